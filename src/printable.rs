@@ -1,0 +1,44 @@
+//! Shows other people's text so that it cannot drive a terminal or forge a line.
+
+use std::fmt::{self, Write};
+
+/// Displays bytes as text. Control characters other than tab, characters that reorder or break a
+/// line, and bytes that are not UTF-8 become escapes.
+pub(crate) struct Printable<T>(pub(crate) T);
+
+impl<T: AsRef<[u8]>> fmt::Display for Printable<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.as_ref().utf8_chunks() {
+            for character in chunk.valid().chars() {
+                match character {
+                    '\t' => f.write_char('\t')?,
+                    '\n' => f.write_str("\\n")?,
+                    '\r' => f.write_str("\\r")?,
+                    '\0'..' ' | '\x7f' => write!(f, "\\x{:02x}", u32::from(character))?,
+                    '\u{80}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                        write!(f, "{}", character.escape_unicode())?;
+                    }
+                    _ => f.write_char(character)?,
+                }
+            }
+            for byte in chunk.invalid() {
+                write!(f, "\\x{byte:02x}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn controls_become_escapes_and_text_stays() {
+        assert_eq!(
+            Printable("é\t日本\x1b[2J\r\n\u{9b}\u{202e}").to_string(),
+            "é\t日本\\x1b[2J\\r\\n\\u{9b}\\u{202e}"
+        );
+        assert_eq!(Printable(b"a\xffb").to_string(), "a\\xffb");
+    }
+}

@@ -1,0 +1,55 @@
+//! The outcome of a request, or of a message to one recipient.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// An outcome, as a hub reports it. A newer hub may send codes that have no constant here.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Status(u64);
+
+impl Status {
+    /// The message is queued for a live connection.
+    pub const SUCCESS: Self = Self(0);
+    /// No client has that id.
+    pub const INVALID_ID: Self = Self(1);
+    /// The recipient's queue has no room for more from this sender.
+    pub const NO_BUFFER: Self = Self(2);
+    /// The connection is closing or gone.
+    pub const CONNECTION_ERROR: Self = Self(3);
+    /// The request could not be understood.
+    pub const ENCODING_ERROR: Self = Self(4);
+    /// Something took too long.
+    pub const TIMEOUT: Self = Self(5);
+    /// The message is too large or names too many recipients.
+    pub const TOO_LONG: Self = Self(6);
+
+    pub(crate) const NAMES: [&'static str; 7] =
+        ["SUCCESS", "INVALID_ID", "NO_BUFFER", "CONNECTION_ERROR", "ENCODING_ERROR", "TIMEOUT", "TOO_LONG"];
+
+    /// The status with this number on the wire.
+    pub const fn from_code(code: u64) -> Self {
+        Self(code)
+    }
+
+    /// The number on the wire.
+    pub const fn code(self) -> u64 {
+        self.0
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match usize::try_from(self.0).ok().and_then(|code| Self::NAMES.get(code)) {
+            Some(name) => f.write_str(name),
+            None => write!(f, "STATUS_{}", self.0),
+        }
+    }
+}
+
+impl fmt::Debug for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
