@@ -1,0 +1,81 @@
+//! The memory that all connections share: their queues, and the buffers that they keep between turns.
+
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use super::Limits;
+use super::registry::Sharded;
+use crate::protocol::ClientId;
+
+#[derive(Default)]
+pub(super) struct Budget {
+    /// Bytes in all outboxes, give or take what is still in `unreported`.
+    queued: AtomicIsize,
+    /// Small changes gather here, so that cores do not all write to one word.
+    unreported: Sharded<AtomicIsize>,
+    buffered: AtomicUsize,
+}
+
+impl Budget {
+    /// Records that a recipient's outbox grew or shrank.
+    pub(super) fn change_queued(&self, recipient: ClientId, by: isize, limits: &Limits) {
+        let shard = self.unreported.of(recipient);
+        if (shard.fetch_add(by, Relaxed) + by).unsigned_abs() > limits.total_queue / 4096 {
+            self.queued.fetch_add(shard.swap(0, Relaxed), Relaxed);
+        }
+    }
+
+    pub(super) fn queued_exactly(&self) -> usize {
+        let unreported: isize = self.unreported.iter().map(|shard| shard.load(Relaxed)).sum();
+        usize::try_from(self.queued.load(Relaxed) + unreported).unwrap_or(0)
+    }
+
+    /// What one outbox may hold just now.
+    ///
+    /// Once half the total is used, the limit falls with the cube of what is left, so the fullest
+    /// queues are refused first. It falls so steeply that even thousands of recipients that stall
+    /// one after another leave room for those that keep up.
+    pub(super) fn outbox_limit(&self, limits: &Limits) -> usize {
+        let half = limits.total_queue / 2;
+        let limit = limits.queue.min(half);
+        let left = limits.total_queue.saturating_sub(usize::try_from(self.queued.load(Relaxed)).unwrap_or(0));
+        if left >= half {
+            return limit;
+        }
+        (limit as f64 * (left as f64 / half as f64).powi(3)).ceil() as usize
+    }
+
+    /// Replaces a connection's share of the buffered bytes, kept in `charged`, with `now`.
+    pub(super) fn set_buffered(&self, charged: &mut usize, now: usize) {
+        // Every busy connection keeps a little. Leaving that out keeps this word cold.
+        let now = if now > SMALL_TURN { now } else { 0 };
+        if now != *charged {
+            self.buffered.fetch_add(now.wrapping_sub(*charged), Relaxed);
+            *charged = now;
+        }
+    }
+
+    /// How many bytes a connection may read, and answer with, in one turn. Whatever it cannot get
+    /// rid of stays with it, so turns shrink while many connections are holding on to theirs.
+    pub(super) fn turn_size(&self, limits: &Limits) -> usize {
+        if self.buffered.load(Relaxed) > limits.total_queue / 16 { SMALL_TURN } else { FULL_TURN }
+    }
+}
+
+pub(super) const FULL_TURN: usize = 64 << 10;
+pub(super) const SMALL_TURN: usize = 4 << 10;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn recipients_that_stall_one_after_another_leave_room() {
+        let (budget, limits) = (Budget::default(), Limits::default());
+        assert_eq!(budget.outbox_limit(&limits), limits.queue);
+        for recipient in 0..5000 {
+            budget.change_queued(ClientId::new(recipient), budget.outbox_limit(&limits) as isize, &limits);
+        }
+        assert!(budget.queued_exactly() < limits.total_queue);
+        assert!(budget.outbox_limit(&limits) > 512);
+    }
+}

@@ -1,0 +1,296 @@
+//! The life of one connection: turns of writing and reading, and an orderly end.
+
+use std::future::Future;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::watch;
+use tokio::time::{Instant, Sleep};
+
+use super::close::Close;
+use super::inbound::Inbound;
+use super::limits::deadline;
+use super::member::Member;
+use super::outbound::{Outbound, Written};
+use super::{CloseReason, Rules, Shared, Traffic};
+use crate::protocol::ClientId;
+
+/// How long a client that has gone quiet gets to close its side.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// What one poll of a connection works with. The clock and the rules are read once for all of
+/// it, and the counters are updated once.
+pub(super) struct Turn<'a> {
+    pub(super) hub: &'a Shared,
+    pub(super) rules: &'a Rules,
+    pub(super) member: &'a Member,
+    pub(super) now: Instant,
+    /// How many bytes may be read.
+    pub(super) size: usize,
+    pub(super) traffic: Traffic,
+    alarm: Option<Instant>,
+}
+
+impl Turn<'_> {
+    /// Asks for another turn by this moment.
+    pub(super) fn wake_at(&mut self, moment: Instant) {
+        self.alarm = Some(self.alarm.map_or(moment, |alarm| alarm.min(moment)));
+    }
+
+    /// Whether the moment has come. If not, there will be a turn when it does.
+    fn has_reached(&mut self, moment: Instant) -> bool {
+        self.wake_at(moment);
+        self.now >= moment
+    }
+}
+
+/// Serves one client until its connection ends, and gives the reason. See [`Hub::serve`](super::Hub::serve).
+#[must_use = "a connection is served only while it is polled"]
+pub struct Connection<S> {
+    hub: Arc<Shared>,
+    member: Arc<Member>,
+    session: Session<S>,
+    timer: Option<Pin<Box<Sleep>>>,
+    /// This connection's part of the hub's buffered bytes.
+    buffered: usize,
+    /// Dropped last, since shutdown waits for it.
+    alive: Option<watch::Receiver<()>>,
+}
+
+struct Session<S> {
+    stream: S,
+    inbound: Inbound,
+    outbound: Outbound,
+    phase: Phase,
+    close: Option<Box<Close>>,
+    /// When the hub stops waiting for a closing client.
+    close_by: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Open,
+    /// Writing has failed, but requests that arrived before that are still carried out.
+    Deaf,
+    /// No more requests are read, and what is queued is written.
+    Draining,
+    /// The client is off the list, and is being sent the end of the stream.
+    Ending,
+    /// Input is thrown away until the client closes too. Closing a socket with unread input
+    /// resets it, and the client could lose what was last written.
+    Lingering(Instant),
+}
+
+impl<S> Connection<S> {
+    pub(super) fn new(hub: Arc<Shared>, member: Arc<Member>, stream: S, alive: watch::Receiver<()>) -> Self {
+        let (inbound, outbound) = (Inbound::new(Instant::now()), Outbound::new());
+        let session = Session { stream, inbound, outbound, phase: Phase::Open, close: None, close_by: None };
+        Self { hub, member, session, timer: None, buffered: 0, alive: Some(alive) }
+    }
+
+    /// The client's id.
+    pub fn id(&self) -> ClientId {
+        self.member.id
+    }
+
+    /// Gives back all that the connection holds of the hub's, and tells its story.
+    fn finish(&mut self) -> CloseReason {
+        let close = self.session.close.get_or_insert_with(|| Box::new(CloseReason::Abandoned.into()));
+        if let Some(_alive) = self.alive.take() {
+            let (hub, rules, outbox) = (&self.hub, self.hub.rules.load(), &self.member.outbox);
+            outbox.close();
+            hub.registry.remove(self.member.id);
+            outbox.discard();
+            let undelivered = outbox.held();
+            hub.budget.change_queued(self.member.id, -(undelivered.cost as isize), &rules.limits);
+            hub.budget.set_buffered(&mut self.buffered, 0);
+            hub.totals.closed(close.reason, undelivered.messages);
+            self.member.log_departure(close, &rules.access);
+        }
+        close.reason
+    }
+
+    /// Keeps the timer no later than the alarm. One that rings early only costs an idle turn.
+    fn set_alarm(&mut self, cx: &mut Context<'_>, alarm: Option<Instant>) {
+        let Some(alarm) = alarm else {
+            self.timer = None;
+            return;
+        };
+        let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(alarm)));
+        if timer.is_elapsed() || timer.deadline() > alarm {
+            timer.as_mut().reset(alarm);
+        }
+        if timer.as_mut().poll(cx).is_ready() {
+            cx.waker().wake_by_ref();
+        }
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Future for Connection<S> {
+    type Output = CloseReason;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<CloseReason> {
+        let this = self.get_mut();
+        let (hub, member, rules) = (&*this.hub, &*this.member, this.hub.rules.load());
+        let size = hub.budget.turn_size(&rules.limits);
+        let mut turn = Turn {
+            hub,
+            rules: &rules,
+            member,
+            now: Instant::now(),
+            size,
+            traffic: Traffic::default(),
+            alarm: None,
+        };
+
+        let polled = this.session.poll(cx, &mut turn);
+        member.meter.add(turn.traffic);
+        hub.totals.add(member.id, turn.traffic);
+        hub.budget.set_buffered(
+            &mut this.buffered,
+            this.session.inbound.buffered() + this.session.outbound.buffered(),
+        );
+
+        let alarm = turn.alarm;
+        if polled.is_ready() {
+            return Poll::Ready(this.finish());
+        }
+        this.set_alarm(cx, alarm);
+        Poll::Pending
+    }
+}
+
+impl<S> Drop for Connection<S> {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
+
+impl<S> std::fmt::Debug for Connection<S> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Connection").field("id", &self.member.id).finish_non_exhaustive()
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
+    fn poll(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        if let Some(reason) = turn.member.outbox.attend(cx.waker()) {
+            self.begin_closing(reason.into(), turn);
+        }
+        if self.close_by.is_some_and(|moment| turn.has_reached(moment)) {
+            return Poll::Ready(());
+        }
+        match self.phase {
+            Phase::Open => self.poll_open(cx, turn),
+            Phase::Deaf => self.poll_deaf(cx, turn),
+            Phase::Draining => self.poll_draining(cx, turn),
+            Phase::Ending => self.poll_ending(cx, turn),
+            Phase::Lingering(until) => self.poll_lingering(cx, turn, until),
+        }
+    }
+
+    /// Writes, then reads. The receipts for what was read go out in the next turn, which lets the
+    /// recipients have theirs first and every other connection have one.
+    fn poll_open(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        match self.poll_write(cx, turn) {
+            Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
+            Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
+            Poll::Ready(Err(close)) => {
+                let stalled = close.reason == CloseReason::Stalled;
+                self.close = Some(Box::new(close));
+                if stalled {
+                    return Poll::Ready(());
+                }
+                turn.member.outbox.close();
+                self.close_by = Some(deadline(turn.now, turn.rules.limits.drain_timeout));
+                return self.enter(Phase::Deaf, cx);
+            }
+        }
+        if let Err(close) =
+            ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut self.outbound.responses))
+        {
+            self.begin_closing(close, turn);
+        }
+        self.enter(self.phase, cx)
+    }
+
+    fn poll_deaf(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        match ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut Vec::new())) {
+            Ok(()) => self.enter(Phase::Deaf, cx),
+            Err(_) => Poll::Ready(()),
+        }
+    }
+
+    fn poll_draining(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        match ready!(self.poll_write(cx, turn)) {
+            Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
+            Ok(Written::Everything) => {
+                turn.hub.registry.remove(turn.member.id);
+                if let Some(fault) = self.close.as_ref().and_then(|close| close.fault.as_ref()) {
+                    fault.write(self.inbound.encoding(), &mut self.outbound.responses);
+                }
+                self.close_by.get_or_insert(deadline(turn.now, turn.rules.limits.drain_timeout));
+                self.enter(Phase::Ending, cx)
+            }
+            Err(_) => Poll::Ready(()),
+        }
+    }
+
+    fn poll_ending(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        if ready!(self.poll_write(cx, turn)).is_err()
+            || ready!(Pin::new(&mut self.stream).poll_shutdown(cx)).is_err()
+        {
+            return Poll::Ready(());
+        }
+        self.enter(Phase::Lingering(turn.now + LINGER), cx)
+    }
+
+    fn poll_lingering(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>, until: Instant) -> Poll<()> {
+        let mut unwanted = [0; 16 << 10];
+        let mut unwanted = ReadBuf::new(&mut unwanted);
+        match Pin::new(&mut self.stream).poll_read(cx, &mut unwanted) {
+            Poll::Ready(Ok(())) if !unwanted.filled().is_empty() => {
+                self.enter(Phase::Lingering(turn.now + LINGER), cx)
+            }
+            Poll::Pending if !turn.has_reached(until) => Poll::Pending,
+            _ => Poll::Ready(()),
+        }
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<Result<Written, Close>> {
+        let polled = self.outbound.poll(cx, &mut self.stream, turn, self.inbound.encoding())?;
+        match self.outbound.blocked_since {
+            Some(since) if turn.has_reached(deadline(since, turn.rules.limits.stall_timeout)) => {
+                Poll::Ready(Err(CloseReason::Stalled.into()))
+            }
+            _ => polled.map(Ok),
+        }
+    }
+
+    /// Goes on in this phase in a turn of its own.
+    fn enter(&mut self, phase: Phase, cx: &mut Context<'_>) -> Poll<()> {
+        self.phase = phase;
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    fn begin_closing(&mut self, close: Close, turn: &Turn<'_>) {
+        turn.member.outbox.close();
+        if !close.reason.drains() {
+            turn.hub.registry.remove(turn.member.id);
+            turn.member.outbox.discard();
+        }
+        // A client that has only stopped sending may take as long over its messages as any other.
+        if close.reason != CloseReason::ClientClosed {
+            self.close_by.get_or_insert(deadline(turn.now, turn.rules.limits.drain_timeout));
+        }
+        if matches!(self.phase, Phase::Open | Phase::Deaf) {
+            self.inbound.discard();
+            self.phase = Phase::Draining;
+        }
+        self.close.get_or_insert_with(|| Box::new(close));
+    }
+}

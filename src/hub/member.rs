@@ -1,0 +1,137 @@
+//! One connected client as the rest of the hub sees it, and its story in the log.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::close::Close;
+use super::outbox::Outbox;
+use super::stats::Meter;
+use super::{Access, CloseReason, Traffic};
+use crate::printable::Printable;
+use crate::protocol::{ClientId, KeyId};
+
+/// What the caller of [`Hub::serve`](super::Hub::serve) knows of the other end.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Peer {
+    /// Where it connects from.
+    pub address: Option<SocketAddr>,
+    /// The key that it has proved, as with a client certificate.
+    pub key: Option<KeyId>,
+    /// A name for the log.
+    pub name: Option<String>,
+}
+
+/// A connected client, as of one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClientInfo {
+    /// Its number.
+    pub id: ClientId,
+    /// Who and where it is.
+    pub peer: Peer,
+    /// How long it has been connected.
+    pub age: Duration,
+    /// What it has sent and been sent.
+    pub traffic: Traffic,
+    /// Messages that wait for it.
+    pub queued_messages: u64,
+    /// Their bytes, as they count towards [`Limits::queue`](super::Limits::queue).
+    pub queued_bytes: usize,
+}
+
+pub(super) struct Member {
+    pub(super) id: ClientId,
+    pub(super) peer: Peer,
+    pub(super) outbox: Outbox,
+    pub(super) meter: Meter,
+    since: Instant,
+}
+
+impl Member {
+    pub(super) fn new(id: ClientId, peer: Peer) -> Self {
+        Self { id, peer, outbox: Outbox::default(), meter: Meter::default(), since: Instant::now() }
+    }
+
+    pub(super) fn info(&self, access: &Access) -> ClientInfo {
+        let mut peer = self.peer.clone();
+        if let Some(name) = peer.key.and_then(|key| access.name_of(key)) {
+            peer.name = Some(name.to_owned());
+        }
+        let held = self.outbox.held();
+        ClientInfo {
+            id: self.id,
+            peer,
+            age: self.since.elapsed(),
+            traffic: self.meter.added_to(Traffic::default()),
+            queued_messages: held.messages,
+            queued_bytes: held.cost,
+        }
+    }
+
+    pub(super) fn log_arrival(&self, access: &Access) {
+        let info = self.info(access);
+        tracing::info!(
+            client_id = info.id.get(),
+            peer = info.peer.address.map(display),
+            identity = info.peer.key.map(display),
+            "{} connected",
+            info.title(),
+        );
+    }
+
+    pub(super) fn log_departure(&self, close: &Close, access: &Access) {
+        let info = self.info(access);
+        let (traffic, undelivered) = (info.traffic, info.queued_messages);
+        macro_rules! log {
+            ($level:ident) => {
+                tracing::$level!(
+                    client_id = info.id.get(),
+                    peer = info.peer.address.map(display),
+                    identity = info.peer.key.map(display),
+                    close_reason = close.reason.name(),
+                    messages_in = traffic.messages_in,
+                    messages_out = traffic.messages_out,
+                    bytes_in = traffic.bytes_in,
+                    bytes_out = traffic.bytes_out,
+                    refused = traffic.refused(),
+                    undelivered,
+                    "{} left after {:.1} s ({}): {}; it sent {} messages, got {}, had {} refused and left {undelivered} undelivered",
+                    info.title(),
+                    info.age.as_secs_f64(),
+                    close.reason,
+                    close.detail,
+                    traffic.messages_in,
+                    traffic.messages_out,
+                    traffic.refused(),
+                )
+            };
+        }
+        // Three call sites, so that a flood of one kind is summarised without hiding the others.
+        if close.fault.is_some() {
+            log!(warn);
+        } else if undelivered > 0 || close.reason == CloseReason::Stalled {
+            log!(warn);
+        } else {
+            log!(info);
+        }
+    }
+}
+
+impl ClientInfo {
+    /// Such as `client 7 (alice) from 192.0.2.1:50000`.
+    fn title(&self) -> String {
+        let mut title = format!("client {}", self.id);
+        match (&self.peer.name, self.peer.key) {
+            (Some(name), _) => title += &format!(" ({})", Printable(name)),
+            (None, Some(key)) => title += &format!(" ({key})"),
+            (None, None) => {}
+        }
+        if let Some(address) = self.peer.address {
+            title += &format!(" from {address}");
+        }
+        title
+    }
+}

@@ -1,0 +1,117 @@
+//! Counts of what the hub and each client have done.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::CloseReason;
+use super::registry::Sharded;
+use crate::protocol::{ClientId, Status};
+
+/// What passed through a connection or the whole hub.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Messages that clients sent, each counted once however many recipients it names.
+    pub messages_in: u64,
+    /// Messages delivered: written and flushed to a recipient's stream.
+    pub messages_out: u64,
+    /// Bytes read from streams.
+    pub bytes_in: u64,
+    /// Bytes written to streams.
+    pub bytes_out: u64,
+    refusals: [u64; Status::NAMES.len()],
+}
+
+impl Traffic {
+    /// How often a sender was answered with each status other than `SUCCESS`.
+    pub fn refusals(&self) -> impl Iterator<Item = (Status, u64)> + use<> {
+        (0..).map(Status::from_code).zip(self.refusals).skip(1)
+    }
+
+    pub(crate) fn refused(&self) -> u64 {
+        self.refusals.iter().sum()
+    }
+
+    pub(super) fn refuse(&mut self, status: Status, times: u64) {
+        if let Some(count) = self.refusals.get_mut(status.code() as usize) {
+            *count += times;
+        }
+    }
+
+    fn counts(&mut self) -> impl Iterator<Item = &mut u64> {
+        [&mut self.messages_in, &mut self.messages_out, &mut self.bytes_in, &mut self.bytes_out]
+            .into_iter()
+            .chain(&mut self.refusals)
+    }
+}
+
+/// [`Traffic`] that one task adds to while others read.
+#[derive(Default)]
+pub(super) struct Meter([AtomicU64; size_of::<Traffic>() / size_of::<u64>()]);
+
+impl Meter {
+    pub(super) fn add(&self, mut traffic: Traffic) {
+        for (count, total) in traffic.counts().zip(&self.0).filter(|(count, _)| **count > 0) {
+            total.fetch_add(*count, Relaxed);
+        }
+    }
+
+    pub(super) fn added_to(&self, mut sum: Traffic) -> Traffic {
+        sum.counts().zip(&self.0).for_each(|(sum, count)| *sum += count.load(Relaxed));
+        sum
+    }
+}
+
+/// The state of a hub, and its totals since it was made.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Clients connected now.
+    pub clients: usize,
+    /// Bytes queued now, as they count towards [`Limits::total_queue`](super::Limits::total_queue).
+    pub queued_bytes: usize,
+    /// Connections ever served.
+    pub connections: u64,
+    /// What passed through them.
+    pub traffic: Traffic,
+    /// Messages that were accepted, but whose recipient's connection ended first.
+    pub undelivered: u64,
+    /// How many connections ended for each reason.
+    pub closes: Vec<(CloseReason, u64)>,
+}
+
+#[derive(Default)]
+pub(super) struct Totals {
+    traffic: Sharded<Meter>,
+    connections: AtomicU64,
+    undelivered: AtomicU64,
+    closes: [AtomicU64; CloseReason::ALL.len()],
+}
+
+impl Totals {
+    pub(super) fn add(&self, client: ClientId, traffic: Traffic) {
+        self.traffic.of(client).add(traffic);
+    }
+
+    pub(super) fn opened(&self) {
+        self.connections.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn closed(&self, reason: CloseReason, undelivered: u64) {
+        self.closes[reason as usize].fetch_add(1, Relaxed);
+        self.undelivered.fetch_add(undelivered, Relaxed);
+    }
+
+    pub(super) fn snapshot(&self, clients: usize, queued_bytes: usize) -> Stats {
+        Stats {
+            clients,
+            queued_bytes,
+            connections: self.connections.load(Relaxed),
+            traffic: self.traffic.iter().fold(Traffic::default(), |sum, meter| meter.added_to(sum)),
+            undelivered: self.undelivered.load(Relaxed),
+            closes: CloseReason::ALL
+                .iter()
+                .map(|&reason| (reason, self.closes[reason as usize].load(Relaxed)))
+                .collect(),
+        }
+    }
+}
