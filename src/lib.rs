@@ -29,7 +29,14 @@
 //! | `cli` (default) | The `bhclient` program |
 
 mod cbor;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 pub mod client;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
+pub mod daemon;
+mod field_names;
 #[cfg(feature = "hub")]
 #[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "some of it serves the daemon alone"))]
 pub mod hub;

@@ -130,10 +130,7 @@ impl Client {
         let too_long =
             |text: String| Err(Error::new(ErrorKind::Refused(Status::TOO_LONG), format!("TOO_LONG: {text}")));
         if payload.len() > MAX_RELAY_BYTES {
-            return too_long(format!(
-                "a relay carries {MAX_RELAY_BYTES} bytes at most, and this has {}",
-                payload.len()
-            ));
+            return too_long(format!("a relay carries {MAX_RELAY_BYTES} bytes at most"));
         }
         if to.len() > MAX_RELAY_RECIPIENTS {
             return too_long(format!(

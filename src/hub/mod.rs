@@ -49,6 +49,8 @@ pub use close::CloseReason;
 pub use connection::Connection;
 pub use limits::Limits;
 pub use member::{ClientInfo, Peer};
+#[cfg(feature = "daemon")]
+pub(crate) use outbound::LARGEST_WRITE;
 pub use stats::{Stats, Traffic};
 
 use crate::protocol::ClientId;

@@ -8,7 +8,7 @@ use rustls_pemfile::Item;
 use super::{SetupError, file};
 
 /// A PEM file, or the same text from memory.
-#[derive(Clone)]
+#[derive(Clone, Hash)]
 pub(crate) struct Pem {
     /// For messages, such as `key /etc/bhub/hub.key`.
     origin: String,

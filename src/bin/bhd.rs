@@ -1,0 +1,5 @@
+//! The hub daemon.
+
+fn main() -> std::process::ExitCode {
+    bhub::daemon::main()
+}

@@ -1,0 +1,128 @@
+//! The command line of `bhclient`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::FalseyValueParser;
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use super::{bench, listen, send};
+use crate::transport::dial::Location;
+use crate::{Client, Error, Inbox};
+
+/// Talk to a bhub message hub
+///
+/// With no command, bhclient opens a console; type help there. Data goes to stdout and all else to
+/// stderr. The exit status is 0 when everything asked for happened, 2 for a wrong call, and 1 otherwise.
+#[derive(Debug, Parser)]
+#[command(name = "bhclient", version)]
+pub(super) struct Args {
+    /// With the console, start N more clients that answer every message
+    #[arg(long = "roger_no", alias = "roger-no", value_name = "N")]
+    pub(super) roger_no: Option<u16>,
+
+    #[command(flatten)]
+    pub(super) connection: Connection,
+
+    #[command(subcommand)]
+    pub(super) command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Print the id that a new connection gets
+    Id,
+    /// Print the ids of all other clients, one a line
+    List,
+    /// Send a message, or one for each line of stdin
+    Send(send::Options),
+    /// Print the messages that arrive, one a line
+    Listen(listen::Options),
+    /// Measure a running hub's throughput and latency
+    Bench(bench::Options),
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub(super) struct Connection {
+    /// The hub: HOST, HOST:PORT, [::1]:PORT, or one of those after tls:// or tcp://
+    #[arg(short, long, env = "BHUB_SERVER", global = true, value_name = "HOST", default_value = "localhost")]
+    #[arg(value_parser = Location::parse)]
+    #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
+    server: Location,
+
+    /// The hub's port [default: 3030]
+    #[arg(short, long, env = "BHUB_PORT", global = true, value_parser = clap::value_parser!(u16).range(1..))]
+    port: Option<u16>,
+
+    /// Trust the certificates in this PEM file, in place of the system's roots
+    #[arg(long, env = "BHUB_CA", global = true, value_name = "FILE")]
+    ca: Option<PathBuf>,
+
+    /// Present this client certificate
+    #[arg(long, env = "BHUB_CERT", global = true, value_name = "FILE")]
+    cert: Option<PathBuf>,
+
+    /// The certificate's private key [default: in the same file]
+    #[arg(long, env = "BHUB_KEY", global = true, value_name = "FILE")]
+    key: Option<PathBuf>,
+
+    /// Connect in the clear, to a listener with tls = false
+    #[arg(long, env = "BHUB_NO_TLS", global = true, value_parser = FalseyValueParser::new())]
+    no_tls: bool,
+
+    /// How long to wait for each answer from the hub
+    #[arg(long, env = "BHUB_TIMEOUT", global = true, value_name = "TIME", default_value = "5s", value_parser = duration)]
+    timeout: Duration,
+}
+
+impl Args {
+    /// Exits with status 2 on a wrong call.
+    pub(super) fn from_command_line() -> Self {
+        let wrong = |why: &str| Self::command().error(ErrorKind::ArgumentConflict, why).exit();
+        let matches = Self::command().get_matches();
+        let mut args = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let Connection { server, port, cert, key, no_tls, .. } = &mut args.connection;
+
+        // BHUB_PORT gives way to a port in the server's address; -p does not.
+        let typed = matches.value_source("port") == Some(ValueSource::CommandLine);
+        server.port = if typed { *port } else { server.port.or(*port) };
+        if key.is_some() && cert.is_none() {
+            wrong("--key needs --cert");
+        }
+        if *no_tls && server.tls == Some(true) {
+            wrong("--no-tls cannot go with a tls:// address");
+        }
+        if args.roger_no.is_some() && args.command.is_some() {
+            wrong("--roger_no goes with the console, which takes no command");
+        }
+        args
+    }
+}
+
+impl Connection {
+    pub(super) async fn connect(&self) -> Result<(Client, Inbox), Error> {
+        let mut builder = Client::builder().timeout(self.timeout);
+        if self.no_tls || self.server.tls == Some(false) {
+            builder = builder.no_tls();
+        }
+        if let Some(ca) = &self.ca {
+            builder = builder.ca_file(ca);
+        }
+        if let Some(cert) = &self.cert {
+            builder = builder.certificate_files(cert, self.key.as_ref().unwrap_or(cert));
+        }
+        builder.connect(&self.server.to_string()).await
+    }
+}
+
+/// Seconds, bare or with a unit.
+pub(super) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let bare = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration = bare.or_else(|| humantime::parse_duration(text.trim()).ok());
+    duration
+        .filter(|duration| (Duration::from_millis(1)..=Duration::from_hours(24)).contains(duration))
+        .ok_or("give a time from 1ms to 24h, such as 5, 500ms or 2m")
+}

@@ -1,0 +1,192 @@
+//! The senders and recipients of a benchmark. A payload starts with its sequence number and the
+//! time at which it was sent.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use tokio::sync::{Notify, mpsc};
+use tokio::task::{JoinSet, LocalSet};
+
+use super::Options;
+use crate::cli::Failure;
+use crate::cli::args::Connection;
+use crate::client::PendingReceipt;
+use crate::{Client, ClientId, Error, Inbox};
+
+const TICK: Duration = Duration::from_millis(100);
+
+/// What has not arrived after this long with no progress counts as lost.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Tally {
+    pub(super) elapsed: Duration,
+    pub(super) sent: u64,
+    pub(super) delivered: u64,
+    pub(super) disordered: u64,
+    pub(super) refused: BTreeMap<String, u64>,
+    /// Nanoseconds from send to delivery.
+    pub(super) latency: Histogram<u64>,
+}
+
+/// One sender's copies that are neither delivered nor refused.
+#[derive(Default)]
+struct Flow {
+    under_way: std::cell::Cell<u64>,
+    settled: Notify,
+}
+
+impl Flow {
+    fn settle(&self, copies: u64) {
+        self.under_way.update(|under_way| under_way.saturating_sub(copies));
+        self.settled.notify_one();
+    }
+
+    async fn until_at_most(&self, copies: u64) {
+        while self.under_way.get() > copies {
+            self.settled.notified().await;
+        }
+    }
+}
+
+struct Shared {
+    start: Instant,
+    flows: HashMap<ClientId, Flow>,
+    tally: RefCell<Tally>,
+}
+
+pub(super) struct Load {
+    senders: Vec<Client>,
+    recipients: Vec<(Client, Inbox)>,
+}
+
+impl Load {
+    pub(super) async fn connect(hub: &Connection, options: &Options) -> Result<Self, Error> {
+        let mut load = Self { senders: Vec::new(), recipients: Vec::new() };
+        for _ in 0..options.recipients {
+            load.recipients.push(hub.connect().await?);
+        }
+        for _ in 0..options.senders {
+            load.senders.push(hub.connect().await?.0);
+        }
+        Ok(load)
+    }
+
+    /// Sends for the set time, and then waits for what is under way.
+    pub(super) async fn run(
+        self,
+        options: &Options,
+        progress: impl Fn(Duration, u64),
+    ) -> Result<Tally, Failure> {
+        let latency = Histogram::new_with_max(3_600_000_000_000, 3)
+            .map_err(|error| Failure::Other(error.to_string()))?;
+        let tally = Tally {
+            elapsed: Duration::ZERO,
+            sent: 0,
+            delivered: 0,
+            disordered: 0,
+            refused: BTreeMap::new(),
+            latency,
+        };
+        let flows = self.senders.iter().map(|sender| (sender.id(), Flow::default())).collect();
+        let shared = Rc::new(Shared { start: Instant::now(), flows, tally: RefCell::new(tally) });
+        let to: Rc<[ClientId]> = self.recipients.iter().map(|(client, _)| client.id()).collect();
+
+        let (tasks, mut senders, mut recipients) = (LocalSet::new(), JoinSet::new(), JoinSet::new());
+        for (_, inbox) in self.recipients {
+            recipients.spawn_local_on(receive(inbox, shared.clone()), &tasks);
+        }
+        for client in self.senders {
+            let plan = (options.size as usize, options.window.into(), options.duration);
+            senders.spawn_local_on(send(client, to.clone(), plan, shared.clone()), &tasks);
+        }
+
+        let watched = tasks.run_until(async {
+            let (mut ticks, mut last) = (tokio::time::interval(TICK), (0, Instant::now()));
+            while last.1.elapsed() < PATIENCE {
+                let ended = tokio::select! {
+                    ended = senders.join_next() => ended,
+                    ended = recipients.join_next() => ended,
+                    _ = ticks.tick() => Some(Ok(Ok(()))),
+                };
+                let Some(ended) = ended else { break };
+                ended.map_err(|error| Failure::Other(error.to_string()))??;
+                let tally = shared.tally.borrow();
+                progress(shared.start.elapsed(), tally.delivered);
+                if tally.sent + tally.delivered > last.0 {
+                    last = (tally.sent + tally.delivered, Instant::now());
+                }
+            }
+            Ok::<_, Failure>(shared.start.elapsed())
+        });
+        let elapsed = watched.await?;
+        drop((senders, recipients, tasks));
+        let shared =
+            Rc::into_inner(shared).ok_or_else(|| Failure::Other("the benchmark did not stop".into()))?;
+        Ok(Tally { elapsed, ..shared.tally.into_inner() })
+    }
+}
+
+async fn send(
+    client: Client,
+    to: Rc<[ClientId]>,
+    (size, window, duration): (usize, u64, Duration),
+    shared: Rc<Shared>,
+) -> Result<(), Error> {
+    let (flow, copies) = (&shared.flows[&client.id()], to.len() as u64);
+    let (started, mut receipts) = mpsc::unbounded_channel::<PendingReceipt>();
+    let sending = async {
+        let started = started;
+        let mut payload = vec![b'x'; size];
+        for sequence in 1_u64.. {
+            if flow.under_way.get() >= window * copies {
+                // Half a window at a time, so that writes stay large.
+                flow.until_at_most(window / 2 * copies).await;
+            }
+            let elapsed = shared.start.elapsed();
+            if elapsed >= duration {
+                break;
+            }
+            payload[..8].copy_from_slice(&sequence.to_be_bytes());
+            payload[8..16].copy_from_slice(&(elapsed.as_nanos() as u64).to_be_bytes());
+            flow.under_way.update(|under_way| under_way + copies);
+            shared.tally.borrow_mut().sent += 1;
+            let _the_other_half_has_failed = started.send(client.start_relay(&to, &payload).await?);
+        }
+        flow.until_at_most(0).await;
+        Ok(())
+    };
+    let checking = async {
+        while let Some(receipt) = receipts.recv().await {
+            for (_, status) in receipt.await?.failures() {
+                *shared.tally.borrow_mut().refused.entry(status.to_string()).or_default() += 1;
+                flow.settle(1);
+            }
+        }
+        Ok(())
+    };
+    tokio::try_join!(sending, checking).map(|((), ())| ())
+}
+
+async fn receive(mut inbox: Inbox, shared: Rc<Shared>) -> Result<(), Error> {
+    let mut latest = HashMap::new();
+    loop {
+        let first = inbox.recv().await?;
+        let (now, mut tally) = (shared.start.elapsed().as_nanos() as u64, shared.tally.borrow_mut());
+        for message in [first].into_iter().chain(std::iter::from_fn(|| inbox.try_recv())) {
+            // Anybody on the hub can send here; only the benchmark's own messages count.
+            let (Some(flow), [sequence, sent, ..]) =
+                (shared.flows.get(&message.from()), message.payload().as_chunks().0)
+            else {
+                continue;
+            };
+            let sequence = u64::from_be_bytes(*sequence);
+            tally.disordered += u64::from(latest.insert(message.from(), sequence) >= Some(sequence));
+            tally.delivered += 1;
+            tally.latency.saturating_record(now.saturating_sub(u64::from_be_bytes(*sent)));
+            flow.settle(1);
+        }
+    }
+}

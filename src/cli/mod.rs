@@ -1,0 +1,97 @@
+//! The `bhclient` program. This module is public only so that the binary can call it.
+//!
+//! A command runs on the main thread, where it may block on stdin and stdout. The connection is
+//! driven by another thread, and so stays alive meanwhile.
+
+mod args;
+mod bench;
+mod console;
+mod lines;
+mod listen;
+mod output;
+mod send;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+
+use args::{Args, Command};
+use output::{complain, print_lines};
+
+/// Why a command did not do all that was asked.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Client(#[from] crate::Error),
+    #[error("cannot write to stdout: {0}")]
+    Output(#[from] io::Error),
+    #[error("{0}")]
+    Other(String),
+    /// The particulars have been printed as they came.
+    #[error("")]
+    Reported,
+}
+
+/// The command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Args::command()
+}
+
+/// Runs `bhclient`.
+pub fn main() -> ExitCode {
+    match run(Args::from_command_line()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever reads the output has had enough, as `head` does.
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(Failure::Reported) => ExitCode::FAILURE,
+        Err(failure) => {
+            complain(failure);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: Args) -> Result<(), Failure> {
+    // The benchmark has one thread in all, so that its figures are those of one core.
+    let runtime = match args.command {
+        Some(Command::Bench(_)) => tokio::runtime::Builder::new_current_thread().enable_all().build(),
+        _ => tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build(),
+    };
+    let runtime = runtime.map_err(|error| Failure::Other(format!("cannot start: {error}")))?;
+    let outcome = runtime.block_on(dispatch(args));
+    // Threads that wait on stdin or on a name server must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn dispatch(args: Args) -> Result<(), Failure> {
+    let hub = &args.connection;
+    match args.command {
+        None => console::run(hub, args.roger_no.unwrap_or(0)).await,
+        Some(Command::Id) => {
+            let (client, _) = hub.connect().await?;
+            client.close().await;
+            Ok(print_lines([client.id()])?)
+        }
+        Some(Command::List) => {
+            let (client, _) = hub.connect().await?;
+            let others = client.list().await?;
+            client.close().await;
+            Ok(print_lines(others)?)
+        }
+        Some(Command::Send(options)) => send::run(hub, options).await,
+        Some(Command::Listen(options)) => listen::run(hub, options).await,
+        Some(Command::Bench(options)) => bench::run(hub, options).await,
+    }
+}
+
+/// Lets this process hold as many connections as the system allows it.
+fn raise_descriptor_limit() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let hard = getrlimit(Resource::Nofile).maximum;
+        let _connecting_will_tell = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
+    }
+}

@@ -1,0 +1,66 @@
+//! The admin socket, and the commands that use it: `bhd status`, `reload` and `kick`.
+//!
+//! A request is one line of JSON, and the answer is all that comes back. The exchange is private
+//! to `bhd`; scripts use `bhd status --json`.
+
+mod place;
+mod server;
+mod status;
+mod table;
+
+use std::io::{Read, Write};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Failure;
+pub(super) use place::Place;
+pub(super) use server::Listener;
+pub(super) use status::Status;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Request {
+    Status,
+    Reload,
+    Kick(String),
+}
+
+pub(super) fn status(place: &Place, json: bool) -> Result<String, Failure> {
+    let status: Status = ask(place, &Request::Status)?;
+    if json { serde_json::to_string_pretty(&status).map_err(garbled) } else { Ok(status.to_string()) }
+}
+
+pub(super) fn reload(place: &Place) -> Result<String, Failure> {
+    ask::<Vec<String>>(place, &Request::Reload).map(|lines| lines.join("\n"))
+}
+
+pub(super) fn kick(place: &Place, address: String) -> Result<String, Failure> {
+    ask(place, &Request::Kick(address))
+}
+
+fn ask<T: DeserializeOwned>(place: &Place, request: &Request) -> Result<T, Failure> {
+    let mut stream = place.connect().map_err(Failure::Other)?;
+    let line = serde_json::to_string(request).map_err(garbled)? + "\n";
+    let mut answer = Vec::new();
+    let mut exchange = || {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.write_all(line.as_bytes())?;
+        (&stream).take(1 << 30).read_to_end(&mut answer)
+    };
+    exchange().map_err(|error| match error.kind() {
+        std::io::ErrorKind::WouldBlock => {
+            Failure::Other(format!("the hub did not answer within {PATIENCE:?}"))
+        }
+        _ => Failure::Other(format!("the hub did not answer: {error}")),
+    })?;
+    serde_json::from_slice::<Result<T, String>>(&answer).map_err(garbled)?.map_err(Failure::Other)
+}
+
+fn garbled(error: serde_json::Error) -> Failure {
+    Failure::Other(format!("cannot understand the hub, which may be stopping or of another version: {error}"))
+}

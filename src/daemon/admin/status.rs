@@ -1,0 +1,113 @@
+//! The state of a running hub. These fields are the output of `bhd status --json`.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::listen::Listening;
+use crate::daemon::service::Service;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) name: String,
+    pub(crate) version: String,
+    pub(crate) pid: u32,
+    pub(crate) uptime_seconds: u64,
+    pub(crate) last_reload_failed: bool,
+    pub(crate) listeners: Vec<Listening>,
+    pub(crate) certificates: Vec<CertificateStatus>,
+    pub(crate) totals: Totals,
+    pub(crate) clients: Vec<ClientStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct CertificateStatus {
+    pub(crate) role: String,
+    /// Seconds since 1970.
+    pub(crate) expires_at: i64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub(crate) clients: u64,
+    pub(crate) connection_limit: u64,
+    pub(crate) connections: u64,
+    pub(crate) messages_in: u64,
+    pub(crate) messages_out: u64,
+    pub(crate) bytes_in: u64,
+    pub(crate) bytes_out: u64,
+    pub(crate) queued_bytes: u64,
+    pub(crate) undelivered: u64,
+    pub(crate) refusals: BTreeMap<String, u64>,
+    pub(crate) closes: BTreeMap<String, u64>,
+    pub(crate) rejections: BTreeMap<String, u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ClientStatus {
+    pub(crate) id: u64,
+    pub(crate) peer: Option<SocketAddr>,
+    pub(crate) identity: Option<String>,
+    pub(crate) name: Option<String>,
+    pub(crate) connected_seconds: u64,
+    pub(crate) messages_in: u64,
+    pub(crate) messages_out: u64,
+    pub(crate) refused: u64,
+    pub(crate) queued_messages: u64,
+    pub(crate) queued_bytes: u64,
+}
+
+impl Status {
+    /// All but the list of clients.
+    pub(crate) fn of(service: &Service) -> Self {
+        fn named(counts: impl Iterator<Item = (impl ToString, u64)>) -> BTreeMap<String, u64> {
+            counts.map(|(name, count)| (name.to_string(), count)).collect()
+        }
+        let (settings, stats) = (service.settings.load(), service.hub.stats());
+        let expiries = settings.tls.iter().flat_map(|tls| &tls.expiries);
+        Self {
+            name: settings.config.name.clone(),
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: std::process::id(),
+            uptime_seconds: service.started.elapsed().as_secs(),
+            last_reload_failed: service.last_reload_failed.load(Ordering::Relaxed),
+            listeners: service.listening.clone(),
+            certificates: expiries
+                .map(|expiry| CertificateStatus { role: expiry.role.into(), expires_at: expiry.date.0 })
+                .collect(),
+            totals: Totals {
+                clients: stats.clients as u64,
+                connection_limit: service.gate.capacity(&settings.config) as u64,
+                connections: stats.connections,
+                messages_in: stats.traffic.messages_in,
+                messages_out: stats.traffic.messages_out,
+                bytes_in: stats.traffic.bytes_in,
+                bytes_out: stats.traffic.bytes_out,
+                queued_bytes: stats.queued_bytes as u64,
+                undelivered: stats.undelivered,
+                refusals: named(stats.traffic.refusals()),
+                closes: named(stats.closes.into_iter()),
+                rejections: named(service.gate.rejections()),
+            },
+            clients: Vec::new(),
+        }
+    }
+
+    pub(super) fn with_clients(self, service: &Service) -> Self {
+        let clients = service.hub.clients().into_iter().map(|client| ClientStatus {
+            id: client.id.get(),
+            peer: client.peer.address,
+            identity: client.peer.key.map(|key| key.to_string()),
+            name: client.peer.name,
+            connected_seconds: client.age.as_secs(),
+            messages_in: client.traffic.messages_in,
+            messages_out: client.traffic.messages_out,
+            refused: client.traffic.refused(),
+            queued_messages: client.queued_messages,
+            queued_bytes: client.queued_bytes as u64,
+        });
+        Self { clients: clients.collect(), ..self }
+    }
+}

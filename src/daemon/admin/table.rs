@@ -1,0 +1,97 @@
+//! `bhd status` for people.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::status::{ClientStatus, Status};
+use crate::printable::Printable;
+use crate::transport::certificate::Date;
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let totals = &self.totals;
+        write!(f, "{}: bhd {}, pid {}, up {}", self.name, self.version, self.pid, age(self.uptime_seconds))?;
+        let mut line = |label: &str, text: String| write!(f, "\n{label:<12} {text}");
+        if self.last_reload_failed {
+            line("reload", "the last one failed; `bhd reload` says why".to_owned())?;
+        }
+        for listener in &self.listeners {
+            line("listening", listener.to_string())?;
+        }
+        let now = time::OffsetDateTime::now_utc().unix_timestamp();
+        for certificate in &self.certificates {
+            let (role, date) = (&certificate.role, Date(certificate.expires_at));
+            match date.0 - now {
+                left @ 0.. => {
+                    line("certificate", format!("{role} expires {date}, in {} days", left / (24 * 3600)))?
+                }
+                _ => line("certificate", format!("{role} EXPIRED {date}"))?,
+            }
+        }
+        line(
+            "clients",
+            format!(
+                "{} of {} at most, {} since the start",
+                totals.clients, totals.connection_limit, totals.connections
+            ),
+        )?;
+        line(
+            "messages",
+            format!(
+                "{} in, {} out, {} undelivered",
+                totals.messages_in, totals.messages_out, totals.undelivered
+            ),
+        )?;
+        let [bytes_in, bytes_out, queued] =
+            [totals.bytes_in, totals.bytes_out, totals.queued_bytes].map(ByteSize);
+        line("bytes", format!("{bytes_in} in, {bytes_out} out, {queued} queued"))?;
+        line("refused", counts(&totals.refusals))?;
+        line("closed", counts(&totals.closes))?;
+        line("turned away", counts(&totals.rejections))?;
+
+        if self.clients.is_empty() {
+            return Ok(());
+        }
+        let headings = ["ID", "PEER", "UP", "IN", "OUT", "REFUSED", "QUEUED", "IDENTITY"].map(str::to_owned);
+        let rows: Vec<_> = [headings].into_iter().chain(self.clients.iter().map(row)).collect();
+        let widths: [usize; 8] =
+            std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+        writeln!(f)?;
+        rows.iter().try_for_each(|row| {
+            let cells: String =
+                row.iter().zip(widths).map(|(cell, width)| format!("{cell:<0$}  ", width.min(80))).collect();
+            write!(f, "\n{}", cells.trim_end())
+        })
+    }
+}
+
+fn row(client: &ClientStatus) -> [String; 8] {
+    let identity =
+        Vec::from_iter([client.name.as_deref(), client.identity.as_deref()].into_iter().flatten()).join(" ");
+    [
+        client.id.to_string(),
+        client.peer.map(|peer| peer.to_string()).unwrap_or_default(),
+        age(client.connected_seconds),
+        client.messages_in.to_string(),
+        client.messages_out.to_string(),
+        client.refused.to_string(),
+        format!("{} ({})", client.queued_messages, ByteSize(client.queued_bytes)),
+        Printable(identity).to_string(),
+    ]
+}
+
+/// The two largest units.
+fn age(seconds: u64) -> String {
+    Vec::from_iter(humantime::format_duration(Duration::from_secs(seconds)).to_string().split(' ').take(2))
+        .join(" ")
+}
+
+fn counts(counts: &BTreeMap<String, u64>) -> String {
+    let some = Vec::from_iter(
+        counts.iter().filter(|(_, count)| **count > 0).map(|(name, count)| format!("{count} {name}")),
+    );
+    if some.is_empty() { "none".to_owned() } else { some.join(", ") }
+}

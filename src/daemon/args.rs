@@ -1,0 +1,82 @@
+//! The command line of `bhd`.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+/// The bhub message hub
+///
+/// With no command, bhd runs the hub until SIGTERM or SIGINT, and reloads on SIGHUP. With no config
+/// file it listens on loopback, with certificates that it makes in ~/.local/state/bhub.
+#[derive(Debug, Parser)]
+#[command(name = "bhd", version)]
+pub(super) struct Args {
+    /// The config file [default: /etc/bhub.toml]
+    #[arg(short, long, value_name = "FILE", global = true)]
+    pub(super) config: Option<PathBuf>,
+
+    /// Use this port in place of the first listener's
+    #[arg(short, long, global = true)]
+    pub(super) port: Option<u16>,
+
+    /// Check the config and every file that it names, write nothing, and exit
+    #[arg(long)]
+    pub(super) check: bool,
+
+    /// The socket behind status, reload and kick [default: follows from --config and --port]
+    #[arg(long, value_name = "FILE", env = "BHUB_ADMIN_SOCKET", global = true)]
+    pub(super) admin_socket: Option<PathBuf>,
+
+    #[command(subcommand)]
+    pub(super) command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Command {
+    /// Show the running hub's listeners, certificates, totals and clients
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Apply the config to the running hub, or change nothing and say why
+    Reload,
+    /// Disconnect a client
+    Kick {
+        /// A client's number, or a k. address for every connection with that key
+        address: String,
+    },
+    /// Make and revoke client certificates with the hub's own CA
+    #[command(subcommand)]
+    Cert(CertCommand),
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum CertCommand {
+    /// Write NAME.pem and NAME.key for a client
+    Issue {
+        /// The client's name, which the hub's log will show
+        #[arg(value_parser = client_name)]
+        name: String,
+        /// Where to write them [default: the folder of the hub's certificate]
+        #[arg(long, value_name = "FOLDER")]
+        out: Option<PathBuf>,
+        /// How long the certificate lasts
+        #[arg(long, default_value_t = 825, value_parser = clap::value_parser!(u16).range(1..=7300))]
+        days: u16,
+    },
+    /// Add a client's certificate to the config's revocation list
+    Revoke {
+        /// The name that it was issued to, or the path of its .pem file
+        name: String,
+    },
+}
+
+fn client_name(name: &str) -> Result<String, &'static str> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-@".contains(c));
+    if plain && name.len() <= 64 && name.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+        Ok(name.to_owned())
+    } else {
+        Err("use up to 64 letters, digits and . _ - @, starting with a letter or digit")
+    }
+}

@@ -1,0 +1,65 @@
+//! `bhd cert`: client certificates from the hub's own CA.
+
+use std::path::PathBuf;
+
+use time::OffsetDateTime;
+
+use super::Failure;
+use super::args::CertCommand;
+use super::config::{Source, TlsFiles};
+use crate::protocol::KeyId;
+use crate::transport::authority;
+use crate::transport::credentials::Credentials;
+use crate::transport::pem::Pem;
+
+pub(super) fn run(source: &Source, command: CertCommand) -> Result<String, Failure> {
+    let no_ca = || Failure::Other(format!("{source} has no CA to sign with; set generate = true in [tls]"));
+    let files = source.load()?.tls.filter(|files| files.generate || authority::ca_path(&files.cert).exists());
+    let files = files.ok_or_else(no_ca)?;
+    match command {
+        CertCommand::Issue { name, out, days } => issue(&files, &name, out, days),
+        CertCommand::Revoke { name } => revoke(&files, &name),
+    }
+}
+
+fn issue(files: &TlsFiles, name: &str, out: Option<PathBuf>, days: u16) -> Result<String, Failure> {
+    let folder = out.unwrap_or_else(|| files.cert.with_file_name(""));
+    let (cert, key) = (folder.join(format!("{name}.pem")), folder.join(format!("{name}.key")));
+    if [&files.cert, &authority::ca_path(&files.cert)].contains(&&cert) || key == files.key {
+        return Err(Failure::Other(format!(
+            "{name} is the name of one of the hub's own files; choose another"
+        )));
+    }
+    authority::make_folder(&files.cert)?;
+    authority::plan_client(&files.cert, name, days, (&cert, &key), OffsetDateTime::now_utc())?.carry_out()?;
+
+    let leaf = Credentials::load(&Pem::read("certificate", &cert)?, &Pem::read("key", &key)?)?.leaf;
+    let mut report = format!(
+        "certificate  {}\nkey          {}\naddress      {}\nexpires      {}",
+        cert.display(),
+        key.display(),
+        KeyId::of_public_key(&leaf.public_key),
+        leaf.not_after,
+    );
+    if files.client_ca.is_none() {
+        report += "\nThe hub asks for certificates once client_ca is set in [tls].";
+    }
+    Ok(report)
+}
+
+fn revoke(files: &TlsFiles, name: &str) -> Result<String, Failure> {
+    let Some(crl) = &files.crl else {
+        return Err(Failure::Other(
+            "there is no list to add it to; set crl in [tls], beside client_ca".into(),
+        ));
+    };
+    let is_path = name.contains('/') || name.ends_with(".pem");
+    let path = if is_path { PathBuf::from(name) } else { files.cert.with_file_name(format!("{name}.pem")) };
+    let doomed = Pem::read("certificate", &path)?;
+    authority::plan_revocation(&files.cert, crl, &doomed, OffsetDateTime::now_utc())?.carry_out()?;
+    Ok(format!(
+        "{} is now listed in {}; a running hub drops its holder within seconds",
+        path.display(),
+        crl.display()
+    ))
+}

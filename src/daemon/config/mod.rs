@@ -1,0 +1,133 @@
+//! The config file: where it is, what it may say, and what that means together.
+//!
+//! `docs/configuration.md` is the reference, and a test holds the two equal.
+
+mod diagnosis;
+mod sections;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+pub(super) use sections::{Config, Listen, LogFormat, TlsFiles};
+pub(super) use values::Endpoint;
+
+use crate::transport::{SetupError, file};
+
+const DEFAULT_PATH: &str = "/etc/bhub.toml";
+
+/// What the command line says about the config.
+#[derive(Clone, Debug)]
+pub(super) struct Source {
+    /// `None` when none was named and the default is not there.
+    pub(super) path: Option<PathBuf>,
+    pub(super) port: Option<u16>,
+}
+
+impl Source {
+    pub(super) fn new(path: Option<PathBuf>, port: Option<u16>) -> Self {
+        let default = || Some(PathBuf::from(DEFAULT_PATH)).filter(|path| path.symlink_metadata().is_ok());
+        Self { path: path.or_else(default), port }
+    }
+
+    pub(super) fn load(&self) -> Result<Config, SetupError> {
+        let mut config = match &self.path {
+            Some(path) => parse(&file::decode(&file::read("config", path)?), path)?,
+            None => Config { tls: Some(TlsFiles::generated_in(&state_folder()?)), ..Config::default() },
+        };
+        if let (Some(port), Some(first)) =
+            (self.port, config.listen.first().map(|listen| listen.address.port()))
+        {
+            let listeners = config.listen.iter_mut().filter(|listen| listen.address.port() == first);
+            listeners.for_each(|listen| listen.address.set_port(port));
+        }
+        config.validate().map_err(|why| SetupError(format!("{self}: {why}")))?;
+        Ok(config)
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => path.display().fmt(f),
+            None => f.write_str("the built-in config"),
+        }
+    }
+}
+
+fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
+    let mut config: Config = toml::from_str(text).map_err(|error| diagnosis::explain(&error, text, path))?;
+    if let Some(tls) = &mut config.tls {
+        for file in [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl) {
+            if file.to_string_lossy().contains(char::REPLACEMENT_CHARACTER) {
+                let why = "has a character that is not UTF-8; save the config as UTF-8";
+                return Err(SetupError(format!("{}: the path {} {why}", path.display(), file.display())));
+            }
+            *file = path.with_file_name("").join(&*file);
+        }
+    }
+    Ok(config)
+}
+
+fn state_folder() -> Result<PathBuf, SetupError> {
+    let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|folder| folder.is_absolute());
+    let state = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    state.map(|state| state.join("bhub")).ok_or_else(|| {
+        SetupError(format!(
+            "there is no {DEFAULT_PATH}, and no home folder for certificates; give --config FILE"
+        ))
+    })
+}
+
+impl Config {
+    /// The rules that span several keys.
+    fn validate(&self) -> Result<(), String> {
+        let addresses: Vec<_> =
+            self.listen.iter().map(|listen| listen.address).chain(self.metrics.address).collect();
+        for (position, address) in addresses.iter().enumerate() {
+            if let Some(other) = addresses[..position].iter().find(|other| other.overlaps(*address)) {
+                return Err(format!("{other} and {address} cannot both be listened on; change a port"));
+            }
+        }
+        let why = match &self.tls {
+            _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
+            None if self.listen.iter().any(|listen| listen.tls) => {
+                "a listener uses TLS, and there is no [tls] section; add one with cert, key and generate = true"
+            }
+            Some(tls) if tls.crl.is_some() && tls.client_ca.is_none() => "crl in [tls] needs client_ca",
+            Some(tls) if !tls.names.is_empty() && !tls.generate => "names in [tls] needs generate = true",
+            _ if self.limits.total_queue / 2 < self.limits.queue => {
+                "total_queue in [limits] must be at least twice queue; raise it, or lower queue"
+            }
+            _ => return Ok(()),
+        };
+        Err(why.to_owned())
+    }
+
+    /// What is allowed, but may not be what the operator means.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let certified = self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
+        let mut warnings = Vec::new();
+        for Listen { address, tls } in &self.listen {
+            let anyone = self.access.anonymous && !(certified && *tls);
+            if !tls && !address.is_loopback() {
+                warnings.push(format!(
+                    "{address} has tls = false: anyone on the path can read and forge its messages"
+                ));
+            }
+            if anyone && !address.is_loopback() {
+                warnings.push(format!(
+                    "{address} is open: anyone who reaches it can list and message every client; \
+                     set client_ca in [tls], or anonymous = false in [access]"
+                ));
+            } else if anyone && (certified || self.access.allow.is_some()) {
+                warnings.push(format!(
+                    "{address} still admits clients with no key; set anonymous = false in [access]"
+                ));
+            }
+        }
+        warnings
+    }
+}

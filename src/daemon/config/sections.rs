@@ -1,0 +1,217 @@
+//! The sections and keys of the config file, with their defaults.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::values::{self, AllowedKey, Endpoint};
+use crate::field_names::field_names;
+use crate::hub::{Access, Limits};
+use crate::protocol::DEFAULT_PORT;
+use crate::transport::socket::DEAD_PEER_TIMEOUT;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    #[serde(deserialize_with = "values::hub_name")]
+    pub(crate) name: String,
+    pub(crate) listen: Vec<Listen>,
+    pub(crate) tls: Option<TlsFiles>,
+    pub(crate) access: AccessSection,
+    pub(crate) limits: LimitsSection,
+    pub(crate) log: LogSection,
+    pub(crate) metrics: MetricsSection,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            name: "hub".to_owned(),
+            listen: vec![Listen { address: Endpoint::Localhost(DEFAULT_PORT), tls: true }],
+            tls: None,
+            access: AccessSection::default(),
+            limits: LimitsSection::default(),
+            log: LogSection::default(),
+            metrics: MetricsSection::default(),
+        }
+    }
+}
+
+/// Each section's heading, which is empty for the top of the file, and its keys.
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 7] {
+    [
+        ("", field_names::<Config>()),
+        ("[[listen]]", field_names::<Listen>()),
+        ("[tls]", field_names::<TlsFiles>()),
+        ("[access]", field_names::<AccessSection>()),
+        ("[limits]", field_names::<LimitsSection>()),
+        ("[log]", field_names::<LogSection>()),
+        ("[metrics]", field_names::<MetricsSection>()),
+    ]
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[listen]] section")]
+pub(crate) struct Listen {
+    pub(crate) address: Endpoint,
+    #[serde(default = "yes")]
+    pub(crate) tls: bool,
+}
+
+fn yes() -> bool {
+    true
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [tls] section; tls = false belongs in a [[listen]] section")]
+pub(crate) struct TlsFiles {
+    #[serde(deserialize_with = "values::path")]
+    pub(crate) cert: PathBuf,
+    #[serde(deserialize_with = "values::path")]
+    pub(crate) key: PathBuf,
+    #[serde(default)]
+    pub(crate) generate: bool,
+    #[serde(default, deserialize_with = "values::host_names")]
+    pub(crate) names: Vec<String>,
+    #[serde(default, deserialize_with = "values::optional_path")]
+    pub(crate) client_ca: Option<PathBuf>,
+    #[serde(default, deserialize_with = "values::optional_path")]
+    pub(crate) crl: Option<PathBuf>,
+}
+
+impl TlsFiles {
+    pub(super) fn generated_in(folder: &Path) -> Self {
+        let (cert, key) = (folder.join("server.pem"), folder.join("server.key"));
+        Self { cert, key, generate: true, names: Vec::new(), client_ca: None, crl: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [access] section")]
+pub(crate) struct AccessSection {
+    pub(crate) anonymous: bool,
+    pub(super) allow: Option<Vec<AllowedKey>>,
+}
+
+impl Default for AccessSection {
+    fn default() -> Self {
+        Self { anonymous: true, allow: None }
+    }
+}
+
+impl AccessSection {
+    pub(crate) fn for_hub(&self) -> Access {
+        let access = Access::default().anonymous(self.anonymous);
+        match &self.allow {
+            Some(allowed) => access.allow(allowed.iter().map(|allowed| (allowed.key, allowed.name.clone()))),
+            None => access,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [limits] section")]
+pub(crate) struct LimitsSection {
+    #[serde(deserialize_with = "values::size::<_, _, { 1 << 10 }, { 64 << 20 }>")]
+    pub(crate) payload: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 4, 128>")]
+    pub(crate) nesting: usize,
+    #[serde(deserialize_with = "values::size::<_, _, { 16 << 10 }, { 1 << 40 }>")]
+    pub(crate) queue: usize,
+    #[serde(deserialize_with = "values::size::<_, _, { 1 << 20 }, { 1 << 41 }>")]
+    pub(crate) total_queue: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 40 }>")]
+    pub(crate) messages_per_second: u64,
+    #[serde(deserialize_with = "values::size::<_, _, 0, { 1 << 40 }>")]
+    pub(crate) bytes_per_second: u64,
+    #[serde(deserialize_with = "values::count::<_, _, 1, { 1 << 30 }>")]
+    pub(crate) connections: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 30 }>")]
+    pub(crate) connections_per_address: usize,
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) handshake_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) stall_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) dead_peer_timeout: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub(crate) drain_timeout: Duration,
+}
+
+impl Default for LimitsSection {
+    fn default() -> Self {
+        let hub = Limits::default();
+        Self {
+            payload: hub.payload,
+            nesting: hub.nesting,
+            queue: hub.queue,
+            total_queue: hub.total_queue,
+            messages_per_second: hub.messages_per_second,
+            bytes_per_second: hub.bytes_per_second,
+            connections: 65_536,
+            connections_per_address: 0,
+            handshake_timeout: Duration::from_secs(10),
+            stall_timeout: hub.stall_timeout,
+            dead_peer_timeout: DEAD_PEER_TIMEOUT,
+            drain_timeout: hub.drain_timeout,
+        }
+    }
+}
+
+impl LimitsSection {
+    pub(crate) fn for_hub(&self) -> Limits {
+        Limits {
+            payload: self.payload,
+            nesting: self.nesting,
+            queue: self.queue,
+            total_queue: self.total_queue,
+            messages_per_second: self.messages_per_second,
+            bytes_per_second: self.bytes_per_second,
+            stall_timeout: self.stall_timeout,
+            drain_timeout: self.drain_timeout,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [log] section")]
+pub(crate) struct LogSection {
+    pub(crate) level: LogLevel,
+    pub(crate) format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+impl From<LogLevel> for tracing::Level {
+    fn from(level: LogLevel) -> Self {
+        match level {
+            LogLevel::Error => Self::ERROR,
+            LogLevel::Warn => Self::WARN,
+            LogLevel::Info => Self::INFO,
+            LogLevel::Debug => Self::DEBUG,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [metrics] section")]
+pub(crate) struct MetricsSection {
+    pub(crate) address: Option<Endpoint>,
+}

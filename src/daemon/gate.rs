@@ -1,0 +1,139 @@
+//! Counts connections from the moment they are accepted, and turns away those past the limits.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::oneshot;
+
+use super::config::Config;
+
+/// Descriptors kept for listeners, files, the admin socket and metrics.
+const SPARE_DESCRIPTORS: usize = 64;
+
+/// Each may hold 64 KiB of handshake messages.
+const MOST_HANDSHAKES: usize = 4096;
+
+/// When the hub is full, a handshake this old gives its place to a newcomer.
+const DAWDLING: Duration = Duration::from_millis(250);
+
+/// Why a connection never became a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rejection {
+    HubFull,
+    AddressFull,
+    HandshakeFailed,
+    HandshakeTimeout,
+}
+
+impl Rejection {
+    const NAMES: [&str; 4] = ["hub_full", "address_full", "handshake_failed", "handshake_timeout"];
+
+    pub(super) fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+pub(super) struct Gate {
+    /// The connections that the descriptor limit allows.
+    descriptors: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    open: usize,
+    by_origin: HashMap<IpAddr, usize>,
+    /// Oldest first. Dropping the sender tells the handshake to give up.
+    handshakes: BTreeMap<u64, (Instant, oneshot::Sender<()>)>,
+    next_serial: u64,
+    rejections: [u64; Rejection::NAMES.len()],
+}
+
+/// A connection's place, which is free again when this is dropped.
+pub(super) struct Pass {
+    gate: Arc<Gate>,
+    origin: IpAddr,
+    serial: u64,
+}
+
+impl Gate {
+    /// Raises the soft limit on descriptors to the hard one.
+    pub(super) fn new() -> Self {
+        let hard = getrlimit(Resource::Nofile).maximum;
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard }) {
+            tracing::debug!("cannot raise the descriptor limit: {error}");
+        }
+        let limit =
+            getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
+        Self { descriptors: limit - SPARE_DESCRIPTORS.min(limit / 2), state: Mutex::default() }
+    }
+
+    pub(super) fn capacity(&self, config: &Config) -> usize {
+        config.limits.connections.min(self.descriptors)
+    }
+
+    /// A place, and a future that ends if the handshake must give it up.
+    pub(super) fn enter(
+        self: &Arc<Self>,
+        from: IpAddr,
+        config: &Config,
+    ) -> Result<(Pass, oneshot::Receiver<()>), Rejection> {
+        let (origin, now) = (origin(from), Instant::now());
+        let mut state = self.state.lock();
+        let per_origin = config.limits.connections_per_address;
+        if per_origin > 0 && state.by_origin.get(&origin).is_some_and(|&open| open >= per_origin) {
+            return Err(Rejection::AddressFull);
+        }
+        if state.open >= self.capacity(config) || state.handshakes.len() >= MOST_HANDSHAKES {
+            let oldest = state.handshakes.first_entry().filter(|oldest| now - oldest.get().0 >= DAWDLING);
+            oldest.ok_or(Rejection::HubFull)?.remove();
+        }
+
+        let (keep, evicted) = oneshot::channel();
+        let serial = state.next_serial;
+        state.next_serial += 1;
+        state.open += 1;
+        *state.by_origin.entry(origin).or_default() += 1;
+        state.handshakes.insert(serial, (now, keep));
+        Ok((Pass { gate: self.clone(), origin, serial }, evicted))
+    }
+
+    pub(super) fn count(&self, rejection: Rejection) {
+        self.state.lock().rejections[rejection as usize] += 1;
+    }
+
+    pub(super) fn rejections(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+        Rejection::NAMES.into_iter().zip(self.state.lock().rejections)
+    }
+}
+
+impl Pass {
+    /// The handshake is over, and the place is the client's to keep.
+    pub(super) fn settle(&self) {
+        self.gate.state.lock().handshakes.remove(&self.serial);
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        let mut state = self.gate.state.lock();
+        state.handshakes.remove(&self.serial);
+        state.open -= 1;
+        match state.by_origin.get_mut(&self.origin) {
+            Some(open @ 2..) => *open -= 1,
+            _ => drop(state.by_origin.remove(&self.origin)),
+        }
+    }
+}
+
+/// One IPv6 host has a whole /64 to choose addresses from.
+fn origin(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        IpAddr::V4(_) => address,
+    }
+}

@@ -1,0 +1,117 @@
+//! Opens the listening sockets, or takes them over from systemd.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+
+use socket2::{Domain, Socket, Type};
+
+use super::Failure;
+use super::config::{Config, Endpoint};
+use crate::transport::SetupError;
+
+/// The kernel lowers this to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// A socket that is listening for clients.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub(super) struct Listening {
+    pub(super) address: SocketAddr,
+    pub(super) tls: bool,
+    /// systemd holds it open between runs.
+    pub(super) inherited: bool,
+}
+
+impl std::fmt::Display for Listening {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let from = if self.inherited { ", from systemd" } else { "" };
+        write!(f, "{} ({}{from})", self.address, if self.tls { "TLS" } else { "no TLS" })
+    }
+}
+
+/// The sockets of socket activation. This edits the environment, so no thread may be running yet.
+pub(super) fn inherited() -> io::Result<Vec<TcpListener>> {
+    let mut passed = listenfd::ListenFd::from_env();
+    (0..passed.len()).filter_map(|index| passed.take_tcp_listener(index).transpose()).collect()
+}
+
+/// An inherited socket stands in for every configured listener on its port. It speaks TLS unless
+/// one with its very address says otherwise, so that a socket unit cannot widen a plain listener.
+pub(super) fn open(
+    config: &Config,
+    inherited: Vec<TcpListener>,
+) -> Result<Vec<(TcpListener, Listening)>, Failure> {
+    let mut sockets = Vec::new();
+    for socket in inherited {
+        let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr());
+        let address =
+            address.map_err(|error| Failure::Other(format!("cannot use a socket from systemd: {error}")))?;
+        let tls =
+            !config.listen.iter().any(|listen| !listen.tls && listen.address.addresses().contains(&address));
+        if tls && config.tls.is_none() {
+            let why = "add a [tls] section, or a [[listen]] section with that address and tls = false";
+            return Err(SetupError(format!("systemd passed a socket on {address}; {why}")).into());
+        }
+        sockets.push((socket, Listening { address, tls, inherited: true }));
+    }
+
+    let taken: Vec<u16> = sockets.iter().map(|(_, listening)| listening.address.port()).collect();
+    for listen in config.listen.iter().filter(|listen| !taken.contains(&listen.address.port())) {
+        for (socket, address) in bind(listen.address, config)? {
+            sockets.push((socket, Listening { address, tls: listen.tls, inherited: false }));
+        }
+    }
+    Ok(sockets)
+}
+
+/// `[::]` takes IPv4 too, unless the config gives IPv4 on that port to another socket.
+pub(super) fn bind(endpoint: Endpoint, config: &Config) -> Result<Vec<(TcpListener, SocketAddr)>, Failure> {
+    let endpoints = config.listen.iter().map(|listen| listen.address).chain(config.metrics.address);
+    let only_v6 = endpoints
+        .flat_map(Endpoint::addresses)
+        .any(|other| other.is_ipv4() && other.port() == endpoint.port());
+
+    let mut sockets: Vec<(TcpListener, SocketAddr)> = Vec::new();
+    for mut address in endpoint.addresses() {
+        // Port 0 means one free port for both halves of localhost.
+        address.set_port(sockets.first().map_or(address.port(), |(_, first)| first.port()));
+        match listen_on(address, only_v6) {
+            Ok(socket) => sockets.push(socket),
+            Err(error) if !sockets.is_empty() && error.kind() != io::ErrorKind::AddrInUse => {
+                tracing::debug!("not listening on {address}, which this machine lacks: {error}");
+            }
+            Err(error) => {
+                return Err(Failure::Other(format!("cannot listen on {address}: {}", explain(&error))));
+            }
+        }
+    }
+    Ok(sockets)
+}
+
+fn listen_on(address: SocketAddr, only_v6: bool) -> io::Result<(TcpListener, SocketAddr)> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(only_v6)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    let socket = TcpListener::from(socket);
+    socket.local_addr().map(|address| (socket, address))
+}
+
+fn explain(error: &io::Error) -> String {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            "the port is in use; stop what holds it (`ss -ltnp` shows what), or choose another"
+        }
+        io::ErrorKind::AddrNotAvailable => {
+            "this machine has no such address; 0.0.0.0 or [::] means all that it has"
+        }
+        io::ErrorKind::PermissionDenied => {
+            "permission denied; a port below 1024 needs CAP_NET_BIND_SERVICE or socket activation"
+        }
+        _ => return error.to_string(),
+    }
+    .to_owned()
+}

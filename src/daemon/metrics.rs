@@ -1,0 +1,65 @@
+//! The hub's status in Prometheus's text format. No label holds text from a client.
+
+use std::fmt::Display;
+
+use super::admin::Status;
+
+pub(super) fn render(status: &Status) -> String {
+    let totals = &status.totals;
+    let mut page = Page::default();
+    page.family("build_info", "Always 1, with the version as a label.", "version", [(&status.version, 1)]);
+    page.single("uptime_seconds", "Time since the hub started.", status.uptime_seconds);
+    page.single("last_reload_failed", "1 if the last reload failed.", u8::from(status.last_reload_failed));
+    page.single("connections", "Clients connected now.", totals.clients);
+    page.single("connection_limit", "The most connections allowed.", totals.connection_limit);
+    page.single("connections_opened_total", "Clients that have connected.", totals.connections);
+    page.family("connections_closed_total", "Clients that have left.", "reason", &totals.closes);
+    page.family(
+        "connections_rejected_total",
+        "Connections that never became clients.",
+        "reason",
+        &totals.rejections,
+    );
+    page.single("messages_received_total", "Messages that clients sent.", totals.messages_in);
+    page.single("messages_delivered_total", "Copies written to recipients.", totals.messages_out);
+    page.family("messages_refused_total", "Copies and requests refused.", "status", &totals.refusals);
+    page.single(
+        "messages_undelivered_total",
+        "Copies still queued when their recipient left.",
+        totals.undelivered,
+    );
+    page.single("received_bytes_total", "Bytes of frames read.", totals.bytes_in);
+    page.single("sent_bytes_total", "Bytes of frames written.", totals.bytes_out);
+    page.single("queued_bytes", "Bytes queued for all recipients.", totals.queued_bytes);
+    let expiries = status.certificates.iter().map(|certificate| (&certificate.role, certificate.expires_at));
+    page.family("certificate_expiry_timestamp_seconds", "When each certificate expires.", "role", expiries);
+    page.0
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn heading(&mut self, name: &str, help: &str) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP bhub_{name} {help}\n# TYPE bhub_{name} {kind}\n");
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.heading(name, help);
+        self.0 += &format!("bhub_{name} {value}\n");
+    }
+
+    fn family(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl IntoIterator<Item = (impl Display, impl Display)>,
+    ) {
+        self.heading(name, help);
+        for (labelled, value) in values {
+            self.0 += &format!("bhub_{name}{{{label}=\"{labelled}\"}} {value}\n");
+        }
+    }
+}

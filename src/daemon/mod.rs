@@ -1,0 +1,92 @@
+//! The `bhd` program. This module is public only so that the binary can call it.
+
+mod accept;
+mod admin;
+mod args;
+mod cert;
+mod config;
+mod gate;
+mod http;
+mod listen;
+mod log;
+mod metrics;
+mod reload;
+mod run;
+mod service;
+mod systemd;
+mod tls;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::printable::Printable;
+use crate::transport::SetupError;
+use args::{Args, Command};
+use config::Source;
+
+/// Why the program gives up.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    /// Starting again would end the same way.
+    #[error(transparent)]
+    Setup(#[from] SetupError),
+    #[error("{0}")]
+    Other(String),
+}
+
+/// The command line, for man pages and completions.
+pub fn command() -> clap::Command {
+    Args::command()
+}
+
+/// Runs `bhd`.
+pub fn main() -> ExitCode {
+    let args = Args::parse();
+    if args.check && args.command.is_some() {
+        command().error(clap::error::ErrorKind::ArgumentConflict, "--check takes no command").exit();
+    }
+    let source = Source::new(args.config, args.port);
+    let socket = admin::Place::new(args.admin_socket, &source);
+    let report = match args.command {
+        None if args.check => check(&source),
+        None => return run::run(source, &socket),
+        Some(Command::Status { json }) => admin::status(&socket, json),
+        Some(Command::Reload) => admin::reload(&socket),
+        Some(Command::Kick { address }) => admin::kick(&socket, address),
+        Some(Command::Cert(command)) => cert::run(&source, command),
+    };
+    let printed = report.and_then(|report| match writeln!(io::stdout(), "{report}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::Other(format!("cannot print: {error}")))
+        }
+        _ => Ok(()),
+    });
+    match printed {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            let _nowhere_else_to_say_it = writeln!(io::stderr(), "bhd: {}", Printable(failure.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Does all that a start does with the config and its files, short of writing and listening.
+fn check(source: &Source) -> Result<String, Failure> {
+    let config = source.load()?;
+    let mut report: Vec<String> =
+        config.warnings().iter().map(|warning| format!("warning: {warning}")).collect();
+    if let Some(files) = &config.tls {
+        let (tls, writes) = tls::Tls::rehearse(files)?;
+        report.extend(writes.iter().map(|file| format!("a start will write {file}")));
+        for concern in tls.concerns() {
+            if concern.fatal {
+                return Err(Failure::Other(concern.text));
+            }
+            report.push(format!("warning: {}", concern.text));
+        }
+    }
+    report.push(format!("{source} is valid"));
+    Ok(report.join("\n"))
+}

@@ -1,0 +1,116 @@
+//! Changes the settings of a running hub, all at once or not at all.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use super::config::Config;
+use super::service::{Service, Settings};
+use super::tls::Tls;
+use super::{log, systemd};
+use crate::hub::CloseReason;
+use crate::transport::SetupError;
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(5);
+const REMINDER_INTERVAL: Duration = Duration::from_hours(24);
+
+/// Reads the config and its files again. Gives lines for the operator, or why nothing changed.
+pub(super) async fn reload(service: Arc<Service>) -> Result<Vec<String>, String> {
+    let attempt = tokio::task::spawn_blocking(move || {
+        let _only_one = service.reloading.lock();
+        let outcome = systemd::while_reloading(|| apply_config(&service));
+        service.last_reload_failed.store(outcome.is_err(), Ordering::Relaxed);
+        outcome.map_err(|error| error.0)
+    });
+    attempt.await.unwrap_or_else(|error| Err(error.to_string())).map_err(|why| {
+        let text = format!("the reload failed, and the old settings stay: {why}");
+        tracing::error!("{text}");
+        text
+    })
+}
+
+fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
+    let mut config = service.source.load()?;
+    let postponed = keep_fixed_settings(&mut config, &service.settings.load().config);
+    if config.tls.is_none() && service.listening.iter().any(|listener| listener.tls) {
+        return Err(SetupError("[tls] is gone, but a listener uses it until the next restart".into()));
+    }
+    let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
+
+    // Nothing fails from here on.
+    log::set_level(config.log.level.into());
+    service.hub.reconfigure(config.limits.for_hub(), config.access.for_hub());
+    let mut warnings = config.warnings();
+    warnings.extend(
+        postponed.iter().map(|key| format!("{key} has changed, and takes effect only after a restart")),
+    );
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    warnings.extend(tls.iter().flat_map(|tls| tls.concerns()).map(|concern| concern.text));
+    install(service, Settings { config, tls });
+
+    let done = format!("reloaded {}", service.source);
+    tracing::info!("{done}");
+    Ok(warnings.iter().map(|warning| format!("warning: {warning}")).chain([done]).collect())
+}
+
+/// Puts back the settings that need a restart, and names those that differed.
+fn keep_fixed_settings(new: &mut Config, running: &Config) -> Vec<&'static str> {
+    fn keep<T: Clone + PartialEq>(key: &'static str, new: &mut T, running: &T) -> Option<&'static str> {
+        (std::mem::replace(new, running.clone()) != *running).then_some(key)
+    }
+    let changed = [
+        keep("name", &mut new.name, &running.name),
+        keep("[[listen]]", &mut new.listen, &running.listen),
+        keep("format in [log]", &mut new.log.format, &running.log.format),
+        keep("address in [metrics]", &mut new.metrics.address, &running.metrics.address),
+    ];
+    changed.into_iter().flatten().collect()
+}
+
+/// Has new connections use these settings, and drops the clients whose certificates they refuse.
+fn install(service: &Service, settings: Settings) {
+    let tls = settings.tls.clone();
+    service.settings.store(Arc::new(settings));
+    let Some(tls) = tls else { return };
+    tls.log_concerns();
+    let chains = service.chains.lock().clone();
+    for (id, _) in chains.iter().filter(|(_, chain)| !tls.server.accepts(chain)) {
+        service.hub.dismiss(*id, CloseReason::Revoked);
+    }
+}
+
+/// Picks up changed certificate files, renews generated ones, and repeats warnings of expiry.
+pub(super) async fn watch_certificates(service: Arc<Service>) {
+    let (mut failure, mut failures, mut reminded) = (None, 0_u32, Instant::now());
+    loop {
+        tokio::time::sleep(WATCH_INTERVAL).await;
+        let looker = service.clone();
+        let latest =
+            tokio::task::spawn_blocking(move || refresh_certificates(&looker).err()).await.ok().flatten();
+        failures = if latest == failure { failures.saturating_add(1) } else { 1 };
+        failure = latest;
+
+        let remind = reminded.elapsed() >= REMINDER_INTERVAL;
+        // A failure that is gone at the next look was a renewal caught between its two files.
+        if let Some(why) = failure.as_ref().filter(|_| failures == 2 || remind) {
+            tracing::warn!("the certificates in use stay, since the files cannot be used: {why}");
+        }
+        if remind {
+            reminded = Instant::now();
+            service.settings.load().tls.iter().for_each(|tls| tls.log_concerns());
+        }
+    }
+}
+
+fn refresh_certificates(service: &Service) -> Result<(), SetupError> {
+    let _only_one = service.reloading.lock();
+    let settings = service.settings.load_full();
+    if let (Some(tls), Some(files)) = (&settings.tls, &settings.config.tls)
+        && let Some(tls) = tls.load_changed(files)?
+    {
+        let until = tls.leaf.not_after;
+        install(service, Settings { config: settings.config.clone(), tls: Some(Arc::new(tls)) });
+        tracing::info!("loaded the changed certificate files; the hub's certificate lasts until {until}");
+    }
+    Ok(())
+}

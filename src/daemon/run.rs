@@ -1,0 +1,190 @@
+//! The daemon from start to stop.
+
+use std::io;
+use std::num::NonZero;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use tokio::net::TcpListener;
+use tokio::runtime::{self, Handle, Runtime};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use super::config::{Config, Source};
+use super::gate::Gate;
+use super::service::{Service, Settings};
+use super::tls::Tls;
+use super::{Failure, accept, admin, http, listen, log, reload, systemd};
+use crate::hub::Hub;
+use crate::printable::Printable;
+use crate::transport::authority;
+
+/// `EX_CONFIG` of sysexits.h. The unit does not restart after it.
+const BAD_CONFIG: u8 = 78;
+
+pub(super) fn run(source: Source, admin_socket: &admin::Place) -> ExitCode {
+    let inherited = listen::inherited();
+    let config = source.load();
+    let log_settings = config.as_ref().map(|config| config.log.clone()).unwrap_or_default();
+    let _flushed_on_return = log::start(log_settings.level.into(), log_settings.format);
+
+    let outcome = config.map_err(Failure::from).and_then(|config| {
+        let inherited = inherited
+            .map_err(|error| Failure::Other(format!("cannot use a socket from systemd: {error}")))?;
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let (relay, front) = (threads("bhd-relay", cores)?, threads("bhd-front", cores.div_ceil(2))?);
+        let outcome = front.block_on(serve(source, config, inherited, admin_socket, relay.handle().clone()));
+        // A read of a certificate on a hung file system must not hold up the exit.
+        front.shutdown_timeout(Duration::from_secs(1));
+        outcome
+    });
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    tracing::error!("{failure}");
+    systemd::failed(&Printable(failure.to_string()).to_string());
+    match failure {
+        Failure::Setup(_) if systemd::is_supervised() => ExitCode::from(BAD_CONFIG),
+        _ => ExitCode::FAILURE,
+    }
+}
+
+fn threads(name: &str, count: usize) -> Result<Runtime, Failure> {
+    runtime::Builder::new_multi_thread()
+        .worker_threads(count)
+        .thread_name(name)
+        .enable_all()
+        .build()
+        .map_err(cannot_start)
+}
+
+fn cannot_start(error: io::Error) -> Failure {
+    Failure::Other(format!("cannot start: {error}"))
+}
+
+async fn serve(
+    source: Source,
+    config: Config,
+    inherited: Vec<std::net::TcpListener>,
+    admin_socket: &admin::Place,
+    relay: Handle,
+) -> Result<(), Failure> {
+    let mut signals = Signals::catch().map_err(cannot_start)?;
+    let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
+    let sockets = listen::open(&config, inherited)?;
+    let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
+
+    let service = Arc::new(Service {
+        hub: Hub::new(config.limits.for_hub(), config.access.for_hub()),
+        source,
+        settings: ArcSwap::from_pointee(Settings { config, tls }),
+        listening: sockets.iter().map(|(_, listening)| *listening).collect(),
+        gate: Arc::new(Gate::new()),
+        relay,
+        chains: Default::default(),
+        started: Instant::now(),
+        reloading: Default::default(),
+        last_reload_failed: Default::default(),
+    });
+
+    let mut tasks = JoinSet::new();
+    match admin::Listener::bind(admin_socket) {
+        Ok(listener) => drop(tasks.spawn(listener.serve(service.clone()))),
+        Err(why) => tracing::warn!("bhd status, reload and kick will not reach this hub: {why}"),
+    }
+    for (socket, address) in metrics.into_iter().flatten() {
+        tasks.spawn(http::serve(service.clone(), TcpListener::from_std(socket).map_err(cannot_start)?));
+        tracing::info!("metrics are at http://{address}/metrics");
+    }
+    for (socket, listening) in sockets {
+        tasks.spawn(accept::serve(
+            service.clone(),
+            TcpListener::from_std(socket).map_err(cannot_start)?,
+            listening.tls,
+        ));
+    }
+    tasks.spawn(reload::watch_certificates(service.clone()));
+    announce(&service);
+    systemd::ready();
+    if systemd::is_supervised() {
+        tasks.spawn(systemd::report(service.clone()));
+    }
+
+    let (hangup, stop) = (&mut signals.hangup, &mut signals.stop);
+    let reloads = async {
+        while hangup.recv().await.is_some() {
+            let _already_logged = reload::reload(service.clone()).await;
+        }
+    };
+    let signal = tokio::select! {
+        signal = stop.recv() => signal,
+        () = reloads => "the end of signals",
+    };
+
+    systemd::stopping();
+    tracing::info!(
+        "stopping on {signal}: delivering what is queued for {} clients",
+        service.hub.stats().clients
+    );
+    tasks.shutdown().await;
+    tokio::select! {
+        () = service.hub.shutdown() => tracing::info!("stopped"),
+        signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"),
+    }
+    Ok(())
+}
+
+fn announce(service: &Service) {
+    let Settings { config, tls } = &**service.settings.load();
+    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    if let (Some(tls), Some(files)) = (tls, &config.tls) {
+        tls.log_concerns();
+        tracing::info!(
+            "the certificate covers {} and lasts until {}",
+            tls.leaf.name_list(),
+            tls.leaf.not_after
+        );
+        let ca = authority::ca_path(&files.cert).canonicalize();
+        if let (true, Ok(ca)) = (authority::is_generated(&tls.leaf), ca) {
+            tracing::info!("clients connect with --ca {}", ca.display());
+        }
+    }
+    let listeners: Vec<String> = service.listening.iter().map(ToString::to_string).collect();
+    tracing::info!(
+        "bhd {} is ready as {}, with {} and room for {} connections, listening on {}",
+        env!("CARGO_PKG_VERSION"),
+        config.name,
+        service.source,
+        service.gate.capacity(config),
+        listeners.join(", "),
+    );
+}
+
+struct Signals {
+    hangup: Signal,
+    stop: StopSignals,
+}
+
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    fn catch() -> io::Result<Self> {
+        let stop = StopSignals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        };
+        Ok(Self { hangup: signal(SignalKind::hangup())?, stop })
+    }
+}
+
+impl StopSignals {
+    async fn recv(&mut self) -> &'static str {
+        tokio::select! {
+            _ = self.terminate.recv() => "SIGTERM",
+            _ = self.interrupt.recv() => "SIGINT",
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! What the parts of the running daemon share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+use tokio::runtime::Handle;
+
+use super::config::{Config, Source};
+use super::gate::Gate;
+use super::listen::Listening;
+use super::tls::Tls;
+use crate::hub::Hub;
+use crate::protocol::ClientId;
+
+pub(super) struct Service {
+    pub(super) hub: Hub,
+    pub(super) source: Source,
+    pub(super) settings: ArcSwap<Settings>,
+    pub(super) listening: Vec<Listening>,
+    pub(super) gate: Arc<Gate>,
+    /// The runtime that serves admitted clients, and nothing else.
+    pub(super) relay: Handle,
+    /// What each TLS client presented, which may be nothing, to check again when trust changes.
+    pub(super) chains: Mutex<HashMap<ClientId, Arc<[CertificateDer<'static>]>>>,
+    pub(super) started: Instant,
+    /// Held while the settings are changed.
+    pub(super) reloading: Mutex<()>,
+    pub(super) last_reload_failed: std::sync::atomic::AtomicBool,
+}
+
+/// Everything that a reload replaces, in one piece.
+pub(super) struct Settings {
+    pub(super) config: Config,
+    pub(super) tls: Option<Arc<Tls>>,
+}
+
+impl Service {
+    /// The number of clients, as a task of the relay runtime sees it. It comes only if that runtime
+    /// runs tasks and timers, and none of the registry's locks is stuck.
+    pub(super) async fn probe(&self) -> Option<usize> {
+        let hub = self.hub.clone();
+        let probe = self.relay.spawn(async move {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+            hub.stats().clients
+        });
+        probe.await.ok()
+    }
+}

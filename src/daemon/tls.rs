@@ -1,0 +1,181 @@
+//! The hub's certificates as loaded at one moment, and what is wrong with them.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use time::OffsetDateTime;
+
+use super::config::TlsFiles;
+use crate::transport::SetupError;
+use crate::transport::authority::{self, Plan};
+use crate::transport::certificate::{Certificate, Date};
+use crate::transport::credentials::Credentials;
+use crate::transport::pem::Pem;
+use crate::transport::server::ServerTls;
+
+/// Expiry is worth a warning from this many days before.
+const WARNING_DAYS: i64 = 14;
+
+pub(super) struct Tls {
+    pub(super) server: ServerTls,
+    pub(super) leaf: Certificate,
+    /// The hub's own certificate first.
+    pub(super) expiries: Vec<Expiry>,
+    /// `generate` is on, but the certificate is somebody else's work.
+    unmanaged: bool,
+    /// Of the files' contents.
+    fingerprint: u64,
+}
+
+pub(super) struct Expiry {
+    /// `server`, `ca` or `client_ca`.
+    pub(super) role: &'static str,
+    origin: String,
+    pub(super) date: Date,
+}
+
+pub(super) struct Concern {
+    /// No client will connect.
+    pub(super) fatal: bool,
+    pub(super) text: String,
+}
+
+/// The files, with what `generate` would change already in them.
+struct Material {
+    plan: Option<Plan>,
+    cert: Pem,
+    key: Pem,
+    ca: Option<Pem>,
+    client_ca: Option<Pem>,
+    crl: Option<Pem>,
+}
+
+impl Material {
+    fn read(files: &TlsFiles) -> Result<Self, SetupError> {
+        let plan = files.generate.then(|| {
+            let names = authority::server_names(&files.names)?;
+            authority::plan_server(
+                (&files.cert, &files.key),
+                &names,
+                files.crl.as_deref(),
+                OffsetDateTime::now_utc(),
+            )
+        });
+        let plan = plan.transpose()?;
+        let read =
+            |what, path| plan.as_ref().map_or_else(|| Pem::read(what, path), |plan| plan.read(what, path));
+        let ca = authority::ca_path(&files.cert);
+        Ok(Self {
+            cert: read("certificate", &files.cert)?,
+            key: read("key", &files.key)?,
+            ca: files.generate.then(|| read("CA", &ca).ok()).flatten(),
+            client_ca: files.client_ca.as_ref().map(|path| read("client_ca", path)).transpose()?,
+            crl: files.crl.as_ref().map(|path| read("revocation list", path)).transpose()?,
+            plan,
+        })
+    }
+
+    fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        (&self.cert, &self.key, &self.ca, &self.client_ca, &self.crl).hash(&mut hasher);
+        hasher.finish()
+    }
+
+    fn assemble(&self) -> Result<Tls, SetupError> {
+        let credentials = Credentials::load(&self.cert, &self.key)?;
+        let server = ServerTls::new(&credentials, self.client_ca.as_ref(), self.crl.as_ref())?;
+        let leaf = credentials.leaf;
+        let generated = authority::is_generated(&leaf);
+
+        let mut expiries =
+            vec![Expiry { role: "server", origin: self.cert.origin().to_owned(), date: leaf.not_after }];
+        for (role, pem) in
+            [("ca", self.ca.as_ref().filter(|_| generated)), ("client_ca", self.client_ca.as_ref())]
+        {
+            let Some(pem) = pem else { continue };
+            let first = pem
+                .certificates()?
+                .iter()
+                .filter_map(|der| Certificate::parse(der))
+                .map(|ca| ca.not_after)
+                .min();
+            expiries.extend(first.map(|date| Expiry { role, origin: pem.origin().to_owned(), date }));
+        }
+        Ok(Tls {
+            server,
+            leaf,
+            expiries,
+            unmanaged: self.plan.is_some() && !generated,
+            fingerprint: self.fingerprint(),
+        })
+    }
+}
+
+impl Tls {
+    /// Loads the files, once `generate` has made or renewed them. Nothing is written unless all will load.
+    pub(super) fn load(files: &TlsFiles) -> Result<Self, SetupError> {
+        if files.generate {
+            authority::make_folder(&files.cert)?;
+        }
+        Self::commit(Material::read(files)?)
+    }
+
+    /// Like [`Self::load`], but `None` if the files are the ones in use.
+    pub(super) fn load_changed(&self, files: &TlsFiles) -> Result<Option<Self>, SetupError> {
+        let material = Material::read(files)?;
+        (material.fingerprint() != self.fingerprint).then(|| Self::commit(material)).transpose()
+    }
+
+    /// What [`Self::load`] would give, and the files that it would write.
+    pub(super) fn rehearse(files: &TlsFiles) -> Result<(Self, Vec<String>), SetupError> {
+        let material = Material::read(files)?;
+        material.plan.iter().try_for_each(Plan::check)?;
+        Ok((material.assemble()?, material.plan.iter().flat_map(Plan::describe).collect()))
+    }
+
+    fn commit(material: Material) -> Result<Self, SetupError> {
+        let tls = material.assemble()?;
+        if let Some(plan) = material.plan {
+            let written = plan.describe();
+            plan.carry_out()?;
+            written.iter().for_each(|file| tracing::info!("wrote {file}"));
+        }
+        Ok(tls)
+    }
+
+    pub(super) fn concerns(&self) -> Vec<Concern> {
+        let now = OffsetDateTime::now_utc().unix_timestamp();
+        let own = self.expiries.first().map_or("", |expiry| &expiry.origin);
+        let mut concerns = Vec::new();
+        let mut note = |fatal, text| concerns.push(Concern { fatal, text });
+        for Expiry { role, origin, date } in &self.expiries {
+            let days = (date.0 - now + 12 * 3600) / (24 * 3600);
+            if date.0 < now {
+                note(*role == "server", format!("{origin} expired on {date}; renew it"));
+            } else if days <= WARNING_DAYS {
+                note(false, format!("{origin} expires in {days} days, on {date}; renew it"));
+            }
+        }
+        if self.leaf.not_before.0 > now {
+            note(
+                true,
+                format!("{own} is not valid until {}; check this machine's clock", self.leaf.not_before),
+            );
+        }
+        if self.leaf.names.is_empty() {
+            note(false, format!("{own} has no subjectAltName, so most clients will refuse it"));
+        }
+        if self.unmanaged {
+            note(
+                false,
+                format!("{own} was not made by bhd, so generate = true will not renew it or add names to it"),
+            );
+        }
+        concerns
+    }
+
+    pub(super) fn log_concerns(&self) {
+        for Concern { fatal, text } in self.concerns() {
+            if fatal { tracing::error!("{text}") } else { tracing::warn!("{text}") }
+        }
+    }
+}
