@@ -30,7 +30,7 @@ impl Major {
     }
 
     /// Appends a head of this type in its shortest form.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(self, argument: u64, out: &mut Vec<u8>) {
         let major = self as u8;
         let [a, b, c, d, e, f, g, h] = argument.to_be_bytes();

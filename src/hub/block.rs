@@ -1,39 +1,37 @@
-//! The unit that outboxes hold: a few messages from one sender, packed once and shared by all
-//! their recipients.
+//! The unit that outboxes hold: a few messages from one sender, encoded once and shared by all
+//! their recipients. Each message is a command as [`Encoding::write_encoded`] takes it.
+//!
+//! [`Encoding::write_encoded`]: crate::protocol::Encoding::write_encoded
 
 use std::sync::Arc;
 
 /// A block is sealed once it costs this much. It is also one sender's turn at a recipient.
 pub(super) const QUANTUM: usize = 8 << 10;
 
-/// About what a frame adds to a payload. Charging it keeps a block's cost close to its size on
-/// the wire, and above its size in memory.
-const MESSAGE_COST: usize = 32;
+/// What an envelope adds to a command. Charging it keeps a block's cost close to its size on the
+/// wire, and above its size in memory.
+const ENVELOPE_COST: usize = 18;
 
-/// The allocation, and the block's place in a queue.
+/// The allocations, and the block's place in a queue.
 const BLOCK_COST: usize = 96;
 
 const PREFIX: usize = size_of::<u32>();
 
 #[derive(Clone, Debug)]
-pub(super) struct Block {
-    /// Each payload after its length.
-    packed: Arc<[u8]>,
-    messages: u32,
-}
+pub(super) struct Block(Arc<Packer>);
 
 impl Block {
     pub(super) fn messages(&self) -> u64 {
-        self.messages.into()
+        self.0.messages.into()
     }
 
     /// The bytes charged to a queue that holds this block.
     pub(super) fn cost(&self) -> usize {
-        cost(self.packed.len(), self.messages)
+        self.0.cost().max(BLOCK_COST + self.0.packed.capacity())
     }
 
-    pub(super) fn payloads(&self) -> impl Iterator<Item = &[u8]> {
-        let mut rest = &self.packed[..];
+    pub(super) fn commands(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.0.packed[..];
         std::iter::from_fn(move || {
             let (len, after) = rest.split_first_chunk()?;
             rest = after;
@@ -42,32 +40,44 @@ impl Block {
     }
 }
 
-/// Gathers payloads into a block, in a buffer that is used again.
-#[derive(Default)]
+/// Gathers commands into a block.
+#[derive(Debug, Default)]
 pub(super) struct Packer {
+    /// Each command after its length.
     packed: Vec<u8>,
     messages: u32,
 }
 
 impl Packer {
+    /// Adds the command that `write` appends.
     #[inline]
-    pub(super) fn push(&mut self, payload: &[u8]) {
-        self.packed.extend_from_slice(&(payload.len() as u32).to_ne_bytes());
-        self.packed.extend_from_slice(payload);
+    pub(super) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        if self.packed.capacity() == 0 {
+            self.packed.reserve_exact(QUANTUM + QUANTUM / 8);
+        }
+        self.packed.extend_from_slice(&[0; PREFIX]);
+        let start = self.packed.len();
+        write(&mut self.packed);
+        let len = (self.packed.len() - start) as u32;
+        self.packed[start - PREFIX..start].copy_from_slice(&len.to_ne_bytes());
         self.messages += 1;
     }
 
     pub(super) fn is_full(&self) -> bool {
-        cost(self.packed.len(), self.messages) >= QUANTUM
+        self.cost() >= QUANTUM
     }
 
+    /// A full buffer goes with the block. Anything less is copied, so that it pins no spare room.
     pub(super) fn seal(&mut self) -> Block {
-        let block = Block { packed: self.packed[..].into(), messages: std::mem::take(&mut self.messages) };
+        let mut packed = if self.is_full() { std::mem::take(&mut self.packed) } else { self.packed.clone() };
+        if packed.capacity() > 2 * QUANTUM {
+            packed.shrink_to_fit();
+        }
         self.packed.clear();
-        block
+        Block(Arc::new(Self { packed, messages: std::mem::take(&mut self.messages) }))
     }
-}
 
-fn cost(packed: usize, messages: u32) -> usize {
-    BLOCK_COST + packed + messages as usize * (MESSAGE_COST - PREFIX)
+    fn cost(&self) -> usize {
+        BLOCK_COST + self.packed.len() + self.messages as usize * (ENVELOPE_COST - PREFIX)
+    }
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::block::Block;
 use super::connection::Turn;
 use super::outbox::Load;
-use crate::protocol::{ClientId, Encoding, borrowed};
+use crate::protocol::Encoding;
 
 /// Batches grow to the largest while the stream keeps up, and fall to the smallest when it does not.
 const SMALLEST_BATCH: usize = 7 << 10;
@@ -28,7 +28,7 @@ const WRITES_PER_TURN: usize = 8;
 
 #[derive(Default)]
 struct Workspace {
-    blocks: Vec<(ClientId, Block)>,
+    blocks: Vec<Block>,
     bytes: Vec<u8>,
 }
 
@@ -130,9 +130,9 @@ impl Outbound {
         space.bytes.extend_from_slice(&std::mem::take(&mut self.responses));
         let (taken, more) = turn.member.outbox.take(self.batch_size, &mut space.blocks);
         self.in_flight = taken;
-        for (from, block) in space.blocks.drain(..) {
-            for payload in block.payloads() {
-                borrowed::write_indication(encoding, self.next_indication, from, payload, &mut space.bytes);
+        for block in space.blocks.drain(..) {
+            for command in block.commands() {
+                encoding.write_encoded(self.next_indication, command, &mut space.bytes);
                 self.next_indication = self.next_indication.wrapping_add(1);
             }
         }

@@ -63,14 +63,14 @@ impl Outbox {
 
     /// Moves about `size` bytes of blocks to `batch`. They stay charged until they are released.
     /// Also says whether more are queued; if not, the next offer wakes the connection.
-    pub(super) fn take(&self, size: usize, batch: &mut Vec<(ClientId, Block)>) -> (Load, bool) {
+    pub(super) fn take(&self, size: usize, batch: &mut Vec<Block>) -> (Load, bool) {
         let mut state = self.0.lock();
         let mut taken = Load::default();
         while taken.cost < size
-            && let Some((from, block)) = state.lanes.pop()
+            && let Some((_, block)) = state.lanes.pop()
         {
             taken.add(&block);
-            batch.push((from, block));
+            batch.push(block);
         }
         state.waiting = state.lanes.is_empty();
         (taken, !state.waiting)

@@ -195,7 +195,7 @@ impl Router<'_, '_> {
             std::mem::swap(&mut space.run.to, &mut space.to);
         }
         self.space.run.requests.push(id);
-        self.space.run.packer.push(payload);
+        self.space.run.packer.push(|out| borrowed::encode_indication(self.turn.member.id, payload, out));
     }
 
     fn end_run(&mut self) {

@@ -3,7 +3,7 @@
 //! The readers take only whole CBOR frames with the usual keys in the usual order, and give `None`
 //! for anything else, which then goes through [`super::Envelope`]. Property tests hold the two equal.
 
-use super::message::{Failures, RelayIndication, RelayRequest, RelayResponse};
+use super::message::{Failures, RelayRequest, RelayResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::{Head, Major};
 
@@ -84,24 +84,29 @@ pub(crate) fn write_response(
     }
 }
 
+/// Appends the command alone, for [`Encoding::write_encoded`].
 #[inline]
-pub(crate) fn write_indication(
-    encoding: Encoding,
-    id: u32,
-    from: ClientId,
-    payload: &[u8],
-    out: &mut Vec<u8>,
-) {
-    if encoding != Encoding::Cbor {
-        return encoding.write(id, &RelayIndication { from, payload: payload.to_vec() }, out);
-    }
-    write_opening(id, INDICATION, out);
+pub(crate) fn encode_indication(from: ClientId, payload: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(INDICATION);
     Major::Unsigned.write(from.get(), out);
     write_payload(payload, out);
 }
 
-#[inline]
-fn write_opening(id: u32, command: &[u8; 8], out: &mut Vec<u8>) {
+impl Encoding {
+    /// Appends a frame around a command that is already in CBOR: its key, and then its value.
+    #[inline]
+    pub(crate) fn write_encoded(self, id: u32, command: &[u8], out: &mut Vec<u8>) {
+        if self != Self::Cbor {
+            let mut frame = Vec::new();
+            write_opening(id, command, &mut frame);
+            return super::transcode::to_json(&frame, out);
+        }
+        write_opening(id, command, out);
+    }
+}
+
+#[inline(always)]
+fn write_opening(id: u32, command: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(UP_TO_ID);
     Major::Unsigned.write(id.into(), out);
     out.extend_from_slice(command);

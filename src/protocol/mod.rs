@@ -12,6 +12,7 @@ mod payload;
 mod status;
 #[cfg(test)]
 mod tests;
+mod transcode;
 
 pub use address::{AddressError, ClientId, KeyId};
 pub use envelope::Encoding;

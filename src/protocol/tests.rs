@@ -161,7 +161,11 @@ proptest! {
         let (mut request, mut response, mut indication, mut read_to) = Default::default();
         borrowed::write_request(cbor, id, &to, &payload, &mut request);
         borrowed::write_response(cbor, id, Status::SUCCESS, &failures, &mut response);
-        borrowed::write_indication(cbor, id, from, &payload, &mut indication);
+        let (mut command, mut json) = (Vec::new(), Vec::new());
+        borrowed::encode_indication(from, &payload, &mut command);
+        cbor.write_encoded(id, &command, &mut indication);
+        Encoding::Json.write_encoded(id, &command, &mut json);
+        prop_assert_eq!(json, encoded(Encoding::Json, id, &RelayIndication { from, payload: payload.clone() }));
 
         prop_assert_eq!(borrowed::read_request(&mut &request[..], &mut read_to), Some((id, &payload[..])));
         prop_assert_eq!(&read_to, &to);
