@@ -28,6 +28,8 @@
 //! | `daemon` (default) | The `bhd` program, and `hub` |
 //! | `cli` (default) | The `bhclient` program |
 
+#![cfg_attr(not(test), warn(clippy::expect_used, clippy::panic, clippy::unwrap_used))]
+
 mod cbor;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

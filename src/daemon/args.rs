@@ -58,7 +58,7 @@ pub(super) enum CertCommand {
         /// The client's name, which the hub's log will show
         #[arg(value_parser = client_name)]
         name: String,
-        /// Where to write them [default: the folder of the hub's certificate]
+        /// Where to write them [default: the folder of the CA]
         #[arg(long, value_name = "FOLDER")]
         out: Option<PathBuf>,
         /// How long the certificate lasts

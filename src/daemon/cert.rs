@@ -1,6 +1,6 @@
 //! `bhd cert`: client certificates from the hub's own CA.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use time::OffsetDateTime;
 
@@ -14,24 +14,33 @@ use crate::transport::pem::Pem;
 
 pub(super) fn run(source: &Source, command: CertCommand) -> Result<String, Failure> {
     let no_ca = || Failure::Other(format!("{source} has no CA to sign with; set generate = true in [tls]"));
-    let files = source.load()?.tls.filter(|files| files.generate || authority::ca_path(&files.cert).exists());
-    let files = files.ok_or_else(no_ca)?;
+    let files = source.load()?.tls.ok_or_else(no_ca)?;
+    // A hub with a public certificate can still keep a CA of its own for its clients.
+    let mut places = files.client_ca.iter().chain([&files.cert]).map(|beside| authority::ca_path(beside));
+    let ca = places.find(|ca| ca.with_extension("key").exists());
+    let ca = ca.or_else(|| files.generate.then(|| authority::ca_path(&files.cert))).ok_or_else(no_ca)?;
     match command {
-        CertCommand::Issue { name, out, days } => issue(&files, &name, out, days),
-        CertCommand::Revoke { name } => revoke(&files, &name),
+        CertCommand::Issue { name, out, days } => issue(&files, &ca, &name, out, days),
+        CertCommand::Revoke { name } => revoke(&files, &ca, &name),
     }
 }
 
-fn issue(files: &TlsFiles, name: &str, out: Option<PathBuf>, days: u16) -> Result<String, Failure> {
-    let folder = out.unwrap_or_else(|| files.cert.with_file_name(""));
+fn issue(
+    files: &TlsFiles,
+    ca: &Path,
+    name: &str,
+    out: Option<PathBuf>,
+    days: u16,
+) -> Result<String, Failure> {
+    let folder = out.unwrap_or_else(|| ca.with_file_name(""));
     let (cert, key) = (folder.join(format!("{name}.pem")), folder.join(format!("{name}.key")));
-    if [&files.cert, &authority::ca_path(&files.cert)].contains(&&cert) || key == files.key {
+    if cert == files.cert || cert == ca || key == files.key {
         return Err(Failure::Other(format!(
             "{name} is the name of one of the hub's own files; choose another"
         )));
     }
-    authority::make_folder(&files.cert)?;
-    authority::plan_client(&files.cert, name, days, (&cert, &key), OffsetDateTime::now_utc())?.carry_out()?;
+    authority::make_folder(ca)?;
+    authority::plan_client(ca, name, days, (&cert, &key), OffsetDateTime::now_utc())?.carry_out()?;
 
     let leaf = Credentials::load(&Pem::read("certificate", &cert)?, &Pem::read("key", &key)?)?.leaf;
     let mut report = format!(
@@ -47,16 +56,16 @@ fn issue(files: &TlsFiles, name: &str, out: Option<PathBuf>, days: u16) -> Resul
     Ok(report)
 }
 
-fn revoke(files: &TlsFiles, name: &str) -> Result<String, Failure> {
+fn revoke(files: &TlsFiles, ca: &Path, name: &str) -> Result<String, Failure> {
     let Some(crl) = &files.crl else {
         return Err(Failure::Other(
             "there is no list to add it to; set crl in [tls], beside client_ca".into(),
         ));
     };
     let is_path = name.contains('/') || name.ends_with(".pem");
-    let path = if is_path { PathBuf::from(name) } else { files.cert.with_file_name(format!("{name}.pem")) };
+    let path = if is_path { PathBuf::from(name) } else { ca.with_file_name(format!("{name}.pem")) };
     let doomed = Pem::read("certificate", &path)?;
-    authority::plan_revocation(&files.cert, crl, &doomed, OffsetDateTime::now_utc())?.carry_out()?;
+    authority::plan_revocation(ca, crl, &doomed, OffsetDateTime::now_utc())?.carry_out()?;
     Ok(format!(
         "{} is now listed in {}; a running hub drops its holder within seconds",
         path.display(),

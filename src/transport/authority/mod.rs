@@ -172,7 +172,7 @@ pub(crate) fn plan_server(
     let why = if exists(cert) {
         let chain = Pem::read("certificate", cert)?.certificates()?;
         let ours =
-            chain.iter().next().filter(|der| Certificate::parse(der).is_some_and(|leaf| is_generated(&leaf)));
+            chain.first().filter(|der| Certificate::parse(der).is_some_and(|leaf| is_generated(&leaf)));
         ours.and_then(|der| plan.staleness(der, key, names, now))
     } else {
         Some("a new server certificate")
@@ -187,15 +187,15 @@ pub(crate) fn plan_server(
     Ok(plan)
 }
 
-/// A new client certificate and key at `files`, from the CA beside `server_cert`.
+/// A new client certificate and key at `files`, from the CA at `ca`.
 pub(crate) fn plan_client(
-    server_cert: &Path,
+    ca: &Path,
     name: &str,
     days: u16,
     files: (&Path, &Path),
     now: OffsetDateTime,
 ) -> Result<Plan, SetupError> {
-    let mut plan = Plan::new(server_cert);
+    let mut plan = Plan::new(ca);
     if let Some(taken) = [files.0, files.1].into_iter().find(|path| exists(path)) {
         return Err(SetupError(format!("{} exists; choose another name, or move it away", taken.display())));
     }
@@ -203,14 +203,14 @@ pub(crate) fn plan_client(
     Ok(plan)
 }
 
-/// Adds a certificate to the list at `crl`, which must be the work of the CA beside `server_cert`.
+/// Adds a certificate to the list at `crl`, which must be the work of the CA at `ca`.
 pub(crate) fn plan_revocation(
-    server_cert: &Path,
+    ca: &Path,
     crl: &Path,
     doomed: &Pem,
     now: OffsetDateTime,
 ) -> Result<Plan, SetupError> {
-    let mut plan = Plan::new(server_cert);
+    let mut plan = Plan::new(ca);
     let ca = Pem::read("CA", &plan.folder.ca_cert())?;
     let der = doomed.certificates()?.swap_remove(0);
     let serial = Certificate::parse(&der).filter(|_| signed_by(&der, &ca)).map(|leaf| leaf.serial);
@@ -287,7 +287,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_server_certificate_is_reissued_when_a_third_of_its_life_is_left() {
+    fn the_caificate_is_reissued_when_a_third_of_its_life_is_left() {
         let folder = tempfile::tempdir().unwrap();
         let (cert, key) = (folder.path().join("server.pem"), folder.path().join("server.key"));
         let names = server_names(&[]).unwrap();
