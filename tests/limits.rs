@@ -1,0 +1,151 @@
+//! No client can hurt another, by flooding, stalling or hoarding. Time here is virtual.
+
+mod support;
+
+use std::time::Duration;
+
+use bhub::Status;
+use bhub::hub::{Access, CloseReason, Limits};
+use support::*;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, sleep, timeout};
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_sender_is_accepted_and_not_stuck_behind_two_floods() {
+    let hub = Embedded::new(|_| {});
+    let (mut recipient, id, _) = hub.raw();
+    let [one, two, quiet] = [hub.client().await.0, hub.client().await.0, hub.client().await.0];
+    assert!(fill(&one, id).await > 2500, "a lone sender may use most of the queue");
+    assert!(fill(&two, id).await > 0);
+
+    assert_eq!(relay(&quiet, id, "urgent").await, Status::SUCCESS);
+    let mut ahead = 0;
+    while recipient.payload().await != b"urgent" {
+        ahead += 1;
+    }
+    assert!(ahead < 60, "{ahead} messages came first");
+}
+
+#[tokio::test(start_paused = true)]
+async fn stalled_recipients_stay_within_the_budget_and_a_healthy_pair_keeps_talking() {
+    let hub = Embedded::new(|limits| (limits.queue, limits.total_queue) = (128 << 10, 4 << 20));
+    let (flooder, _) = hub.client().await;
+    let stalled: Vec<_> = (0..200).map(|_| hub.raw()).collect();
+    for (_, id, _) in &stalled {
+        fill(&flooder, *id).await;
+    }
+    assert!((2 << 20..4 << 20).contains(&hub.0.stats().queued_bytes));
+
+    let mut healthy = hub.client().await;
+    for _ in 0..100 {
+        assert_relays(&mut healthy).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recipient_that_takes_nothing_is_closed_and_one_that_trickles_is_not() {
+    let hub = Embedded::new(|limits| limits.queue = 512 << 10);
+    let (sender, _) = hub.client().await;
+    let ((_stalled, stalled, closed), (mut slow, slow_id, _)) = (hub.raw(), hub.raw());
+    let start = Instant::now();
+    fill(&sender, stalled).await;
+    let accepted = fill(&sender, slow_id).await;
+
+    let closing = async { (closed.await.unwrap(), start.elapsed().as_secs()) };
+    let trickling = async {
+        for number in 0..accepted {
+            sleep(Duration::from_secs(2)).await;
+            assert_eq!(number_of(&slow.payload().await), number);
+        }
+    };
+    assert_eq!(tokio::join!(closing, trickling).0, (CloseReason::Stalled, 30));
+}
+
+/// How many whole seconds it takes to have `count` copies of a request answered.
+async fn seconds_for(hub: &Embedded, request: Vec<u8>, count: usize) -> u64 {
+    let (reading, mut writing) = tokio::io::split(hub.stream().0);
+    let start = Instant::now();
+    tokio::spawn(async move { writing.write_all(&request.repeat(count)).await.unwrap() });
+    let mut raw = Raw::new(tokio::io::join(reading, tokio::io::sink()));
+    for _ in 0..count {
+        assert!(raw.frame().await["ER"].is_null());
+    }
+    start.elapsed().as_secs_f64().round() as u64
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fast_sender_is_read_more_slowly_and_wide_requests_count_for_more() {
+    let hub = Embedded::new(|limits| limits.messages_per_second = 100);
+    assert_eq!(seconds_for(&hub, relay_frame(1, &[999], b"x"), 500).await, 4);
+    assert_eq!(seconds_for(&hub, relay_frame(1, &[999; 10], b"x"), 110).await, 10);
+
+    let _others: Vec<_> = (0..72).map(|_| hub.raw()).collect();
+    assert_eq!(seconds_for(&hub, hex("a3 67626875627665 72 01 626964 07 626c72 a0"), 110).await, 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn bytes_can_be_limited_too() {
+    let request = relay_frame(1, &[999], &[0; 1000]);
+    let hub = Embedded::new(|limits| limits.bytes_per_second = 10 * request.len() as u64);
+    assert_eq!(seconds_for(&hub, request, 100).await, 9);
+}
+
+#[tokio::test(start_paused = true)]
+async fn new_limits_apply_to_clients_already_connected() {
+    let hub = Embedded::new(|limits| limits.messages_per_second = 1);
+    let (client, _) = hub.client().await;
+    let start = Instant::now();
+    let slowed = client.start_relay(&[bhub::ClientId::new(9); 200], "").await.unwrap();
+    assert!(!slowed.await.unwrap().is_success());
+
+    hub.0.reconfigure(Limits::default(), Access::default());
+    client.list().await.unwrap();
+    assert!(start.elapsed() < Duration::from_secs(2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_never_reads_its_answers_is_no_longer_read() {
+    let hub = Embedded::new(|limits| limits.messages_per_second = 0);
+    let (mut stream, _, served) = hub.stream();
+    assert!(stream.write_all(&hex(IDENTIFY).repeat(100_000)).await.is_err());
+    assert_eq!(served.await.unwrap(), CloseReason::Stalled);
+    assert!(hub.0.stats().traffic.bytes_in < 200 << 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn unfinished_frames_share_a_bounded_pool_and_give_way() {
+    let hub = Embedded::new(|limits| limits.total_queue = 16 << 20);
+    let frame = relay_frame(1, &[1], &[0; 1 << 20]);
+    let mut hoarders = Vec::new();
+    for _ in 0..20 {
+        let ((mut stream, _, served), most) = (hub.stream(), frame[..frame.len() - 1].to_vec());
+        hoarders.push(tokio::spawn(async move {
+            stream.write_all(&most).await.unwrap();
+            served.await.unwrap()
+        }));
+    }
+    sleep(Duration::from_millis(500)).await;
+    assert!(hub.0.stats().traffic.bytes_in < (4 << 20) + 20 * (80 << 10));
+    timeout(Duration::from_millis(1), async { assert_relays(&mut hub.client().await).await }).await.unwrap();
+
+    let (mut honest, ..) = hub.raw();
+    timeout(Duration::from_secs(10), honest.send(&frame)).await.unwrap();
+    assert_eq!(honest.frame().await["RR"]["sta"], 6);
+    for hoarder in hoarders {
+        assert_eq!(hoarder.await.unwrap(), CloseReason::FrameTooSlow);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_large_frames_at_once_wait_their_turn_and_all_arrive() {
+    let hub = Embedded::new(|limits| limits.total_queue = 16 << 20);
+    let mut senders = tokio::task::JoinSet::new();
+    for _ in 0..20 {
+        let (mut raw, ..) = hub.raw();
+        senders.spawn(async move {
+            raw.send(relay_frame(1, &[1], &[0; 1 << 20])).await;
+            raw.frame().await["RR"]["sta"].take()
+        });
+    }
+    assert_eq!(senders.join_all().await, [6; 20]);
+}

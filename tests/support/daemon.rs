@@ -1,0 +1,200 @@
+//! A real `bhd` in a folder of its own, on a port that the system chose.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bhub::client::Builder;
+use bhub::{Client, Inbox};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
+use tokio::net::TcpStream;
+use tokio::process::Command;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+use super::{Finished, Leaf, PATIENCE, Raw, Running};
+
+/// A config that ends inside `[tls]`.
+pub const GENERATED: &str = "[[listen]]\naddress = \"localhost:0\"\n[tls]\ncert = \"server.pem\"\nkey = \"server.key\"\ngenerate = true\n";
+
+pub const PLAIN: &str = "[[listen]]\naddress = \"localhost:0\"\ntls = false\n";
+
+/// A folder with a config in it.
+#[derive(Clone)]
+pub struct Site(Arc<tempfile::TempDir>);
+
+impl Site {
+    pub fn new(config: &str) -> Self {
+        let site = Self(Arc::new(tempfile::tempdir().unwrap()));
+        site.write("bhub.toml", config);
+        site
+    }
+
+    /// With the operator's own certificate, and `ca.pem` for clients.
+    pub fn with_certificate(leaf: &Leaf, ca: &str) -> Self {
+        let site = Self::new(&GENERATED.replace("generate = true\n", ""));
+        site.write("server.pem", &leaf.cert);
+        site.write("server.key", &leaf.key);
+        site.write("ca.pem", ca);
+        site
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn files(&self) -> Vec<String> {
+        let names = fs::read_dir(self.path(""))
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        let mut names: Vec<_> = names.collect();
+        names.sort();
+        names
+    }
+
+    /// A program that runs in this folder, with nothing of the test's environment but `PATH`.
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command
+            .current_dir(self.path(""))
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap_or_default());
+        command.env("HOME", self.path("")).env("XDG_RUNTIME_DIR", self.path(""));
+        command
+    }
+
+    pub fn bhd_command(&self, args: &[&str]) -> Command {
+        let mut command = self.command(env!("CARGO_BIN_EXE_bhd"));
+        command.args(["--config", "bhub.toml"]).args(args);
+        command
+    }
+
+    pub async fn bhd(&self, args: &[&str]) -> Finished {
+        Finished::run(self.bhd_command(args), "").await
+    }
+
+    pub async fn start(&self) -> Daemon {
+        self.start_with(self.bhd_command(&[])).await
+    }
+
+    pub async fn start_with(&self, command: Command) -> Daemon {
+        let process = Running::start(command);
+        let ready = process.logged("listening on").await;
+        let words = ready.split_once("listening on").unwrap().1.split(' ');
+        let addresses: Vec<SocketAddr> = words.filter_map(|word| word.parse().ok()).collect();
+        Daemon {
+            site: self.clone(),
+            process,
+            port: addresses[0].port(),
+            addresses,
+            tls: ready.contains("(TLS"),
+        }
+    }
+}
+
+pub struct Daemon {
+    pub process: Running,
+    pub site: Site,
+    pub addresses: Vec<SocketAddr>,
+    pub port: u16,
+    tls: bool,
+}
+
+impl Daemon {
+    pub async fn start(config: &str) -> Self {
+        Site::new(config).start().await
+    }
+
+    /// Stops the hub, and gives its whole log.
+    pub async fn stop(mut self) -> Vec<String> {
+        self.process.signal(rustix::process::Signal::TERM);
+        assert_eq!(self.process.exit().await, Some(0));
+        self.process.log()
+    }
+
+    pub fn address(&self) -> String {
+        format!("localhost:{}", self.port)
+    }
+
+    pub fn builder(&self) -> Builder {
+        let builder = Client::builder().timeout(PATIENCE);
+        if self.tls { builder.ca_file(self.site.path("ca.pem")) } else { builder.no_tls() }
+    }
+
+    pub async fn client(&self) -> (Client, Inbox) {
+        self.builder().connect(&self.address()).await.unwrap()
+    }
+
+    /// Connects with the files that `bhd cert issue NAME` made.
+    pub async fn client_as(&self, name: &str) -> Result<(Client, Inbox), bhub::Error> {
+        let (cert, key) = (self.site.path(&format!("{name}.pem")), self.site.path(&format!("{name}.key")));
+        self.builder().certificate_files(cert, key).connect(&self.address()).await
+    }
+
+    pub async fn tcp(&self) -> TcpStream {
+        TcpStream::connect(self.addresses[0]).await.unwrap()
+    }
+
+    /// Stock rustls, which resumes sessions where it can.
+    pub fn connector(&self, version: &'static SupportedProtocolVersion) -> TlsConnector {
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(self.site.path("ca.pem")).unwrap()).unwrap();
+        let builder =
+            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let config = builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
+        Arc::new(config.with_no_client_auth()).into()
+    }
+
+    pub async fn tls_stream(&self, connector: &TlsConnector) -> TlsStream<TcpStream> {
+        connector.connect("localhost".try_into().unwrap(), self.tcp().await).await.unwrap()
+    }
+
+    pub async fn raw(&self) -> Raw {
+        match self.tls {
+            true => Raw::new(self.tls_stream(&self.connector(&rustls::version::TLS13)).await),
+            false => Raw::new(self.tcp().await),
+        }
+    }
+
+    pub fn bhclient_command(&self, args: &[&str]) -> Command {
+        let mut command = self.site.command(env!("CARGO_BIN_EXE_bhclient"));
+        command.args(["-p", &self.port.to_string(), "--timeout", "60"]);
+        command.args(if self.tls { &["--ca", "ca.pem"][..] } else { &["--no-tls"] }).args(args);
+        command
+    }
+
+    pub async fn bhclient(&self, args: &[&str]) -> Finished {
+        Finished::run(self.bhclient_command(args), "").await
+    }
+
+    /// Starts a command that prints its address once it can be reached, and gives that address.
+    pub async fn reachable(&self, args: &[&str]) -> (Running, String) {
+        let running = Running::start(self.bhclient_command(args));
+        let address = running.logged("").await;
+        (running, address)
+    }
+
+    pub async fn reload(&self, config: &str) -> Finished {
+        self.site.write("bhub.toml", config);
+        self.site.bhd(&["reload"]).await
+    }
+
+    pub async fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.site.bhd(&["status", "--json"]).await.success()).unwrap()
+    }
+
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.process.pid())).unwrap().count()
+    }
+}

@@ -1,0 +1,95 @@
+//! What the integration tests share: real daemons, throwaway certificates and raw connections.
+
+#![allow(dead_code, unused_imports, reason = "each test file uses a part")]
+
+mod daemon;
+mod pki;
+mod process;
+mod wire;
+
+use std::time::Duration;
+
+use bhub::hub::{Access, CloseReason, Hub, Limits, Peer};
+use bhub::{Client, ClientId, Inbox, Status};
+pub use daemon::{Daemon, GENERATED, PLAIN, Site};
+pub use pki::{Authority, Leaf, days_from_now};
+pub use process::{Finished, Running};
+use tokio::io::DuplexStream;
+use tokio::task::JoinHandle;
+pub use wire::{IDENTIFY, Raw, hex, relay_frame};
+
+/// Far longer than anything takes, so that only a hang reaches it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn soon<T>(event: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, event).await.expect("the test waited in vain")
+}
+
+/// Asks until the answer is yes, for changes that announce themselves in no other way.
+pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
+    soon(async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await;
+}
+
+/// Relays to one client, and gives that recipient's status.
+pub async fn relay(from: &Client, to: ClientId, payload: impl AsRef<[u8]>) -> Status {
+    let receipt = from.relay(&[to], payload).await.unwrap();
+    receipt.failures().next().map_or(Status::SUCCESS, |(_, status)| status)
+}
+
+/// Shows that a client can both send and receive.
+pub async fn assert_relays((client, inbox): &mut (Client, Inbox)) {
+    assert_eq!(relay(client, client.id(), "still here").await, Status::SUCCESS);
+    assert_eq!(soon(inbox.recv()).await.unwrap().payload(), b"still here");
+}
+
+/// A payload of 1,000 bytes that starts with its number.
+pub fn numbered(number: u64) -> Vec<u8> {
+    [&number.to_be_bytes()[..], &[0; 992]].concat()
+}
+
+pub fn number_of(payload: &[u8]) -> u64 {
+    u64::from_be_bytes(*payload.first_chunk().unwrap())
+}
+
+/// Sends numbered messages until one is refused, and gives how many were accepted.
+pub async fn fill(from: &Client, to: ClientId) -> u64 {
+    for number in 0..100_000 {
+        match relay(from, to, numbered(number)).await {
+            Status::SUCCESS => {}
+            Status::NO_BUFFER => return number,
+            other => panic!("message {number} got {other}"),
+        }
+    }
+    panic!("the queue has no bound")
+}
+
+/// A hub in the test's own runtime, reached through memory.
+pub struct Embedded(pub Hub);
+
+impl Embedded {
+    pub fn new(change: impl FnOnce(&mut Limits)) -> Self {
+        let mut limits = Limits::default();
+        change(&mut limits);
+        Self(Hub::new(limits, Access::default()))
+    }
+
+    pub fn stream(&self) -> (DuplexStream, ClientId, JoinHandle<CloseReason>) {
+        let (near, far) = tokio::io::duplex(16 << 10);
+        let connection = self.0.serve(far, Peer::default());
+        (near, connection.id(), tokio::spawn(connection))
+    }
+
+    pub fn raw(&self) -> (Raw, ClientId, JoinHandle<CloseReason>) {
+        let (stream, id, served) = self.stream();
+        (Raw::new(stream), id, served)
+    }
+
+    pub async fn client(&self) -> (Client, Inbox) {
+        Client::builder().timeout(PATIENCE).connect_over(self.stream().0).await.unwrap()
+    }
+}

@@ -1,0 +1,84 @@
+//! A client that writes the bytes it is given, and reads with a decoder other than the hub's.
+
+use ciborium::{Value, cbor};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::soon;
+
+/// An identify request with id 7.
+pub const IDENTIFY: &str = "a3 67626875627665 72 01 626964 07 626972 a0";
+
+pub fn hex(digits: &str) -> Vec<u8> {
+    let digits: String = digits.split_whitespace().collect();
+    (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap()).collect()
+}
+
+pub fn relay_frame(id: u32, to: &[u64], payload: &[u8]) -> Vec<u8> {
+    let frame =
+        cbor!({ "bhubver" => 1, "id" => id, "rr" => { "dst" => to, "msg" => Value::Bytes(payload.into()) } });
+    let mut bytes = Vec::new();
+    ciborium::into_writer(&frame.unwrap(), &mut bytes).unwrap();
+    bytes
+}
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+pub struct Raw {
+    pub stream: Box<dyn Stream>,
+    input: Vec<u8>,
+}
+
+impl Raw {
+    pub fn new(stream: impl Stream + 'static) -> Self {
+        Self { stream: Box::new(stream), input: Vec::new() }
+    }
+
+    pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        soon(self.stream.write_all(bytes.as_ref())).await.unwrap();
+        soon(self.stream.flush()).await.unwrap();
+    }
+
+    pub async fn expect(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        while self.input.len() < bytes.len() {
+            assert!(self.read().await, "closed after {:02x?}", self.input);
+        }
+        assert_eq!(self.input.drain(..bytes.len()).as_slice(), bytes);
+    }
+
+    /// The next frame as JSON, with byte strings as arrays. `None` at a clean end of the stream.
+    pub async fn next(&mut self) -> Option<serde_json::Value> {
+        loop {
+            let mut rest = &self.input[..];
+            match ciborium::from_reader::<Value, _>(&mut rest) {
+                Ok(frame) => {
+                    self.input.drain(..self.input.len() - rest.len());
+                    return Some(serde_json::to_value(frame).unwrap());
+                }
+                Err(ciborium::de::Error::Io(_)) if self.read().await => {}
+                Err(_) if self.input.is_empty() => return None,
+                Err(error) => panic!("{error} in {:02x?}", self.input),
+            }
+        }
+    }
+
+    pub async fn frame(&mut self) -> serde_json::Value {
+        self.next().await.expect("the hub closed the connection")
+    }
+
+    /// The payload of the next frame, which must be a relay.
+    pub async fn payload(&mut self) -> Vec<u8> {
+        serde_json::from_value(self.frame().await["RI"]["msg"].take()).unwrap()
+    }
+
+    pub async fn identify(&mut self) -> bhub::ClientId {
+        self.send(hex(IDENTIFY)).await;
+        bhub::ClientId::new(self.frame().await["IR"]["id"].as_u64().unwrap())
+    }
+
+    async fn read(&mut self) -> bool {
+        self.input.reserve(4096);
+        soon(self.stream.read_buf(&mut self.input)).await.unwrap() > 0
+    }
+}
