@@ -5,14 +5,14 @@
 //!
 //! ```no_run
 //! # async fn example() -> Result<(), bhub::Error> {
-//! let (client, mut inbox) = bhub::Client::builder().ca_file("certs/ca.pem").connect("localhost").await?;
-//! println!("I am {}", client.id());
+//! let client = bhub::Client::builder().ca_file("certs/ca.pem").key_file("me.key").connect("localhost").await?;
+//! let mut requests = client.serve("shout").await?;
+//! println!("try: bhclient request {}/shout hello", client.address());
 //!
 //! loop {
-//!     let message = inbox.recv().await?;
-//!     let receipt = client.relay(&[message.from()], message.payload()).await?;
-//!     for (recipient, status) in receipt.failures() {
-//!         eprintln!("no echo for {recipient}: {status}");
+//!     let request = requests.recv().await?;
+//!     if let Err(error) = request.reply(request.payload().to_ascii_uppercase()).await {
+//!         eprintln!("no reply for {}: {error}", request.from());
 //!     }
 //! }
 //! # }
@@ -42,6 +42,8 @@ mod field_names;
 #[cfg(feature = "hub")]
 #[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "some of it serves the daemon alone"))]
 pub mod hub;
+#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "it holds both ends of the wire"))]
+mod identity;
 mod printable;
 #[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "it holds both ends of the wire"))]
 pub mod protocol;
@@ -51,4 +53,5 @@ mod testing;
 mod transport;
 
 pub use client::{Client, Error, ErrorKind, Inbox, Message};
-pub use protocol::{ClientId, Status};
+pub use identity::Key;
+pub use protocol::{Address, ClientId, KeyId, Status};

@@ -72,7 +72,9 @@ async fn send_names_what_did_not_arrive_and_sends_the_rest() {
     recipient.identify().await;
     hub.bhclient(&["send", "1,99", "first"]).await.assert_fails(1, "not sent to 99: INVALID_ID");
     let input = format!("{}\nlast\n", "x".repeat(3 << 20));
-    Finished::run(hub.bhclient_command(&["send", "1"]), input).await.assert_fails(1, "line 1: TOO_LONG");
+    Finished::run(hub.bhclient_command(&["send", "1"]), input)
+        .await
+        .assert_fails(1, "line 1: not sent to 1: TOO_LONG");
     assert_eq!([recipient.payload().await, recipient.payload().await], [&b"first"[..], b"last"]);
 }
 

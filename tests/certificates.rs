@@ -21,7 +21,7 @@ fn traditional(key: &KeyPair) -> Vec<u8> {
     sequence.as_sequence().unwrap()[2].as_slice().unwrap().to_vec()
 }
 
-async fn refusal(site: &Site, host: &str) -> String {
+async fn distrust(site: &Site, host: &str) -> String {
     let hub = site.start().await;
     let error = hub.builder().connect(&format!("{host}:{}", hub.port)).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Certificate, "{error}");
@@ -35,6 +35,10 @@ async fn the_first_start_makes_private_keys_and_a_restart_keeps_everything() {
     let files = ["ca.key", "server.key", "ca.pem", "server.pem"];
     let modes = files.map(|name| fs::metadata(site.path(name)).unwrap().permissions().mode() & 0o777);
     assert_eq!(modes, [0o600, 0o600, 0o644, 0o644]);
+
+    for key in ["ca.key", "server.key"] {
+        assert_eq!(KeyPair::from_pem(&site.read(key)).unwrap().algorithm(), &rcgen::PKCS_ECDSA_P256_SHA256);
+    }
 
     let first = files.map(|name| site.read(name));
     assert_relays(&mut site.start().await.client().await).await;
@@ -184,10 +188,10 @@ async fn an_unreadable_key_gives_the_path_the_user_and_the_fix() {
 async fn the_wrong_ca_and_the_wrong_name_are_explained() {
     let ca = Authority::new();
     let stranger = Site::with_certificate(&ca.issue("localhost"), &Authority::new().pem());
-    assert!(refusal(&stranger, "localhost").await.contains("was not signed by CA "));
+    assert!(distrust(&stranger, "localhost").await.contains("was not signed by CA "));
     let elsewhere = Site::with_certificate(&ca.issue("hub.example.org"), &ca.pem());
     assert!(
-        refusal(&elsewhere, "127.0.0.1").await.contains("does not cover 127.0.0.1, only hub.example.org;")
+        distrust(&elsewhere, "127.0.0.1").await.contains("does not cover 127.0.0.1, only hub.example.org;")
     );
 }
 
@@ -202,7 +206,7 @@ async fn expiry_is_a_warning_first_and_then_both_sides_give_the_date() {
         Site::with_certificate(&ca.issue_until("localhost", end), &ca.pem()),
         format!("expired on {}", end.date()),
     );
-    assert!(refusal(&site, "localhost").await.contains(&saying));
+    assert!(distrust(&site, "localhost").await.contains(&saying));
     assert!(site.start().await.process.logged(&saying).await.contains("ERROR"));
     site.bhd(&["--check"]).await.assert_fails(1, &saying);
 }
@@ -215,14 +219,14 @@ async fn a_self_signed_certificate_works_as_an_exact_pin_with_name_and_dates_che
     for leaf in [&with_names, &subject_only] {
         let site = pinned(leaf.clone());
         assert_relays(&mut site.start().await.client().await).await;
-        assert!(refusal(&site, "127.0.0.1").await.contains("only localhost"));
+        assert!(distrust(&site, "127.0.0.1").await.contains("only localhost"));
     }
     let expired = Leaf::self_signed("localhost", |params| params.not_after = days_from_now(-1));
-    assert!(refusal(&pinned(expired), "localhost").await.contains("expired on"));
+    assert!(distrust(&pinned(expired), "localhost").await.contains("expired on"));
     let early = Leaf::self_signed("localhost", |params| params.not_before = days_from_now(1));
-    assert!(refusal(&pinned(early), "localhost").await.contains("not valid until"));
+    assert!(distrust(&pinned(early), "localhost").await.contains("not valid until"));
     let lookalike = Site::with_certificate(&with_names, &subject_only.cert);
-    assert!(refusal(&lookalike, "localhost").await.contains("self-signed and not the one trusted"));
+    assert!(distrust(&lookalike, "localhost").await.contains("self-signed and not the one trusted"));
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 const HEAD: &str = "a3 67626875627665 72 01 626964";
 const PEER: [ClientId; 1] = [ClientId::new(2)];
 
-/// A client with id 5, and the server's end of its stream.
+/// A client with id 5, and the other end of its stream, where the test plays a core-only hub.
 async fn scripted() -> (Client, Inbox, Raw) {
     let (near, far) = tokio::io::duplex(4096);
     let mut server = Raw::new(far);
@@ -21,7 +21,7 @@ async fn scripted() -> (Client, Inbox, Raw) {
         server.send(hex(&format!("{HEAD} 00 624952 a1 626964 05"))).await;
     };
     let builder = Client::builder();
-    let (client, inbox) = tokio::join!(builder.connect_over(near), greeting).0.unwrap();
+    let (client, inbox) = with_inbox(tokio::join!(builder.connect_over(near), greeting).0.unwrap()).await;
     (client, inbox, server)
 }
 
@@ -29,7 +29,8 @@ async fn scripted() -> (Client, Inbox, Raw) {
 async fn clones_share_a_connection_and_each_gets_its_own_answers() {
     for encoding in [Encoding::Cbor, Encoding::Json] {
         let hub = Daemon::start(GENERATED).await;
-        let (client, mut inbox) = hub.builder().encoding(encoding).connect(&hub.address()).await.unwrap();
+        let (client, mut inbox) =
+            with_inbox(hub.builder().encoding(encoding).connect(&hub.address()).await.unwrap()).await;
         let mut tasks = tokio::task::JoinSet::new();
         for absent in (100..300).map(ClientId::new) {
             let client = client.clone();
@@ -40,7 +41,7 @@ async fn clones_share_a_connection_and_each_gets_its_own_answers() {
         }
         tasks.join_all().await;
         for _ in 0..200 {
-            assert_eq!(soon(inbox.recv()).await.unwrap().from(), client.id());
+            assert_eq!(soon(inbox.recv()).await.unwrap().sender().id, client.id());
         }
     }
 }
@@ -120,10 +121,10 @@ async fn rubbish_from_the_server_is_a_protocol_error() {
 async fn an_unread_inbox_pushes_back_and_drops_nothing() {
     let hub = Embedded::new(|limits| limits.queue = 64 << 10);
     let (sender, _) = hub.client().await;
-    let (recipient, mut inbox) =
-        Client::builder().inbox_limit(32 << 10).connect_over(hub.stream().0).await.unwrap();
+    let (recipient, mut inbox) = with_inbox(hub.connect(Client::builder().inbox_limit(32 << 10)).await).await;
     let accepted = fill(&sender, recipient.id()).await;
     assert!(accepted < 200);
+    assert_eq!(recipient.list().await.unwrap(), [sender.id()], "its own calls are still answered");
     for number in 0..accepted {
         assert_eq!(number_of(inbox.recv().await.unwrap().payload()), number);
     }

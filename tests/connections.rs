@@ -20,7 +20,7 @@ async fn one_port_serves_ipv4_and_ipv6_with_tls_and_without() {
         let scheme = if address.port() == hub.port { "tcp" } else { "tls" };
         clients.push(hub.builder().connect(&format!("{scheme}://{address}")).await.unwrap());
     }
-    assert_eq!(clients[0].0.list().await.unwrap().len(), hub.addresses.len() - 1);
+    assert_eq!(clients[0].list().await.unwrap().len(), hub.addresses.len() - 1);
 }
 
 #[tokio::test]

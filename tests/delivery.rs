@@ -19,7 +19,7 @@ async fn a_hundred_clients_at_once_all_reach_each_other() {
     let mut connecting = JoinSet::new();
     for _ in 0..100 {
         let (builder, address) = (hub.builder(), hub.address());
-        connecting.spawn(async move { builder.connect(&address).await.unwrap() });
+        connecting.spawn(async move { with_inbox(builder.connect(&address).await.unwrap()).await });
     }
     let mut clients = connecting.join_all().await;
     for (client, _) in &clients {
@@ -31,8 +31,8 @@ async fn a_hundred_clients_at_once_all_reach_each_other() {
         let mut senders = BTreeSet::new();
         for _ in 0..99 {
             let message = soon(inbox.recv()).await.unwrap();
-            assert_eq!(message.payload(), message.from().to_string().as_bytes());
-            assert!(senders.insert(message.from()));
+            assert_eq!(message.payload(), message.sender().id.to_string().as_bytes());
+            assert!(senders.insert(message.sender().id));
         }
     }
 }

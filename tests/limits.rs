@@ -94,13 +94,13 @@ async fn bytes_can_be_limited_too() {
 async fn new_limits_apply_to_clients_already_connected() {
     let hub = Embedded::new(|limits| limits.messages_per_second = 1);
     let (client, _) = hub.client().await;
-    let start = Instant::now();
     let slowed = client.start_relay(&[bhub::ClientId::new(9); 200], "").await.unwrap();
     assert!(!slowed.await.unwrap().is_success());
 
+    let start = Instant::now();
     hub.0.reconfigure(Limits::default(), Access::default());
     client.list().await.unwrap();
-    assert!(start.elapsed() < Duration::from_secs(2));
+    assert!(start.elapsed() < Duration::from_secs(1));
 }
 
 #[tokio::test(start_paused = true)]

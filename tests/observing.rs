@@ -67,7 +67,7 @@ async fn kick_closes_one_client() {
     let hub = Daemon::start(PLAIN).await;
     let ((kicked, _), mut other) = (hub.client().await, hub.client().await);
     assert_eq!(hub.site.bhd(&["kick", "1"]).await.success(), "kicked client 1\n");
-    assert_eq!(soon(kicked.closed()).await.kind(), ErrorKind::Disconnected);
+    assert_eq!(soon(kicked.closed()).await.kind(), ErrorKind::Denied);
     hub.process.logged("(kicked)").await;
     assert_relays(&mut other).await;
     hub.site.bhd(&["kick", "1"]).await.assert_fails(1, "1 is not connected");

@@ -36,6 +36,8 @@ pub(crate) struct Scanner {
     /// Where the next head starts. It lies past the input while a string's content is arriving.
     next: usize,
     open: Vec<Open>,
+    /// Heads read since [`Self::take_heads`].
+    heads: usize,
 }
 
 impl Scanner {
@@ -66,7 +68,13 @@ impl Scanner {
         self.next
     }
 
+    /// How many heads were read since the last call, which is what decoding them will cost.
+    pub(crate) fn take_heads(&mut self) -> usize {
+        std::mem::take(&mut self.heads)
+    }
+
     fn step(&mut self, head: Head, bounds: Bounds) -> Result<(), ScanError> {
+        self.heads += 1;
         let offset = self.next;
         let malformed = |why| Err(ScanError::Malformed { offset, why });
         self.next += head.len;

@@ -8,9 +8,10 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use super::{bench, listen, send};
+use super::{bench, listen, presence, request, send, serve};
+use crate::client::Builder;
 use crate::transport::dial::Location;
-use crate::{Client, Error, Inbox};
+use crate::{Client, Error};
 
 /// Talk to a bhub message hub
 ///
@@ -32,7 +33,7 @@ pub(super) struct Args {
 
 #[derive(Debug, Subcommand)]
 pub(super) enum Command {
-    /// Print the id that a new connection gets
+    /// Print this client's address: its key's, or the number that a new connection gets
     Id,
     /// Print the ids of all other clients, one a line
     List,
@@ -40,6 +41,21 @@ pub(super) enum Command {
     Send(send::Options),
     /// Print the messages that arrive, one a line
     Listen(listen::Options),
+    /// Write a new key, and print its address
+    Keygen {
+        /// Where to write it; it must not exist
+        file: PathBuf,
+    },
+    /// Send a request, and print the reply
+    Request(request::Options),
+    /// Answer requests by running a program
+    Serve(serve::Options),
+    /// Print "join ADDRESS" for each member of a group, and then every join and leave
+    Watch(presence::Options),
+    /// Print the addresses of a group's members, one a line
+    Members(presence::Options),
+    /// Print the time that a request takes to the hub and back
+    Ping,
     /// Measure a running hub's throughput and latency
     Bench(bench::Options),
 }
@@ -47,11 +63,12 @@ pub(super) enum Command {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub(super) struct Connection {
-    /// The hub: HOST, HOST:PORT, [::1]:PORT, or one of those after tls:// or tcp://
+    /// The hub: HOST, HOST:PORT, [::1]:PORT, or one of those after tls:// or tcp://. Several,
+    /// separated by commas, are tried in turn
     #[arg(short, long, env = "BHUB_SERVER", global = true, value_name = "HOST", default_value = "localhost")]
-    #[arg(value_parser = Location::parse)]
+    #[arg(value_parser = servers)]
     #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
-    server: Location,
+    server: Servers,
 
     /// The hub's port [default: 3030]
     #[arg(short, long, env = "BHUB_PORT", global = true, value_parser = clap::value_parser!(u16).range(1..))]
@@ -65,7 +82,8 @@ pub(super) struct Connection {
     #[arg(long, env = "BHUB_CERT", global = true, value_name = "FILE")]
     cert: Option<PathBuf>,
 
-    /// The certificate's private key [default: in the same file]
+    /// Prove this key, from keygen or OpenSSL, and have its k. address. With --cert, the
+    /// certificate's key, unless that file holds it too
     #[arg(long, env = "BHUB_KEY", global = true, value_name = "FILE")]
     key: Option<PathBuf>,
 
@@ -84,15 +102,14 @@ impl Args {
         let wrong = |why: &str| Self::command().error(ErrorKind::ArgumentConflict, why).exit();
         let matches = Self::command().get_matches();
         let mut args = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-        let Connection { server, port, cert, key, no_tls, .. } = &mut args.connection;
+        let Connection { server: Servers(servers), port, no_tls, .. } = &mut args.connection;
 
         // BHUB_PORT gives way to a port in the server's address; -p does not.
         let typed = matches.value_source("port") == Some(ValueSource::CommandLine);
-        server.port = if typed { *port } else { server.port.or(*port) };
-        if key.is_some() && cert.is_none() {
-            wrong("--key needs --cert");
+        for server in servers.iter_mut() {
+            server.port = if typed { *port } else { server.port.or(*port) };
         }
-        if *no_tls && server.tls == Some(true) {
+        if *no_tls && servers.iter().any(|server| server.tls == Some(true)) {
             wrong("--no-tls cannot go with a tls:// address");
         }
         if args.roger_no.is_some() && args.command.is_some() {
@@ -103,19 +120,40 @@ impl Args {
 }
 
 impl Connection {
-    pub(super) async fn connect(&self) -> Result<(Client, Inbox), Error> {
+    /// For one task: the client ends with its connection.
+    pub(super) async fn connect(&self) -> Result<Client, Error> {
+        self.builder().reconnect(false).connect(&self.servers()).await
+    }
+
+    pub(super) fn has_key(&self) -> bool {
+        self.key.is_some() || self.cert.is_some()
+    }
+
+    pub(super) fn servers(&self) -> String {
+        Vec::from_iter(self.server.0.iter().map(Location::url)).join(",")
+    }
+
+    pub(super) fn builder(&self) -> Builder {
         let mut builder = Client::builder().timeout(self.timeout);
-        if self.no_tls || self.server.tls == Some(false) {
+        if self.no_tls {
             builder = builder.no_tls();
         }
         if let Some(ca) = &self.ca {
             builder = builder.ca_file(ca);
         }
-        if let Some(cert) = &self.cert {
-            builder = builder.certificate_files(cert, self.key.as_ref().unwrap_or(cert));
+        match (&self.cert, &self.key) {
+            (Some(cert), key) => builder.certificate_files(cert, key.as_ref().unwrap_or(cert)),
+            (None, Some(key)) => builder.key_file(key),
+            (None, None) => builder,
         }
-        builder.connect(&self.server.to_string()).await
     }
+}
+
+#[derive(Clone, Debug)]
+struct Servers(Vec<Location>);
+
+fn servers(text: &str) -> Result<Servers, crate::transport::SetupError> {
+    text.split(',').map(Location::parse).collect::<Result<_, _>>().map(Servers)
 }
 
 /// Seconds, bare or with a unit.

@@ -1,6 +1,8 @@
-//! Lines of bounded length from a stream, however its text was saved.
+//! Input of bounded length: lines, however their text was saved, or all of stdin.
 
 use std::io::{self, BufRead, Read};
+
+use super::Failure;
 
 pub(super) struct Lines<R> {
     input: R,
@@ -37,4 +39,15 @@ impl<R: BufRead> Lines<R> {
         }
         Ok(true)
     }
+}
+
+/// All of stdin. More than `longest` comes back cut short, but still longer than that.
+pub(super) fn read_whole(longest: usize) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    io::stdin().lock().take(longest as u64 + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    Ok(bytes)
+}
+
+pub(super) fn unreadable(error: io::Error) -> Failure {
+    Failure::Other(format!("cannot read stdin: {error}"))
 }

@@ -4,11 +4,12 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::pin::pin;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::json;
+use serde_json::{Map, Value};
 
 use super::Failure;
 use super::args::Connection;
-use super::output::{note, stdout_closed};
+use super::output::stdout_closed;
+use super::station::{self, Station};
 use crate::Message;
 use crate::printable::Printable;
 
@@ -18,23 +19,38 @@ pub(super) struct Options {
     #[arg(long, value_name = "N")]
     count: Option<u64>,
 
-    /// Print an object a line: from, and payload (or payload_base64 if it is not UTF-8)
+    /// Receive what is sent to ADDRESS/NAME
+    #[arg(long, value_name = "NAME", value_parser = station::endpoint)]
+    endpoint: Option<String>,
+
+    #[command(flatten)]
+    station: Station,
+
+    /// Print an object a line: from, payload (or payload_base64 if it is not UTF-8), and any
+    /// group and sealed_by
     #[arg(long)]
     json: bool,
+
+    /// Put no newline after a payload, as for a file from `send --whole`
+    #[arg(long, conflicts_with = "json")]
+    raw: bool,
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
-    let (client, mut inbox) = hub.connect().await?;
-    note(client.id());
+    let (client, mut inbox) =
+        options.station.open(hub, options.endpoint.as_deref().unwrap_or_default(), false).await?;
+    // A message is confirmed once it is out of this process.
+    inbox.hold_confirmations();
 
     let terminal = io::stdout().is_terminal();
     let mut stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
     let mut reader_gone = pin!(stdout_closed());
-    for _ in 0..options.count.unwrap_or(u64::MAX) {
-        let message = match inbox.try_recv() {
+    for count in 0..options.count.unwrap_or(u64::MAX) {
+        let message = match (count % 256 > 0).then(|| inbox.try_recv()).flatten() {
             Some(message) => message,
             None => {
                 stdout.flush()?;
+                inbox.confirm_taken();
                 tokio::select! {
                     message = inbox.recv() => message?,
                     error = &mut reader_gone => return Err(error.into()),
@@ -47,20 +63,29 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
             writeln!(stdout, "{}", Printable(line))?;
         } else {
             stdout.write_all(line)?;
-            stdout.write_all(b"\n")?;
+            stdout.write_all(if options.raw { b"" } else { b"\n" })?;
         }
     }
     stdout.flush()?;
+    inbox.confirm_taken();
     drop(inbox);
     client.close().await;
     Ok(())
 }
 
 fn as_json(message: &Message) -> String {
-    let from = message.from().to_string();
-    match str::from_utf8(message.payload()) {
-        Ok(text) => json!({ "from": from, "payload": text }),
-        Err(_) => json!({ "from": from, "payload_base64": BASE64_STANDARD.encode(message.payload()) }),
-    }
+    let payload = match str::from_utf8(message.payload()) {
+        Ok(text) => ("payload", Some(text.to_owned())),
+        Err(_) => ("payload_base64", Some(BASE64_STANDARD.encode(message.payload()))),
+    };
+    let fields = [
+        ("from", Some(message.from().to_string())),
+        ("group", message.group().map(str::to_owned)),
+        ("sealed_by", message.sealed_by().map(|key| key.to_string())),
+        payload,
+    ];
+    Value::from(Map::from_iter(
+        fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.into()))),
+    ))
     .to_string()
 }

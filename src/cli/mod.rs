@@ -6,10 +6,15 @@
 mod args;
 mod bench;
 mod console;
+mod keygen;
 mod lines;
 mod listen;
 mod output;
+mod presence;
+mod request;
 mod send;
+mod serve;
+mod station;
 
 use std::io;
 use std::process::ExitCode;
@@ -70,20 +75,35 @@ async fn dispatch(args: Args) -> Result<(), Failure> {
     match args.command {
         None => console::run(hub, args.roger_no.unwrap_or(0)).await,
         Some(Command::Id) => {
-            let (client, _) = hub.connect().await?;
+            let client = hub.connect().await?;
             client.close().await;
-            Ok(print_lines([client.id()])?)
+            Ok(print_lines([client.address()])?)
         }
         Some(Command::List) => {
-            let (client, _) = hub.connect().await?;
+            let client = hub.connect().await?;
             let others = client.list().await?;
             client.close().await;
             Ok(print_lines(others)?)
         }
         Some(Command::Send(options)) => send::run(hub, options).await,
         Some(Command::Listen(options)) => listen::run(hub, options).await,
+        Some(Command::Keygen { file }) => keygen::run(&file),
+        Some(Command::Request(options)) => request::run(hub, options).await,
+        Some(Command::Serve(options)) => serve::run(hub, options).await,
+        Some(Command::Watch(options)) => presence::watch(hub, options).await,
+        Some(Command::Members(options)) => presence::members(hub, options).await,
+        Some(Command::Ping) => {
+            let client = hub.connect().await?;
+            let time = client.ping().await?;
+            client.close().await;
+            Ok(print_lines([milliseconds(time)])?)
+        }
         Some(Command::Bench(options)) => bench::run(hub, options).await,
     }
+}
+
+fn milliseconds(time: std::time::Duration) -> String {
+    format!("{:.3} ms", time.as_secs_f64() * 1e3)
 }
 
 /// Lets this process hold as many connections as the system allows it.

@@ -2,90 +2,158 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 
 use super::Failure;
-use super::args::Connection;
-use super::lines::Lines;
+use super::args::{Connection, duration};
+use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
-use crate::client::{PendingReceipt, Receipt};
-use crate::protocol::{AddressError, MAX_RELAY_BYTES};
-use crate::{Client, ClientId, Error, ErrorKind};
+use crate::client::{PendingReceipt, Sender};
+use crate::protocol::AddressError;
+use crate::{Address, Client, Error, ErrorKind};
 
 /// How many messages may await their receipts.
-const WINDOW: usize = 512;
+const WINDOW: usize = 1024;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
-    /// The recipients, separated by commas
+    /// Addresses, separated by commas: 42, k.HASH or g.NAME, each perhaps with /ENDPOINT
     #[arg(value_parser = recipients)]
     to: Recipients,
 
-    /// The message [default: each line of stdin]
+    /// The message [default: each line of stdin, without its LF or CRLF]
     message: Option<OsString>,
+
+    /// Send all of stdin, unchanged, as one message
+    #[arg(long, conflicts_with = "message")]
+    whole: bool,
+
+    /// Do not seal messages to a k. address
+    #[arg(long)]
+    clear: bool,
+
+    /// Succeed only once the recipient's program has taken each message
+    #[arg(long)]
+    confirm: bool,
+
+    /// Send each message to one member of a group, and not to all
+    #[arg(long)]
+    any: bool,
+
+    /// How long each message may wait for room, and as long again for its confirmation
+    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
+    wait: Duration,
+
+    /// Fail at once when a recipient's queue is full
+    #[arg(long)]
+    no_wait: bool,
 }
 
 #[derive(Clone, Debug)]
-struct Recipients(Vec<ClientId>);
+struct Recipients(Vec<Address>);
 
 fn recipients(text: &str) -> Result<Recipients, AddressError> {
     text.trim().trim_end_matches(',').split(',').map(str::parse).collect::<Result<_, _>>().map(Recipients)
 }
 
-pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
-    let (client, _) = hub.connect().await?;
-    let all_sent = match options.message {
-        Some(message) => report("", client.relay(&options.to.0, message.as_encoded_bytes()).await)?,
-        None => send_lines(&client, &options.to.0).await?,
-    };
-    client.close().await;
-    if all_sent { Ok(()) } else { Err(Failure::Reported) }
-}
-
-async fn send_lines(client: &Client, to: &[ClientId]) -> Result<bool, Failure> {
-    let (under_way, mut receipts) = mpsc::channel::<Result<PendingReceipt, Error>>(WINDOW);
-    let reporter = tokio::spawn(async move {
-        let (mut number, mut all_sent) = (0_u64, true);
-        while let Some(started) = receipts.recv().await {
-            number += 1;
-            let receipt = match started {
-                Ok(pending) => pending.await,
-                Err(error) => Err(error),
-            };
-            all_sent &= report(format_args!("line {number}: "), receipt).map_err(|error| {
-                Failure::Other(format!("{error}; lines from {number} on may not have arrived"))
-            })?;
+impl Options {
+    fn sender(&self, client: &Client, to: &Address) -> Sender {
+        let mut sender = client.to(to).timeout(self.wait);
+        if !self.no_wait {
+            sender = sender.wait_for_room(self.wait);
         }
-        Ok(all_sent)
-    });
-
-    let (mut lines, mut line) = (Lines::new(io::stdin().lock(), MAX_RELAY_BYTES), Vec::new());
-    let read = loop {
-        match lines.read(&mut line) {
-            Ok(true) if under_way.send(client.start_relay(to, &line).await).await.is_ok() => {}
-            ended => break ended,
+        if self.clear {
+            sender = sender.clear();
         }
-    };
-    drop(under_way);
-    let all_sent = reporter.await.map_err(|error| Failure::Other(error.to_string()))?;
-    read.map_err(|error| Failure::Other(format!("cannot read stdin: {error}")))?;
-    all_sent
-}
-
-/// Whether the message reached everyone. An error means that there is no use in sending more.
-fn report(place: impl std::fmt::Display, receipt: Result<Receipt, Error>) -> Result<bool, Error> {
-    match receipt {
-        Ok(receipt) => {
-            receipt
-                .failures()
-                .for_each(|(to, status)| complain(format_args!("{place}not sent to {to}: {status}")));
-            Ok(receipt.is_success())
+        if self.confirm {
+            sender = sender.confirm();
         }
-        Err(error) if matches!(error.kind(), ErrorKind::Refused(_)) => {
-            complain(format_args!("{place}{error}"));
-            Ok(false)
+        if self.any && to.group().is_some() {
+            sender = sender.any_member();
         }
-        Err(error) => Err(error),
+        sender
     }
+}
+
+/// One message to one address. `line` is 0 when stdin is not read by lines.
+struct Started {
+    line: u64,
+    to: Address,
+    receipt: Result<PendingReceipt, Error>,
+}
+
+pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+    let client = hub.connect().await?;
+    let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
+    let (under_way, receipts) = mpsc::channel(WINDOW);
+    let reporter = tokio::spawn(report(receipts));
+    // False once the reporter has given up.
+    let send = async |line, payload: &[u8]| {
+        for (to, sender) in &senders {
+            let _the_reporter_knows_why = under_way
+                .send(Started { line, to: (*to).clone(), receipt: sender.start(payload).await })
+                .await;
+        }
+        !under_way.is_closed()
+    };
+
+    let read = async {
+        if let Some(message) = &options.message {
+            send(0, message.as_encoded_bytes()).await;
+        } else if options.whole {
+            send(0, &read_whole(client.largest_payload())?).await;
+        } else {
+            let (mut lines, mut line, mut number) =
+                (Lines::new(io::stdin().lock(), client.largest_payload()), Vec::new(), 1);
+            while lines.read(&mut line).map_err(unreadable)? && send(number, &line).await {
+                number += 1;
+            }
+        }
+        Ok(())
+    };
+    let read = read.await;
+    drop(under_way);
+    let reported = reporter.await.map_err(|error| Failure::Other(error.to_string()))?;
+    client.close().await;
+    read.and(reported)
+}
+
+/// Names each message that did not reach a recipient, until the connection is lost.
+async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
+    let mut outcome = Ok(());
+    while let Some(Started { line, to, receipt }) = under_way.recv().await {
+        let mut missed = |what: std::fmt::Arguments<'_>| {
+            if line > 0 {
+                complain(format_args!("line {line}: {what}"))
+            } else {
+                complain(what)
+            }
+            outcome = Err(Failure::Reported);
+        };
+        let receipt = match receipt {
+            Ok(pending) => pending.await,
+            Err(error) => Err(error),
+        };
+        match receipt {
+            Ok(receipt) => receipt
+                .failures()
+                .for_each(|(member, status)| missed(format_args!("not sent to {member} in {to}: {status}"))),
+            Err(error)
+                if line > 0
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::Disconnected | ErrorKind::Denied | ErrorKind::Protocol
+                    ) =>
+            {
+                return Err(Failure::Other(format!("{error}; lines from {line} on may not have arrived")));
+            }
+            Err(error) if error.may_have_arrived() => {
+                missed(format_args!("it may not have reached {to}: {error}"))
+            }
+            Err(error) => missed(format_args!("not sent to {to}: {error}")),
+        }
+    }
+    outcome
 }

@@ -1,19 +1,20 @@
-//! The options of a client, and making its connection.
+//! The options of a client.
 
-use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 
-use super::{Client, Error, ErrorKind, Inbox};
+use super::connect::{Connection, Dialler};
+use super::{Client, Error, supervisor};
+use crate::identity::Key;
 use crate::protocol::Encoding;
 use crate::transport::credentials::Credentials;
-use crate::transport::dial::{self, Location};
+
 use crate::transport::pem::Pem;
-use crate::transport::socket::{self, Socket};
-use crate::transport::{SetupError, tls_error};
+
+use crate::transport::{SetupError, dial};
 
 /// Options for a [`Client`]. One builder can make any number of connections.
 #[derive(Clone, Debug)]
@@ -21,7 +22,10 @@ use crate::transport::{SetupError, tls_error};
 pub struct Builder {
     ca: Option<Source>,
     certificate: Option<(Source, Source)>,
-    tls: bool,
+    key: Option<Source>,
+    pub(super) tls: bool,
+    pub(super) reconnect: bool,
+    pub(super) sealed_only: bool,
     pub(super) timeout: Duration,
     pub(super) encoding: Encoding,
     pub(super) inbox_limit: usize,
@@ -47,10 +51,13 @@ impl Default for Builder {
         Self {
             ca: None,
             certificate: None,
+            key: None,
             tls: true,
+            reconnect: true,
+            sealed_only: false,
             timeout: Duration::from_secs(5),
             encoding: Encoding::Cbor,
-            inbox_limit: 16 << 20,
+            inbox_limit: 2 << 20,
         }
     }
 }
@@ -67,7 +74,8 @@ impl Builder {
         Self { ca: Some(Source::Text(Pem::new("the given CA", pem))), ..self }
     }
 
-    /// Presents this certificate chain and key, both PEM files, to a hub that asks for one.
+    /// Presents this certificate chain and key, both PEM files, to a hub that asks for one. The
+    /// key is then also the client's identity.
     pub fn certificate_files(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self {
             certificate: Some((Source::File("certificate", chain.into()), Source::File("key", key.into()))),
@@ -79,6 +87,32 @@ impl Builder {
     pub fn certificate_pem(self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
         let (chain, key) = (Pem::new("the given certificate", chain), Pem::new("the given key", key));
         Self { certificate: Some((Source::Text(chain), Source::Text(key))), ..self }
+    }
+
+    /// Proves the key in this PEM file, Ed25519 or P-256, and so has its `k.` address.
+    pub fn key_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { key: Some(Source::File("key", path.into())), ..self }
+    }
+
+    /// Like [`key_file`](Self::key_file), from memory.
+    pub fn key_pem(self, pem: impl Into<Vec<u8>>) -> Self {
+        Self { key: Some(Source::Text(Pem::new("the given key", pem))), ..self }
+    }
+
+    /// Like [`key_file`](Self::key_file), with a key from [`Key::generate`].
+    pub fn key(self, key: &Key) -> Self {
+        self.key_pem(key.to_pem())
+    }
+
+    /// Rejects every message that is not sealed, which includes all to groups and numbers.
+    pub fn sealed_only(self) -> Self {
+        Self { sealed_only: true, ..self }
+    }
+
+    /// Whether to connect again when the connection is lost. Default: yes. A client that the hub
+    /// has kicked or denied ends either way.
+    pub fn reconnect(self, reconnect: bool) -> Self {
+        Self { reconnect, ..self }
     }
 
     /// Connects in the clear, as a `tcp://` address does.
@@ -96,83 +130,60 @@ impl Builder {
         Self { encoding, ..self }
     }
 
-    /// How many bytes of unread messages the [`Inbox`] holds before the connection is no longer
-    /// read. Default: 16 MiB.
+    /// How many bytes may wait unread in the client, each message counting 256 more than its
+    /// payload. Default: 2 MiB.
     pub fn inbox_limit(self, bytes: usize) -> Self {
         Self { inbox_limit: bytes.max(1), ..self }
     }
 
     /// Connects to `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`. The
     /// port defaults to 3030. The hub's certificate and name are always checked.
-    pub async fn connect(&self, hub: &str) -> Result<(Client, Inbox), Error> {
-        let hub = Location::parse(hub).map_err(Error::setup)?;
-        let tls = match (hub.tls, self.tls) {
-            (Some(true), false) => {
-                return Err(Error::new(ErrorKind::Setup, "a tls:// address needs TLS, which is off"));
-            }
-            (Some(false), _) | (None, false) => None,
-            (_, true) => Some(self.tls().map_err(Error::setup)?),
+    ///
+    /// Several hubs, separated by commas, are tried in turn, now and whenever the connection is
+    /// lost. This fails if none can be reached now.
+    pub async fn connect(&self, hubs: &str) -> Result<Client, Error> {
+        supervisor::start(
+            self,
+            self.identity().map_err(Error::setup)?,
+            supervisor::Source::Dial(Dialler::new(self, hubs)?),
+        )
+        .await
+    }
+
+    /// Speaks to a hub over a stream that is already set up, such as one to an embedded hub. The
+    /// client ends with the stream. The proof of its key names no hub, so do not use a key here
+    /// with a hub that you do not trust.
+    pub async fn connect_over<S: AsyncRead + AsyncWrite + Send + 'static>(
+        &self,
+        stream: S,
+    ) -> Result<Client, Error> {
+        let connection = Connection { stream: Box::pin(stream), dialled: String::new(), channel: None };
+        supervisor::start(
+            self,
+            self.identity().map_err(Error::setup)?,
+            supervisor::Source::Once(Some(connection)),
+        )
+        .await
+    }
+
+    /// A certificate with another kind of key still has an address, but cannot seal or open.
+    fn identity(&self) -> Result<Option<Key>, SetupError> {
+        let Some(source) = self.key.as_ref().or(self.certificate.as_ref().map(|(_, key)| key)) else {
+            return Ok(None);
         };
-        let connected = self.dial(&hub, tls).await;
-        connected.map_err(|error| Error::new(error.kind(), format!("cannot connect to {hub}: {error}")))
+        let pem = source.load()?;
+        match Key::from_der(pem.private_key()?.secret_der()) {
+            None if self.key.is_some() => {
+                Err(pem.unusable("it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one"))
+            }
+            key => Ok(key),
+        }
     }
 
-    /// Speaks to a hub over a stream that is already set up. The TLS options do not apply.
-    pub async fn connect_over<S>(&self, stream: S) -> Result<(Client, Inbox), Error>
-    where
-        S: AsyncRead + AsyncWrite + Send + 'static,
-    {
-        Client::start(Box::pin(stream), self).await
-    }
-
-    fn tls(&self) -> Result<(TlsConnector, Option<Pem>), SetupError> {
+    pub(super) fn tls(&self) -> Result<(TlsConnector, Option<Pem>), SetupError> {
         let ca = self.ca.as_ref().map(Source::load).transpose()?;
         let own =
             self.certificate.as_ref().map(|(chain, key)| Credentials::load(&chain.load()?, &key.load()?));
         Ok((dial::connector(ca.as_ref(), own.transpose()?.as_ref())?, ca))
     }
-
-    async fn dial(
-        &self,
-        hub: &Location,
-        tls: Option<(TlsConnector, Option<Pem>)>,
-    ) -> Result<(Client, Inbox), Error> {
-        let tcp = self.in_time(hub.connect()).await?.map_err(unreachable)?;
-        socket::tune(&tcp, socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
-        let Some((connector, ca)) = tls else { return self.connect_over(tcp).await };
-        let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
-        self.connect_over(stream.map_err(|error| handshake_failure(&error, ca.as_ref()))?).await
-    }
-
-    async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, Error> {
-        tokio::time::timeout(self.timeout, step).await.map_err(|_| Error::timeout(self.timeout))
-    }
-}
-
-fn unreachable(error: io::Error) -> Error {
-    let text = match error.kind() {
-        io::ErrorKind::ConnectionRefused => {
-            "connection refused; is bhd running, and listening there?".to_owned()
-        }
-        _ => error.to_string(),
-    };
-    Error::new(ErrorKind::Unreachable, text)
-}
-
-fn handshake_failure(error: &io::Error, ca: Option<&Pem>) -> Error {
-    let (kind, text) = match (tls_error(error), Error::broken(error)) {
-        (_, denied) if denied.kind() == ErrorKind::Denied => return denied,
-        (Some(rustls::Error::InvalidCertificate(error)), _) => {
-            (ErrorKind::Certificate, dial::explain_certificate(error, ca))
-        }
-        (Some(rustls::Error::InvalidMessage(_)), _) => {
-            (ErrorKind::Tls, "it does not speak TLS; check the port, or turn TLS off (--no-tls)".to_owned())
-        }
-        (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {other}")),
-        (None, _) => (
-            ErrorKind::Unreachable,
-            "it hung up during the TLS handshake; it may be full, or may not speak TLS (--no-tls)".to_owned(),
-        ),
-    };
-    Error::new(kind, text)
 }

@@ -1,6 +1,6 @@
 //! Requests on their way out, and the callers that wait for their answers.
 
-use std::collections::VecDeque;
+use std::collections::HashMap;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -9,18 +9,35 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
+use super::sealing::Sealed;
 use super::{Error, ErrorKind};
-use crate::protocol::message::Failures;
-use crate::protocol::{ClientId, Encoding};
+use crate::protocol::message::{Command, Failures};
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::{Flags, MessageId};
+use crate::protocol::session::HelloResponse;
+use crate::protocol::{ClientId, Contact, Encoding};
 
 /// Callers wait while this many bytes of requests are unwritten.
 const MOST_UNWRITTEN: usize = 128 << 10;
 
+/// The weight of messages that may wait for room at the hub. It stays well under what the hub
+/// holds for one sender, so that the hub keeps reading this client's other requests.
+const MOST_WAITING: u64 = 512 << 10;
+
+/// Overdue calls are looked for this often at most.
+const SWEEP: Duration = Duration::from_millis(10);
+
 #[derive(Debug)]
 pub(super) enum Answer {
+    Done,
+    Hello(Box<HelloResponse>),
     Identity(ClientId),
     Others(Vec<ClientId>),
+    Members(Vec<Contact>),
+    Card(Vec<u8>),
     Relayed(Failures),
+    Sent(u64, Failures),
+    Reply(Vec<u8>),
 }
 
 impl Answer {
@@ -43,64 +60,191 @@ impl Future for Call {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy)]
+pub(super) struct Terms {
+    pub(super) patience: Duration,
+    /// What it takes of [`MOST_WAITING`] until its receipt.
+    pub(super) waiting: u64,
+    /// Its receipt is not the end: the recipient's response is.
+    pub(super) awaits_reply: bool,
+}
+
+impl Terms {
+    pub(super) fn within(patience: Duration) -> Self {
+        Self { patience, waiting: 0, awaits_reply: false }
+    }
+}
+
+/// A request to be written. A writer that fails must have appended nothing.
+pub(super) struct Frame<'a> {
+    pub(super) encoding: Encoding,
+    pub(super) id: u32,
+    pub(super) message_id: MessageId,
+    pub(super) out: &'a mut Vec<u8>,
+    /// For the writer to set.
+    pub(super) sealed: Option<Box<Sealed>>,
+}
+
+struct Slot {
+    serial: u64,
+    due: Instant,
+    terms: Terms,
+    queued: bool,
+    sealed: Option<Box<Sealed>>,
+    caller: oneshot::Sender<Outcome>,
+}
+
 pub(super) struct Calls {
     pub(super) encoding: Encoding,
     pub(super) timeout: Duration,
     state: Mutex<State>,
-    /// Rings when there is room again, and when the connection ends.
+    /// Rings when there is room again, and at every change of phase.
     changed: Notify,
 }
 
-#[derive(Debug, Default)]
+enum Phase {
+    /// Calls fail with this.
+    Down(Error),
+    /// The same, but the hub is ready for what the library itself has to say.
+    Restoring(Error),
+    Up,
+    Ended(Error),
+}
+
 struct State {
+    phase: Phase,
     unwritten: Vec<u8>,
-    /// In order of id and so of deadline. Answers that come out of order leave gaps.
-    waiting: VecDeque<(Instant, Option<oneshot::Sender<Outcome>>)>,
-    first_waiting: u32,
+    /// Counts requests. The low half is a request's id.
+    serial: u64,
+    /// Requests before this one have gone to the stream.
+    taken: u64,
+    /// The first half of every message id, whose second is the serial.
+    salt: [u8; 8],
+    slots: HashMap<u32, Slot, foldhash::fast::RandomState>,
+    /// No call is due before this.
+    next_due: Option<Instant>,
+    waiting: u64,
     closing: bool,
-    ended: Option<Error>,
     driver: Option<Waker>,
 }
 
 /// What the driver needs to know after a look at the calls.
 pub(super) struct Agenda {
-    pub(super) next_deadline: Option<Instant>,
+    pub(super) next_due: Option<Instant>,
     /// The application will start no more requests.
     pub(super) closing: bool,
     pub(super) all_taken: bool,
 }
 
+impl State {
+    fn write(
+        &mut self,
+        encoding: Encoding,
+        write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
+    ) -> Result<Option<Box<Sealed>>, Error> {
+        let message_id = self.message_id(self.serial);
+        let mut frame =
+            Frame { encoding, id: self.serial as u32, message_id, out: &mut self.unwritten, sealed: None };
+        write(&mut frame)?;
+        self.serial += 1;
+        self.driver.take().into_iter().for_each(Waker::wake);
+        Ok(frame.sealed)
+    }
+
+    fn call(
+        &mut self,
+        encoding: Encoding,
+        terms: Terms,
+        write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
+    ) -> Result<Call, Error> {
+        let (serial, due) = (self.serial, Instant::now() + terms.patience);
+        let sealed = self.write(encoding, write)?;
+        let (caller, call) = oneshot::channel();
+        self.slots.insert(serial as u32, Slot { serial, due, terms, queued: false, sealed, caller });
+        self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
+        self.waiting += terms.waiting;
+        Ok(Call(call))
+    }
+
+    fn message_id(&self, serial: u64) -> MessageId {
+        Bytes((u128::from(u64::from_be_bytes(self.salt)) << 64 | u128::from(serial)).to_be_bytes())
+    }
+
+    fn finish(&mut self, slot: Slot, outcome: Outcome) {
+        self.waiting -= slot.terms.waiting;
+        let _the_caller_may_be_gone = slot.caller.send(outcome);
+    }
+
+    fn fail_all(&mut self, error: &Error) {
+        self.unwritten = Vec::new();
+        for (_, slot) in std::mem::take(&mut self.slots) {
+            let error = error.clone().in_doubt(slot.serial < self.taken);
+            self.finish(slot, Err(error));
+        }
+    }
+}
+
 impl Calls {
     pub(super) fn new(encoding: Encoding, timeout: Duration) -> Self {
-        Self { encoding, timeout, state: Mutex::default(), changed: Notify::new() }
+        let state = State {
+            phase: Phase::Down(Error::closed()),
+            unwritten: Vec::new(),
+            serial: 0,
+            taken: 0,
+            salt: crate::identity::random(),
+            slots: HashMap::default(),
+            next_due: None,
+            waiting: 0,
+            closing: false,
+            driver: None,
+        };
+        Self { encoding, timeout, state: Mutex::new(state), changed: Notify::new() }
+    }
+
+    pub(super) async fn ask(&self, request: &impl Command) -> Outcome {
+        self.start(Terms::within(self.timeout), |frame| frame.write(request)).await?.await
     }
 
     /// Queues the request that `write` encodes, once there is room.
-    pub(super) async fn start(&self, write: impl Fn(Encoding, u32, &mut Vec<u8>)) -> Result<Call, Error> {
-        if let Some(started) = self.try_start(&write) {
+    pub(super) async fn start(
+        &self,
+        terms: Terms,
+        write: impl Fn(&mut Frame<'_>) -> Result<(), Error>,
+    ) -> Result<Call, Error> {
+        let attempt = || {
+            let mut state = self.state.lock();
+            match &state.phase {
+                Phase::Down(error) | Phase::Restoring(error) | Phase::Ended(error) => {
+                    Some(Err(error.clone()))
+                }
+                Phase::Up if state.closing => Some(Err(Error::closed())),
+                Phase::Up if state.unwritten.len() >= MOST_UNWRITTEN => None,
+                Phase::Up if terms.waiting > 0 && state.waiting >= MOST_WAITING => None,
+                Phase::Up => Some(state.call(self.encoding, terms, &write)),
+            }
+        };
+        if let Some(started) = attempt() {
             return started;
         }
-        let waited = tokio::time::timeout(self.timeout, self.until(|| self.try_start(&write)));
-        waited.await.unwrap_or_else(|_| Err(Error::timeout(self.timeout)))
+        let waited = Box::pin(tokio::time::timeout(terms.patience, self.until(attempt)));
+        waited.await.unwrap_or_else(|_| Err(Error::timeout("the hub", terms.patience)))
     }
 
-    fn try_start(&self, write: impl Fn(Encoding, u32, &mut Vec<u8>)) -> Option<Result<Call, Error>> {
+    /// Queues a request of the greeting, whatever the phase.
+    pub(super) fn start_greeting(
+        &self,
+        write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
+    ) -> Result<Call, Error> {
+        self.state.lock().call(self.encoding, Terms::within(self.timeout), write)
+    }
+
+    /// Queues one of the library's own requests, whose answer does not matter. With no connection
+    /// there is no need for it.
+    pub(super) fn tell(&self, write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>) {
         let mut state = self.state.lock();
-        if state.closing || state.ended.is_some() {
-            return Some(Err(state.ended.clone().unwrap_or_else(Error::closed)));
+        if matches!(state.phase, Phase::Up | Phase::Restoring(_)) {
+            let _nobody_waits_for_it = state.write(self.encoding, write);
         }
-        if state.unwritten.len() >= MOST_UNWRITTEN {
-            return None;
-        }
-        let id = state.first_waiting.wrapping_add(state.waiting.len() as u32);
-        write(self.encoding, id, &mut state.unwritten);
-        let (answer, call) = oneshot::channel();
-        state.waiting.push_back((Instant::now() + self.timeout, Some(answer)));
-        let driver = state.driver.take();
-        drop(state);
-        driver.into_iter().for_each(Waker::wake);
-        Some(Ok(Call(call)))
     }
 
     async fn until<T>(&self, mut ready: impl FnMut() -> Option<T>) -> T {
@@ -113,58 +257,129 @@ impl Calls {
         }
     }
 
+    fn change(&self, change: impl FnOnce(&mut State)) {
+        change(&mut self.state.lock());
+        self.changed.notify_waiters();
+    }
+
+    pub(super) fn restoring(&self) {
+        self.change(|state| {
+            if let Phase::Down(error) = &state.phase {
+                state.phase = Phase::Restoring(error.clone());
+            }
+        });
+    }
+
+    pub(super) fn up(&self) {
+        self.change(|state| state.phase = Phase::Up);
+    }
+
+    /// Fails every call, now and until the next connection.
+    pub(super) fn down(&self, error: &Error) {
+        self.change(|state| {
+            state.fail_all(error);
+            state.phase = Phase::Down(Error::new(
+                ErrorKind::Disconnected,
+                format!("not connected, and trying again: {error}"),
+            ));
+        });
+    }
+
+    /// Fails every call, now and from now on.
+    pub(super) fn end(&self, error: &Error) {
+        self.change(|state| {
+            state.fail_all(error);
+            state.phase = Phase::Ended(error.clone());
+        });
+    }
+
     /// Takes no more requests.
     pub(super) fn close(&self) {
-        let mut state = self.state.lock();
-        state.closing = true;
-        state.driver.take().into_iter().for_each(Waker::wake);
+        self.change(|state| {
+            state.closing = true;
+            state.driver.take().into_iter().for_each(Waker::wake);
+        });
+    }
+
+    pub(super) async fn closing(&self) {
+        self.until(|| self.state.lock().closing.then_some(())).await;
     }
 
     pub(super) async fn ended(&self) -> Error {
-        self.until(|| self.state.lock().ended.clone()).await
+        self.until(|| {
+            if let Phase::Ended(error) = &self.state.lock().phase { Some(error.clone()) } else { None }
+        })
+        .await
     }
 
     /// Fails the calls that are overdue, and moves the unwritten requests to `out` if it is empty.
     pub(super) fn attend(&self, driver: &Waker, now: Instant, out: &mut Vec<u8>) -> Agenda {
         let mut state = self.state.lock();
         state.driver = Some(driver.clone());
-        while let Some((_, answer)) =
-            state.waiting.pop_front_if(|(due, answer)| answer.is_none() || *due <= now)
-        {
-            state.first_waiting = state.first_waiting.wrapping_add(1);
-            if let Some(answer) = answer {
-                let _caller_may_be_gone = answer.send(Err(Error::timeout(self.timeout)));
+        if state.slots.is_empty() {
+            state.next_due = None;
+        } else if state.next_due.is_some_and(|due| due <= now) {
+            for (_, slot) in Vec::from_iter(state.slots.extract_if(|_, slot| slot.due <= now)) {
+                let error = Error::timeout(
+                    if slot.queued { "the recipient" } else { "the hub" },
+                    slot.terms.patience,
+                );
+                state.finish(slot, Err(error.in_doubt(true)));
             }
+            state.next_due = state.slots.values().map(|slot| slot.due.max(now + SWEEP)).min();
+            self.changed.notify_waiters();
         }
         if out.is_empty() {
             std::mem::swap(out, &mut state.unwritten);
+            state.taken = state.serial;
             if out.len() >= MOST_UNWRITTEN {
                 self.changed.notify_waiters();
             }
         }
-        let next_deadline = state.waiting.front().map(|(due, _)| *due);
-        Agenda { next_deadline, closing: state.closing, all_taken: state.unwritten.is_empty() }
+        Agenda { next_due: state.next_due, closing: state.closing, all_taken: state.unwritten.is_empty() }
     }
 
-    /// Hands each outcome to the call with its id. One that came too late has no call.
+    /// Hands each of the hub's answers to the call with its id. One that came too late has no call.
     pub(super) fn answer(&self, outcomes: &mut Vec<(u32, Outcome)>) {
         let mut state = self.state.lock();
+        let was_full = state.waiting >= MOST_WAITING;
         for (id, outcome) in outcomes.drain(..) {
-            let position = id.wrapping_sub(state.first_waiting) as usize;
-            if let Some(answer) = state.waiting.get_mut(position).and_then(|(_, answer)| answer.take()) {
-                let _caller_may_be_gone = answer.send(outcome);
+            let Some(mut slot) = state.slots.remove(&id) else { continue };
+            slot.sealed.iter_mut().for_each(|sealed| sealed.settle(outcome.is_ok()));
+            if slot.terms.awaits_reply && matches!(outcome, Ok(Answer::Sent(..))) {
+                state.waiting -= std::mem::take(&mut slot.terms.waiting);
+                state.slots.insert(id, Slot { queued: true, ..slot });
+            } else {
+                state.finish(slot, outcome);
             }
+        }
+        if was_full {
+            self.changed.notify_waiters();
         }
     }
 
-    /// Fails every call, now and from now on.
-    pub(super) fn end(&self, error: &Error) {
+    /// Hands a recipient's response, or the news that none will come, to the call that awaits it.
+    pub(super) fn reply(&self, id: MessageId, response: Result<(Flags, &[u8]), Error>) {
+        let serial = u128::from_be_bytes(id.0) as u64;
         let mut state = self.state.lock();
-        state.ended = Some(error.clone());
-        state.unwritten = Vec::new();
-        for answer in std::mem::take(&mut state.waiting).into_iter().filter_map(|(_, answer)| answer) {
-            let _caller_may_be_gone = answer.send(Err(error.clone()));
+        let awaited = state
+            .slots
+            .get(&(serial as u32))
+            .is_some_and(|slot| slot.terms.awaits_reply && state.message_id(slot.serial) == id);
+        let Some(slot) = awaited.then(|| state.slots.remove(&(serial as u32))).flatten() else { return };
+        let outcome = response.and_then(|(flags, payload)| {
+            super::sealing::read_reply(slot.sealed.as_deref(), id, flags, payload)
+        });
+        if slot.terms.waiting > 0 {
+            self.changed.notify_waiters();
         }
-        self.changed.notify_waiters();
+        state.finish(slot, outcome.map(Answer::Reply).map_err(|error| error.in_doubt(true)));
+    }
+}
+
+impl Frame<'_> {
+    pub(super) fn write(&mut self, request: &impl Command) -> Result<(), Error> {
+        self.encoding.write(self.id, request, self.out);
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::protocol::Status;
+use crate::protocol::{AddressError, Status};
 use crate::transport::SetupError;
 
 /// A failure. Match on its [`kind`](Self::kind); its text is for people, and says what to do.
@@ -11,13 +11,14 @@ use crate::transport::SetupError;
 pub struct Error {
     kind: ErrorKind,
     text: Arc<str>,
+    in_doubt: bool,
 }
 
 /// The kinds of [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// An address, certificate or key given to the [`Builder`](super::Builder) cannot be used.
+    /// An address, name, certificate or key that the application gave cannot be used.
     Setup,
     /// No connection could be made.
     Unreachable,
@@ -25,21 +26,25 @@ pub enum ErrorKind {
     Certificate,
     /// TLS failed for another reason.
     Tls,
-    /// The hub does not admit this client.
+    /// The hub does not admit this client, or has kicked it.
     Denied,
-    /// The hub did not answer in time. A message may or may not have been queued.
+    /// The hub or the recipient did not answer in time.
     Timeout,
-    /// The connection has ended. A message that was under way may or may not have been queued.
+    /// The connection was lost, or the client has ended.
     Disconnected,
-    /// The request was refused as a whole, and nobody got the message.
+    /// The hub answered with this status. `INVALID_ID` and `NO_SERVICE` mean that nobody is there.
     Refused(Status),
     /// The other end does not speak the protocol.
     Protocol,
+    /// The recipient answered with an error.
+    Remote,
+    /// A card, message or reply was not sealed as it must be. The hub may be dishonest.
+    Seal,
 }
 
 impl Error {
     pub(super) fn new(kind: ErrorKind, text: impl Into<Arc<str>>) -> Self {
-        Self { kind, text: text.into() }
+        Self { kind, text: text.into(), in_doubt: false }
     }
 
     /// What kind of failure this is.
@@ -47,12 +52,19 @@ impl Error {
         self.kind
     }
 
+    /// For a send or request: whether the recipient may have got the message all the same. If not,
+    /// it is safe to send it again.
+    pub fn may_have_arrived(&self) -> bool {
+        self.in_doubt
+    }
+
     /// The protocol's status that is closest to this failure.
     pub fn status(&self) -> Status {
         match self.kind {
             ErrorKind::Refused(status) => status,
             ErrorKind::Timeout => Status::TIMEOUT,
-            ErrorKind::Protocol => Status::ENCODING_ERROR,
+            ErrorKind::Protocol | ErrorKind::Seal | ErrorKind::Setup => Status::ENCODING_ERROR,
+            ErrorKind::Denied => Status::DENIED,
             _ => Status::CONNECTION_ERROR,
         }
     }
@@ -61,8 +73,20 @@ impl Error {
         Self::new(ErrorKind::Setup, error.0)
     }
 
-    pub(super) fn timeout(after: std::time::Duration) -> Self {
-        Self::new(ErrorKind::Timeout, format!("the hub did not answer within {after:?}"))
+    pub(super) fn timeout(who: &str, after: std::time::Duration) -> Self {
+        Self::new(ErrorKind::Timeout, format!("{who} did not answer within {after:?}"))
+    }
+
+    pub(super) fn refused(status: Status, why: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Refused(status), format!("{status}: {why}"))
+    }
+
+    pub(super) fn in_doubt(self, in_doubt: bool) -> Self {
+        Self { in_doubt, ..self }
+    }
+
+    pub(super) fn while_connecting(self, to: &str) -> Self {
+        if to.is_empty() { self } else { Self::new(self.kind, format!("cannot connect to {to}: {self}")) }
     }
 
     /// A failure of the stream, or of TLS on it.
@@ -94,3 +118,9 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<AddressError> for Error {
+    fn from(error: AddressError) -> Self {
+        Self::new(ErrorKind::Setup, error.to_string())
+    }
+}

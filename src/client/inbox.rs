@@ -1,59 +1,59 @@
-//! Messages that have arrived, until the application takes them.
+//! The messages for one endpoint, until the application takes them.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, ready};
 
-use parking_lot::Mutex;
+use super::message::Asked;
+use super::queue::Queue;
+use super::shared::Endpoint;
+use super::{Client, Error, ErrorKind, Message};
+use crate::protocol::check_endpoint;
+use crate::protocol::session::{OpenRequest, ShutRequest};
 
-use super::{Error, Link};
-use crate::protocol::ClientId;
+pub(super) const GONE: &str = "it no longer receives at that endpoint";
 
-/// A message from another client.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Message {
-    pub(super) from: ClientId,
-    pub(super) payload: Vec<u8>,
-}
-
-impl Message {
-    /// The sender, as the hub wrote it.
-    pub fn from(&self) -> ClientId {
-        self.from
-    }
-
-    /// What was sent.
-    pub fn payload(&self) -> &[u8] {
-        &self.payload
-    }
-
-    /// What was sent, without a copy.
-    pub fn into_payload(self) -> Vec<u8> {
-        self.payload
-    }
-
-    fn cost(&self) -> usize {
-        self.payload.len() + 2 * size_of::<Self>()
-    }
-}
-
-/// The receiving side of a connection to a hub.
+/// The messages for one endpoint.
 ///
-/// No message is ever dropped from it. When it holds [`inbox_limit`](super::Builder::inbox_limit)
-/// unread bytes, the connection is no longer read: the hub then refuses senders, and this
-/// client's own calls time out. A program that wants no messages drops its inbox.
-#[derive(Debug)]
+/// None is ever dropped while the inbox lasts. When a client's inboxes and watches together hold
+/// [`inbox_limit`](super::Builder::inbox_limit), the hub holds back the rest and in time refuses
+/// senders. The client's own calls are still answered.
+///
+/// Dropping it closes the endpoint. Senders that await a reply or confirmation are told.
 pub struct Inbox {
-    link: Arc<Link>,
+    client: Client,
+    endpoint: String,
+    queue: Arc<Queue<Message>>,
+    /// Confirmations that wait for [`Self::confirm_taken`], if they are being held.
+    held: Option<Vec<Asked>>,
 }
 
 impl Inbox {
-    pub(super) fn new(link: Arc<Link>) -> Self {
-        Self { link }
+    pub(super) async fn open(client: &Client, endpoint: &str, serving: bool) -> Result<Self, Error> {
+        check_endpoint(endpoint)?;
+        let shared = client.shared();
+        let queue = {
+            let mut subscriptions = shared.subscriptions.lock();
+            let entry = subscriptions.inboxes.entry(endpoint.to_owned());
+            let entry = entry.or_insert_with(|| Endpoint { queue: Arc::default(), serving: None });
+            if entry.serving.is_some() {
+                return Err(Error::new(
+                    ErrorKind::Setup,
+                    format!("this client has an inbox for the endpoint \"{endpoint}\" already"),
+                ));
+            }
+            entry.serving = Some(serving);
+            entry.queue.clone()
+        };
+        let inbox = Self { client: client.clone(), endpoint: endpoint.to_owned(), queue, held: None };
+        if serving || !endpoint.is_empty() || !shared.is_core_only() {
+            shared.ask_beyond_core(&OpenRequest { endpoint: endpoint.to_owned(), serving }).await?;
+        }
+        Ok(inbox)
     }
 
-    /// The next message. Once the connection has ended and every message is taken, why it ended.
+    /// The next message, which is confirmed now if its sender asked for that. It waits through a
+    /// reconnection. Once the client has ended and every message is taken, it gives the reason.
     /// This is cancel-safe.
     pub async fn recv(&mut self) -> Result<Message, Error> {
         tokio::task::coop::consume_budget().await;
@@ -62,89 +62,59 @@ impl Inbox {
 
     /// The next message, if one has arrived.
     pub fn try_recv(&mut self) -> Option<Message> {
-        self.link.mailbox.take(&mut self.link.mailbox.state.lock())
+        if let Poll::Ready(Ok(message)) = self.take(None) { Some(message) } else { None }
     }
 
     /// [`recv`](Self::recv) for hand-written futures and streams.
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, Error>> {
-        let mut state = self.link.mailbox.state.lock();
-        match self.link.mailbox.take(&mut state).map(Ok).or_else(|| state.ended.clone().map(Err)) {
-            Some(next) => Poll::Ready(next),
-            None => {
-                state.reader = Some(cx.waker().clone());
-                Poll::Pending
-            }
+        self.take(Some(cx))
+    }
+
+    /// From now on, taking a message does not confirm it: [`confirm_taken`](Self::confirm_taken) does.
+    /// Use it to confirm only what you have stored or passed on.
+    pub fn hold_confirmations(&mut self) {
+        self.held.get_or_insert_default();
+    }
+
+    /// Confirms every message taken so far.
+    pub fn confirm_taken(&mut self) {
+        self.held
+            .iter_mut()
+            .flat_map(|held| held.drain(..))
+            .for_each(|asked| asked.confirm(self.client.shared()));
+    }
+
+    fn take(&mut self, cx: Option<&mut Context<'_>>) -> Poll<Result<Message, Error>> {
+        let (mut message, weight) = ready!(self.queue.poll_pop(cx))?;
+        let shared = self.client.shared();
+        shared.credit.taken(weight, &shared.calls);
+        match (message.asked.take_if(|asked| asked.confirmation), &mut self.held) {
+            (Some(asked), Some(held)) => held.push(*asked),
+            (Some(asked), None) => asked.confirm(shared),
+            (None, _) => {}
         }
+        Poll::Ready(Ok(message))
     }
 }
 
 impl Drop for Inbox {
     fn drop(&mut self) {
-        let mut state = self.link.mailbox.state.lock();
-        (state.unwanted, state.messages, state.cost) = (true, VecDeque::new(), 0);
-        state.driver.take().into_iter().for_each(Waker::wake);
-    }
-}
-
-/// The inbox as the driver fills it.
-pub(super) struct Mailbox {
-    limit: usize,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    messages: VecDeque<Message>,
-    cost: usize,
-    unwanted: bool,
-    ended: Option<Error>,
-    reader: Option<Waker>,
-    /// Set while the driver waits for room.
-    driver: Option<Waker>,
-}
-
-impl Mailbox {
-    pub(super) fn new(limit: usize) -> Self {
-        Self { limit, state: Mutex::default() }
-    }
-
-    pub(super) fn poll_room(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let mut state = self.state.lock();
-        if state.cost < self.limit {
-            return Poll::Ready(());
+        let shared = self.client.shared();
+        let mut subscriptions = shared.subscriptions.lock();
+        subscriptions.inboxes.remove(&self.endpoint);
+        if !shared.is_core_only() {
+            shared.calls.tell(|frame| frame.write(&ShutRequest { endpoint: self.endpoint.clone() }));
         }
-        state.driver = Some(cx.waker().clone());
-        Poll::Pending
-    }
-
-    pub(super) fn deliver(&self, messages: &mut Vec<Message>) {
-        let mut state = self.state.lock();
-        if state.unwanted || messages.is_empty() {
-            return messages.clear();
+        self.held.iter().flatten().for_each(|asked| asked.decline(shared, GONE));
+        for (message, weight) in self.queue.abandon() {
+            message.asked.iter().for_each(|asked| asked.decline(shared, GONE));
+            shared.credit.taken(weight, &shared.calls);
         }
-        state.cost += messages.iter().map(Message::cost).sum::<usize>();
-        state.messages.extend(messages.drain(..));
-        state.reader.take().into_iter().for_each(Waker::wake);
-    }
-
-    pub(super) fn end(&self, error: &Error) {
-        let mut state = self.state.lock();
-        state.ended = Some(error.clone());
-        state.reader.take().into_iter().for_each(Waker::wake);
-    }
-
-    fn take(&self, state: &mut State) -> Option<Message> {
-        let message = state.messages.pop_front()?;
-        state.cost -= message.cost();
-        if state.cost < self.limit {
-            state.driver.take().into_iter().for_each(Waker::wake);
-        }
-        Some(message)
     }
 }
 
-impl std::fmt::Debug for Mailbox {
+impl std::fmt::Debug for Inbox {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Mailbox").field("unread", &self.state.lock().messages.len()).finish_non_exhaustive()
+        f.debug_struct("Inbox").field("endpoint", &self.endpoint).finish_non_exhaustive()
     }
 }

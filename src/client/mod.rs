@@ -2,158 +2,209 @@
 
 mod builder;
 mod calls;
+mod connect;
 mod driver;
 mod error;
+mod events;
 mod inbox;
+mod message;
+mod queue;
 mod receipt;
+mod sealing;
+mod sender;
+mod shared;
+mod sorter;
+mod supervisor;
+mod watch;
 
 use std::sync::Arc;
 
-use tokio::io::{AsyncRead, AsyncWrite};
-
 pub use builder::Builder;
 pub use error::{Error, ErrorKind};
-pub use inbox::{Inbox, Message};
+pub use events::{Event, Events};
+pub use inbox::Inbox;
+pub use message::Message;
 pub use receipt::{PendingReceipt, Receipt};
+pub use sender::Sender;
+pub use watch::{Presence, Watch};
 
-use crate::protocol::message::{IdentifyRequest, ListRequest};
-use crate::protocol::{ClientId, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed};
-use calls::{Answer, Calls};
-use inbox::Mailbox;
+use crate::protocol::message::ListRequest;
+use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest};
+use crate::protocol::session::PingRequest;
+use crate::protocol::{Address, ClientId, Contact, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed};
+use calls::{Answer, Terms};
+use shared::Shared;
 
-/// The sending side of a connection to a hub.
+/// A client of a hub.
 ///
-/// Clones are cheap and share the connection, which closes once they and the [`Inbox`] are all
-/// dropped. Calls from any number of tasks are pipelined. Every call is cancel-safe: a request
-/// goes out whole or not at all, and an answer that nobody waits for is passed over.
-#[derive(Clone, Debug)]
-pub struct Client {
-    link: Arc<Link>,
-    id: ClientId,
-}
+/// Clones are cheap and share one connection, which closes once they and every [`Inbox`] and
+/// [`Watch`] are dropped. Calls from any number of tasks are pipelined. Every call is cancel-safe:
+/// a request goes out whole or not at all, and an answer that nobody waits for is passed over.
+///
+/// When the connection fails, the calls under way fail at once, as do new ones until it is back.
+/// The client reconnects by itself, proves its key again, and restores its endpoints, groups and
+/// watches. It never sends a message twice.
+#[derive(Clone)]
+pub struct Client(Arc<Hold>);
 
 /// The application's hold on a connection.
-#[derive(Debug)]
-struct Link {
-    calls: Arc<Calls>,
-    mailbox: Arc<Mailbox>,
-}
+struct Hold(Arc<Shared>);
 
-impl Drop for Link {
+impl Drop for Hold {
     fn drop(&mut self) {
-        self.calls.close();
+        self.0.calls.close();
     }
 }
 
 impl Client {
-    /// Options for a new connection.
+    /// Options for a new client.
     pub fn builder() -> Builder {
         Builder::default()
     }
 
-    async fn start<S>(stream: S, options: &Builder) -> Result<(Self, Inbox), Error>
-    where
-        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
-        let calls = Arc::new(Calls::new(options.encoding, options.timeout));
-        let mailbox = Arc::new(Mailbox::new(options.inbox_limit));
-        tokio::spawn(driver::run(stream, calls.clone(), mailbox.clone()));
-
-        let link = Arc::new(Link { calls, mailbox });
-        let inbox = Inbox::new(link.clone());
-        match link
-            .calls
-            .start(|encoding, id, out| encoding.write(id, &IdentifyRequest {}, out))
-            .await?
-            .await?
-        {
-            Answer::Identity(id) => Ok((Self { link, id }, inbox)),
-            _ => Err(Answer::mismatch()),
-        }
+    fn shared(&self) -> &Arc<Shared> {
+        &self.0.0
     }
 
-    /// The id at which others reach this connection.
+    /// The number of the present connection, or of the last one.
     pub fn id(&self) -> ClientId {
-        self.id
+        self.shared().session.lock().contact.id
     }
 
-    /// The ids of all other clients, in ascending order.
-    pub async fn list(&self) -> Result<Vec<ClientId>, Error> {
-        match self
-            .link
-            .calls
-            .start(|encoding, id, out| encoding.write(id, &ListRequest {}, out))
-            .await?
-            .await?
-        {
-            Answer::Others(mut others) => {
-                others.sort_unstable();
-                Ok(others)
-            }
-            _ => Err(Answer::mismatch()),
-        }
+    /// Where others reach this client: its `k.` address if it has a key, and otherwise its number.
+    pub fn address(&self) -> Address {
+        self.shared().session.lock().contact.address()
     }
 
-    /// Sends up to 1,024 bytes to up to 255 clients. The receipt names each one not reached.
+    /// The largest payload that the hub carries.
+    pub fn largest_payload(&self) -> usize {
+        self.shared().session.lock().largest_payload
+    }
+
+    /// Starts to receive the messages that name no endpoint. Until then, senders are refused.
+    pub async fn inbox(&self) -> Result<Inbox, Error> {
+        self.inbox_at("").await
+    }
+
+    /// Starts to receive the messages for this endpoint. Requests to it are refused.
+    pub async fn inbox_at(&self, endpoint: &str) -> Result<Inbox, Error> {
+        Inbox::open(self, endpoint, false).await
+    }
+
+    /// Starts to receive the requests and messages for this endpoint. Answer with [`Message::reply`].
+    pub async fn serve(&self, endpoint: &str) -> Result<Inbox, Error> {
+        Inbox::open(self, endpoint, true).await
+    }
+
+    /// Sends a message, and returns once the hub has queued it. To a `k.` address it is sealed.
+    ///
+    /// If the one recipient is not reached, that is an error. For a group, the receipt names the
+    /// members who were missed. [`to`](Self::to) has more ways to send.
+    pub async fn send(&self, to: &Address, payload: impl AsRef<[u8]>) -> Result<Receipt, Error> {
+        self.to(to).send(payload).await
+    }
+
+    /// Sends a request, to any one member if the address is a group's, and gives the reply.
+    pub async fn request(&self, to: &Address, payload: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
+        self.to(to).request(payload).await
+    }
+
+    /// A way to send to this address with options.
+    pub fn to(&self, address: &Address) -> Sender {
+        Sender::new(self.clone(), address.clone())
+    }
+
+    /// Sends up to 1,024 bytes in the clear to up to 255 connections, as every hub and client
+    /// understands. The receipt names each one not reached.
     pub async fn relay(&self, to: &[ClientId], payload: impl AsRef<[u8]>) -> Result<Receipt, Error> {
         self.start_relay(to, payload).await?.await
     }
 
-    /// Like [`relay`](Self::relay), but returns as soon as the message has its place in line, so
-    /// that one task can have many under way. They arrive in the order in which they were started.
-    ///
-    /// ```
-    /// # #[cfg(not(feature = "hub"))] fn main() {}
-    /// # #[cfg(feature = "hub")]
-    /// # #[tokio::main(flavor = "current_thread")]
-    /// # async fn main() -> Result<(), bhub::Error> {
-    /// # let (near, far) = tokio::io::duplex(4096);
-    /// # tokio::spawn(bhub::hub::Hub::default().serve(far, Default::default()));
-    /// # let (client, _inbox) = bhub::Client::builder().connect_over(near).await?;
-    /// # let collector = client.id();
-    /// let mut under_way = Vec::new();
-    /// for reading in 0..100 {
-    ///     under_way.push(client.start_relay(&[collector], reading.to_string()).await?);
-    /// }
-    /// for receipt in under_way {
-    ///     assert!(receipt.await?.is_success());
-    /// }
-    /// # Ok(())
-    /// # }
-    /// ```
+    /// Is to [`relay`](Self::relay) what [`Sender::start`] is to [`Sender::send`].
     pub async fn start_relay(
         &self,
         to: &[ClientId],
         payload: impl AsRef<[u8]>,
     ) -> Result<PendingReceipt, Error> {
         let payload = payload.as_ref();
-        let too_long =
-            |text: String| Err(Error::new(ErrorKind::Refused(Status::TOO_LONG), format!("TOO_LONG: {text}")));
-        if payload.len() > MAX_RELAY_BYTES {
-            return too_long(format!("a relay carries {MAX_RELAY_BYTES} bytes at most"));
-        }
-        if to.len() > MAX_RELAY_RECIPIENTS {
-            return too_long(format!(
-                "a relay has {MAX_RELAY_RECIPIENTS} recipients at most, and this has {}",
-                to.len()
+        if payload.len() > MAX_RELAY_BYTES || to.len() > MAX_RELAY_RECIPIENTS {
+            return Err(Error::refused(
+                Status::TOO_LONG,
+                "a relay carries 1024 bytes at most, to 255 recipients at most",
             ));
         }
-        let call = self
-            .link
-            .calls
-            .start(|encoding, id, out| borrowed::write_request(encoding, id, to, payload, out));
-        Ok(PendingReceipt(call.await?))
+        let calls = &self.shared().calls;
+        let call = calls.start(Terms::within(calls.timeout), |frame| {
+            borrowed::write_request(frame.encoding, frame.id, to, payload, frame.out);
+            Ok(())
+        });
+        Ok(PendingReceipt::of_relay(call.await?, to.len()))
     }
 
-    /// Ends the connection for all clones, once what was started is answered and the hub has
-    /// handed over what it had queued, or the timeout has passed. The [`Inbox`] keeps its messages.
+    /// The numbers of all other connections, in ascending order.
+    pub async fn list(&self) -> Result<Vec<ClientId>, Error> {
+        let Answer::Others(mut others) = self.shared().calls.ask(&ListRequest {}).await? else {
+            return Err(Answer::mismatch());
+        };
+        others.sort_unstable();
+        Ok(others)
+    }
+
+    /// The next page of a group's members, or with no group of all clients, in order of number.
+    /// Pass the last number of one page to get the next. An empty page is the end.
+    pub async fn members(&self, group: Option<&str>, after: Option<ClientId>) -> Result<Vec<Contact>, Error> {
+        let request = MembersRequest { group: group.map(str::to_owned), after, most: None };
+        match self.shared().ask_beyond_core(&request).await? {
+            Answer::Members(members) if members.iter().all(|member| Some(member.id) > after) => Ok(members),
+            _ => Err(Answer::mismatch()),
+        }
+    }
+
+    /// Joins the group of this name, which has no `g.`. Its messages come to this client's inboxes.
+    pub async fn join(&self, group: &str) -> Result<(), Error> {
+        self.shared().ask_beyond_core(&JoinRequest { group: group.to_owned() }).await?;
+        self.shared().subscriptions.lock().groups.insert(group.to_owned());
+        Ok(())
+    }
+
+    /// Leaves a group. Even if this fails, the group is not joined again after a reconnection.
+    pub async fn leave(&self, group: &str) -> Result<(), Error> {
+        self.shared().subscriptions.lock().groups.remove(group);
+        self.shared().ask_beyond_core(&LeaveRequest { group: group.to_owned() }).await.map(drop)
+    }
+
+    /// Starts to follow who is in a group.
+    pub async fn watch(&self, group: &str) -> Result<Watch, Error> {
+        Watch::open(self, group).await
+    }
+
+    /// The time that a request takes to the hub and back.
+    pub async fn ping(&self) -> Result<std::time::Duration, Error> {
+        let start = tokio::time::Instant::now();
+        self.shared().ask_beyond_core(&PingRequest {}).await?;
+        Ok(start.elapsed())
+    }
+
+    /// What happens to this client from now on.
+    pub fn events(&self) -> Events {
+        Events::new(self.shared().events.subscribe())
+    }
+
+    /// Ends the client for all clones, once what was started is answered and the hub has handed
+    /// over what it had queued, or the timeout has passed. Inboxes keep their messages.
     pub async fn close(&self) {
-        self.link.calls.close();
+        self.shared().calls.close();
         self.closed().await;
     }
 
-    /// Waits for the connection to end, and gives the reason.
+    /// Waits for the client to end for good, and gives the reason.
     pub async fn closed(&self) -> Error {
-        self.link.calls.ended().await
+        self.shared().calls.ended().await
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Client").field(&self.address()).finish()
     }
 }

@@ -1,27 +1,33 @@
 //! The hub's answer to a send.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use super::Error;
 use super::calls::{Answer, Call};
 use crate::protocol::message::Failures;
 use crate::protocol::{ClientId, Status};
 
-/// Says which recipients a message did not reach. For all others it is queued on a live connection.
+/// Says whom a message reached. For them it is queued on a live connection, or confirmed if that
+/// was asked for.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[must_use = "a receipt is the only sign that a recipient was not reached"]
 pub struct Receipt {
+    reached: u64,
     failures: Failures,
 }
 
 impl Receipt {
-    /// Whether the message was queued for every recipient.
+    /// Whether no recipient was missed. Only a group or a relay can miss some and not be an error.
     pub fn is_success(&self) -> bool {
         self.failures.is_empty()
     }
 
-    /// Each recipient that was not reached, and why, in order of id.
+    /// How many recipients were reached.
+    pub fn reached(&self) -> u64 {
+        self.reached
+    }
+
+    /// Each recipient that was not reached, and why, in order of number.
     pub fn failures(&self) -> impl ExactSizeIterator<Item = (ClientId, Status)> {
         self.failures.iter().map(|(&recipient, &status)| (recipient, status))
     }
@@ -29,15 +35,40 @@ impl Receipt {
 
 /// The [`Receipt`] of a message that is on its way. Dropping this does not stop the message.
 #[derive(Debug)]
-#[must_use = "a receipt is the only sign that a recipient was not reached"]
-pub struct PendingReceipt(pub(super) Call);
+#[must_use = "this is the only sign that a recipient was not reached"]
+pub struct PendingReceipt {
+    call: Call,
+    /// How many recipients a relay names.
+    named: usize,
+    /// A recipient that was missed is an error.
+    alone: bool,
+}
+
+impl PendingReceipt {
+    pub(super) fn of_message(call: Call) -> Self {
+        Self::of_relay(call, 0)
+    }
+
+    pub(super) fn of_relay(call: Call, named: usize) -> Self {
+        Self { call, named, alone: false }
+    }
+
+    pub(super) fn for_one_recipient(self) -> Self {
+        Self { alone: true, ..self }
+    }
+}
 
 impl Future for PendingReceipt {
     type Output = Result<Receipt, Error>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.0).poll(cx).map(|answer| match answer? {
-            Answer::Relayed(failures) => Ok(Receipt { failures }),
+        Poll::Ready(match ready!(Pin::new(&mut self.call).poll(cx))? {
+            Answer::Relayed(failures) => match failures.values().next().filter(|_| self.alone) {
+                Some(&status) => Err(Error::refused(status, "the recipient was not reached")),
+                None => Ok(Receipt { reached: self.named.saturating_sub(failures.len()) as u64, failures }),
+            },
+            Answer::Sent(reached, failures) => Ok(Receipt { reached, failures }),
+            Answer::Reply(_) => Ok(Receipt { reached: 1, failures: Failures::new() }),
             _ => Err(Answer::mismatch()),
         })
     }

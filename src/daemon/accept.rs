@@ -15,9 +15,11 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
 use super::gate::{Pass, Rejection};
+use super::names::Names;
 use super::service::Service;
 use super::tls::Tls;
 use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
+use crate::identity::proof::EXPORTER_LABEL;
 use crate::protocol::KeyId;
 use crate::transport::certificate::Certificate;
 use crate::transport::server::explain_handshake;
@@ -28,17 +30,18 @@ use crate::transport::socket::{self, Socket};
 #[cfg(target_os = "linux")]
 const KERNEL_QUEUE: u32 = 32 << 10;
 
-/// Accepts clients until it is dropped, which also ends the handshakes under way.
-pub(super) async fn serve(service: Arc<Service>, listener: TcpListener, tls: bool) {
+/// Accepts clients for `service.listening[listener]` until it is dropped,
+/// which also ends the handshakes under way.
+pub(super) async fn serve(service: Arc<Service>, socket: TcpListener, listener: usize) {
     let mut handshakes = JoinSet::new();
     loop {
-        let (tcp, from) = next(|| listener.accept()).await;
+        let (tcp, from) = next(|| socket.accept()).await;
         while handshakes.try_join_next().is_some() {}
         let from = SocketAddr::new(from.ip().to_canonical(), from.port());
         let settings = service.settings.load();
         match service.gate.enter(from.ip(), &settings.config) {
             Ok((pass, evicted)) => {
-                drop(handshakes.spawn(greet(service.clone(), tcp, from, tls, pass, evicted)))
+                drop(handshakes.spawn(greet(service.clone(), tcp, from, listener, pass, evicted)))
             }
             Err(rejection) => {
                 let why = match rejection {
@@ -79,14 +82,14 @@ async fn greet(
     service: Arc<Service>,
     tcp: TcpStream,
     from: SocketAddr,
-    tls: bool,
+    listener: usize,
     pass: Pass,
     evicted: oneshot::Receiver<()>,
 ) {
     let timeout = service.settings.load().config.limits.handshake_timeout;
     let (rejection, why) = tokio::select! {
         biased;
-        admitted = admit(&service, tcp, from, tls, pass) => match admitted {
+        admitted = admit(&service, tcp, from, listener, pass) => match admitted {
             Ok(()) => return,
             // Port checks by load balancers end this way all day.
             Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
@@ -106,7 +109,7 @@ async fn admit(
     service: &Arc<Service>,
     tcp: TcpStream,
     from: SocketAddr,
-    tls: bool,
+    listener: usize,
     pass: Pass,
 ) -> io::Result<()> {
     let settings = service.settings.load_full();
@@ -114,9 +117,11 @@ async fn admit(
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(KERNEL_QUEUE)?;
     let mut socket = Socket::new(tcp);
-    let mut peer = Peer { address: Some(from), ..Peer::default() };
+    let mut peer =
+        Peer::default().dialled_as(Names::check(service, listener, socket.tcp()?.local_addr()?, from));
+    peer.address = Some(from);
 
-    if !tls {
+    if !service.listening[listener].tls {
         socket.move_to(&service.relay)?;
         hand_over(service, socket, peer, None, pass);
         return Ok(());
@@ -127,6 +132,9 @@ async fn admit(
     socket.move_to(&service.relay)?;
     // Each of the hub's writes becomes one system call.
     session.set_buffer_limit(Some(LARGEST_WRITE + (4 << 10)));
+    if let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None) {
+        peer = peer.channel(channel);
+    }
     let chain: Box<[_]> = session.peer_certificates().unwrap_or_default().into();
     if let Some(leaf) = chain.first().and_then(|der| Certificate::parse(der)) {
         (peer.key, peer.name) = (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);

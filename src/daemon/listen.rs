@@ -8,17 +8,20 @@ use socket2::{Domain, Socket, Type};
 use super::Failure;
 use super::config::{Config, Endpoint};
 use crate::transport::SetupError;
+use crate::transport::dial::Location;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
 /// A socket that is listening for clients.
-#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) struct Listening {
     pub(super) address: SocketAddr,
     pub(super) tls: bool,
     /// systemd holds it open between runs.
     pub(super) inherited: bool,
+    #[serde(skip)]
+    pub(super) dialled_as: Vec<Location>,
 }
 
 impl std::fmt::Display for Listening {
@@ -51,13 +54,23 @@ pub(super) fn open(
             let why = "add a [tls] section, or a [[listen]] section with that address and tls = false";
             return Err(SetupError(format!("systemd passed a socket on {address}; {why}")).into());
         }
-        sockets.push((socket, Listening { address, tls, inherited: true }));
+        let replaced = config.listen.iter().filter(|listen| listen.address.port() == address.port());
+        let dialled_as = replaced.flat_map(|listen| listen.dialled_as.clone()).collect();
+        sockets.push((socket, Listening { address, tls, inherited: true, dialled_as }));
     }
 
     let taken: Vec<u16> = sockets.iter().map(|(_, listening)| listening.address.port()).collect();
     for listen in config.listen.iter().filter(|listen| !taken.contains(&listen.address.port())) {
         for (socket, address) in bind(listen.address, config)? {
-            sockets.push((socket, Listening { address, tls: listen.tls, inherited: false }));
+            sockets.push((
+                socket,
+                Listening {
+                    address,
+                    tls: listen.tls,
+                    inherited: false,
+                    dialled_as: listen.dialled_as.clone(),
+                },
+            ));
         }
     }
     Ok(sockets)

@@ -10,6 +10,7 @@ mod http;
 mod listen;
 mod log;
 mod metrics;
+mod names;
 mod reload;
 mod run;
 mod service;

@@ -35,11 +35,12 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     if config.tls.is_none() && service.listening.iter().any(|listener| listener.tls) {
         return Err(SetupError("[tls] is gone, but a listener uses it until the next restart".into()));
     }
+    let access = config.access.for_hub().map_err(SetupError)?;
     let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
 
     // Nothing fails from here on.
     log::set_level(config.log.level.into());
-    service.hub.reconfigure(config.limits.for_hub(), config.access.for_hub());
+    service.hub.reconfigure(config.limits.for_hub(), access);
     let mut warnings = config.warnings();
     warnings.extend(
         postponed.iter().map(|key| format!("{key} has changed, and takes effect only after a restart")),

@@ -19,7 +19,7 @@ use super::tls::Tls;
 use super::{Failure, accept, admin, http, listen, log, reload, systemd};
 use crate::hub::Hub;
 use crate::printable::Printable;
-use crate::transport::authority;
+use crate::transport::{SetupError, authority};
 
 /// `EX_CONFIG` of sysexits.h. The unit does not restart after it.
 const BAD_CONFIG: u8 = 78;
@@ -75,10 +75,10 @@ async fn serve(
     let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
 
     let service = Arc::new(Service {
-        hub: Hub::new(config.limits.for_hub(), config.access.for_hub()),
+        hub: Hub::new(&config.name, config.limits.for_hub(), config.access.for_hub().map_err(SetupError)?),
         source,
         settings: ArcSwap::from_pointee(Settings { config, tls }),
-        listening: sockets.iter().map(|(_, listening)| *listening).collect(),
+        listening: sockets.iter().map(|(_, listening)| listening.clone()).collect(),
         gate: Arc::new(Gate::new()),
         relay,
         chains: Default::default(),
@@ -96,11 +96,11 @@ async fn serve(
         tasks.spawn(http::serve(service.clone(), TcpListener::from_std(socket).map_err(cannot_start)?));
         tracing::info!("metrics are at http://{address}/metrics");
     }
-    for (socket, listening) in sockets {
+    for (listener, (socket, _)) in sockets.into_iter().enumerate() {
         tasks.spawn(accept::serve(
             service.clone(),
             TcpListener::from_std(socket).map_err(cannot_start)?,
-            listening.tls,
+            listener,
         ));
     }
     tasks.spawn(reload::watch_certificates(service.clone()));

@@ -1,36 +1,135 @@
-//! Who may connect.
+//! Who may connect, and what they may do.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use super::Peer;
 use crate::protocol::KeyId;
 
-/// The rules of admission. The default admits everyone.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+/// The rules of access. The default lets anyone do anything.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
 pub struct Access {
-    keys_only: bool,
+    anonymous: bool,
     /// `None` admits any key.
     allowed: Option<HashMap<KeyId, Option<String>>>,
+    list: Who,
+    groups: Vec<GroupRule>,
+}
+
+/// A set of admitted clients.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Who {
+    /// All of them.
+    Anyone,
+    /// Those that have proved a key.
+    AnyKey,
+    /// Those that have proved one of these.
+    Keys(HashSet<KeyId>),
+}
+
+impl Who {
+    fn includes(&self, key: Option<KeyId>) -> bool {
+        match self {
+            Self::Anyone => true,
+            Self::AnyKey => key.is_some(),
+            Self::Keys(keys) => key.is_some_and(|key| keys.contains(&key)),
+        }
+    }
+}
+
+/// What may be done with some groups. A new rule lets nobody do anything.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct GroupRule {
+    pattern: String,
+    /// By [`Right`].
+    holders: [Option<Who>; 3],
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Right {
+    Join,
+    Watch,
+    Send,
+}
+
+impl GroupRule {
+    /// A rule for the group of this name or, if it ends in `*`, for all whose names start so.
+    pub fn new(pattern: impl Into<String>) -> Self {
+        Self { pattern: pattern.into(), holders: Default::default() }
+    }
+
+    /// Who may join.
+    pub fn join(self, who: Who) -> Self {
+        self.grant(Right::Join, who)
+    }
+
+    /// Who may watch, and list the members.
+    pub fn watch(self, who: Who) -> Self {
+        self.grant(Right::Watch, who)
+    }
+
+    /// Who may send.
+    pub fn send(self, who: Who) -> Self {
+        self.grant(Right::Send, who)
+    }
+
+    fn grant(mut self, right: Right, who: Who) -> Self {
+        self.holders[right as usize] = Some(who);
+        self
+    }
+
+    fn covers(&self, group: &str) -> bool {
+        self.pattern.strip_suffix('*').map_or(self.pattern == group, |prefix| group.starts_with(prefix))
+    }
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        Self { anonymous: true, allowed: None, list: Who::Anyone, groups: Vec::new() }
+    }
 }
 
 impl Access {
     /// Whether clients that prove no key are admitted.
-    #[must_use]
     pub fn anonymous(self, admitted: bool) -> Self {
-        Self { keys_only: !admitted, ..self }
+        Self { anonymous: admitted, ..self }
     }
 
     /// Admits these keys and no other, each with an optional name for the log.
-    #[must_use]
     pub fn allow(self, keys: impl IntoIterator<Item = (KeyId, Option<String>)>) -> Self {
         Self { allowed: Some(keys.into_iter().collect()), ..self }
     }
 
-    pub(super) fn admits(&self, peer: &Peer) -> bool {
-        match peer.key {
-            Some(key) => self.allowed.as_ref().is_none_or(|allowed| allowed.contains_key(&key)),
-            None => !self.keys_only,
-        }
+    /// Who may list all clients.
+    pub fn list(self, who: Who) -> Self {
+        Self { list: who, ..self }
+    }
+
+    /// Adds a rule. The first that covers a group decides, and once there is any rule, a group
+    /// that none covers is closed.
+    pub fn group(mut self, rule: GroupRule) -> Self {
+        self.groups.push(rule);
+        self
+    }
+
+    pub(super) fn admits(&self, key: Option<KeyId>) -> bool {
+        key.map_or(self.anonymous, |key| {
+            self.allowed.as_ref().is_none_or(|allowed| allowed.contains_key(&key))
+        })
+    }
+
+    pub(super) fn may_list(&self, key: Option<KeyId>) -> bool {
+        self.list.includes(key)
+    }
+
+    pub(super) fn may(&self, right: Right, group: &str, key: Option<KeyId>) -> bool {
+        let holders = self
+            .groups
+            .iter()
+            .find(|rule| rule.covers(group))
+            .and_then(|rule| rule.holders[right as usize].as_ref());
+        self.groups.is_empty() || holders.is_some_and(|who| who.includes(key))
     }
 
     pub(super) fn name_of(&self, key: KeyId) -> Option<&str> {

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use crate::protocol::message::{self, Command};
+
 /// A block is sealed once it costs this much. It is also one sender's turn at a recipient.
 pub(super) const QUANTUM: usize = 8 << 10;
 
@@ -21,6 +23,19 @@ const PREFIX: usize = size_of::<u32>();
 pub(super) struct Block(Arc<Packer>);
 
 impl Block {
+    /// One command from the hub itself. It does not count as a message.
+    pub(super) fn notice(command: &impl Command, weight: u64) -> Self {
+        let mut packer = Packer { packed: Vec::with_capacity(128), ..Packer::default() };
+        packer.push(weight, |out| message::encode(command, out));
+        packer.packed.shrink_to_fit();
+        Self(Arc::new(Packer { messages: 0, ..packer }))
+    }
+
+    /// The recipient's credit that it takes.
+    pub(super) fn weight(&self) -> u64 {
+        self.0.weight
+    }
+
     pub(super) fn messages(&self) -> u64 {
         self.0.messages.into()
     }
@@ -46,12 +61,13 @@ pub(super) struct Packer {
     /// Each command after its length.
     packed: Vec<u8>,
     messages: u32,
+    weight: u64,
 }
 
 impl Packer {
     /// Adds the command that `write` appends.
     #[inline]
-    pub(super) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+    pub(super) fn push(&mut self, weight: u64, write: impl FnOnce(&mut Vec<u8>)) {
         if self.packed.capacity() == 0 {
             self.packed.reserve_exact(QUANTUM + QUANTUM / 8);
         }
@@ -61,6 +77,7 @@ impl Packer {
         let len = (self.packed.len() - start) as u32;
         self.packed[start - PREFIX..start].copy_from_slice(&len.to_ne_bytes());
         self.messages += 1;
+        self.weight += weight;
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -74,7 +91,11 @@ impl Packer {
             packed.shrink_to_fit();
         }
         self.packed.clear();
-        Block(Arc::new(Self { packed, messages: std::mem::take(&mut self.messages) }))
+        Block(Arc::new(Self {
+            packed,
+            messages: std::mem::take(&mut self.messages),
+            weight: std::mem::take(&mut self.weight),
+        }))
     }
 
     fn cost(&self) -> usize {

@@ -13,6 +13,8 @@ pub(super) struct Budget {
     /// Small changes gather here, so that cores do not all write to one word.
     unreported: Sharded<AtomicIsize>,
     buffered: AtomicUsize,
+    /// Messages that await a response.
+    awaited: AtomicUsize,
 }
 
 impl Budget {
@@ -47,17 +49,29 @@ impl Budget {
     /// Replaces a connection's share of the buffered bytes, kept in `charged`, with `now`.
     pub(super) fn set_buffered(&self, charged: &mut usize, now: usize) {
         // Every busy connection keeps a little. Leaving that out keeps this word cold.
-        let now = if now > SMALL_TURN { now } else { 0 };
-        if now != *charged {
-            self.buffered.fetch_add(now.wrapping_sub(*charged), Relaxed);
-            *charged = now;
-        }
+        recharge(&self.buffered, charged, if now > SMALL_TURN { now } else { 0 });
+    }
+
+    /// The same for the messages whose responses it awaits.
+    pub(super) fn set_awaited(&self, charged: &mut usize, now: usize) {
+        recharge(&self.awaited, charged, now);
+    }
+
+    /// How many responses one client may await just now. Each takes about 128 bytes.
+    pub(super) fn most_awaited(&self, limits: &Limits) -> usize {
+        if self.awaited.load(Relaxed) > limits.total_queue / 1024 { 0 } else { 4096 }
     }
 
     /// How many bytes a connection may read, and answer with, in one turn. Whatever it cannot get
     /// rid of stays with it, so turns shrink while many connections are holding on to theirs.
     pub(super) fn turn_size(&self, limits: &Limits) -> usize {
         if self.buffered.load(Relaxed) > limits.total_queue / 16 { SMALL_TURN } else { FULL_TURN }
+    }
+}
+
+fn recharge(total: &AtomicUsize, charged: &mut usize, now: usize) {
+    if now != *charged {
+        total.fetch_add(now.wrapping_sub(std::mem::replace(charged, now)), Relaxed);
     }
 }
 

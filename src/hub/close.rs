@@ -36,8 +36,8 @@ close_reasons! {
     ClientClosed = "client_closed", "it closed the connection";
     /// The stream failed.
     ConnectionLost = "connection_lost", "the connection failed";
-    /// The stream timed out: the peer or the path to it is dead.
-    DeadPeer = "dead_peer", "it stopped answering at the TCP level";
+    /// The client, or the path to it, has gone silent.
+    DeadPeer = "dead_peer", "it stopped answering";
     /// The client took nothing for [`stall_timeout`](super::Limits::stall_timeout) while data waited.
     Stalled = "stalled", "it stopped reading";
     /// The client sent something that is not a frame.
@@ -80,36 +80,39 @@ impl fmt::Display for CloseReason {
 pub(super) struct Close {
     pub(super) reason: CloseReason,
     pub(super) detail: String,
-    /// What the client is told. Core clients are told only of their own mistakes.
+    /// What the client is told.
     pub(super) fault: Option<Fault>,
 }
 
 impl From<CloseReason> for Close {
     fn from(reason: CloseReason) -> Self {
-        let told = match reason {
-            CloseReason::Denied => Some("this hub's access rules do not admit you"),
-            CloseReason::Revoked => Some("this hub no longer accepts your certificate"),
+        let fault = match reason {
+            CloseReason::Denied => {
+                Some(Fault::new(FaultKind::Denied, "this hub's access rules do not admit you"))
+            }
+            CloseReason::Revoked => {
+                Some(Fault::new(FaultKind::Denied, "this hub no longer accepts your certificate"))
+            }
+            CloseReason::Kicked => Some(Fault::new(FaultKind::Kicked, "the operator has kicked you")),
             _ => None,
         };
-        Self {
-            reason,
-            detail: reason.words().to_owned(),
-            fault: told.map(|text| Fault::new(FaultKind::Denied, text)),
-        }
+        Self { reason, detail: reason.words().to_owned(), fault }
     }
 }
 
 impl From<Fault> for Close {
     fn from(fault: Fault) -> Self {
         let reason = match fault.kind {
-            FaultKind::Malformed | FaultKind::UnknownCommand | FaultKind::InvalidRequest => {
-                CloseReason::Malformed
-            }
+            FaultKind::Malformed
+            | FaultKind::UnknownCommand
+            | FaultKind::InvalidRequest
+            | FaultKind::Refused(_) => CloseReason::Malformed,
             FaultKind::UnknownVersion => CloseReason::UnknownVersion,
             FaultKind::TooLarge => CloseReason::FrameTooLarge,
             FaultKind::TooDeep => CloseReason::FrameTooDeep,
             FaultKind::TooSlow => CloseReason::FrameTooSlow,
             FaultKind::Denied => CloseReason::Denied,
+            FaultKind::Kicked => CloseReason::Kicked,
         };
         Self { reason, detail: fault.to_string(), fault: Some(fault) }
     }

@@ -15,37 +15,13 @@ use super::inbound::Inbound;
 use super::limits::deadline;
 use super::member::Member;
 use super::outbound::{Outbound, Written};
-use super::{CloseReason, Rules, Shared, Traffic};
-use crate::protocol::ClientId;
+use super::standing::Standing;
+use super::turn::Turn;
+use super::{CloseReason, Shared};
+use crate::protocol::{ClientId, FaultKind};
 
 /// How long a client that has gone quiet gets to close its side.
 const LINGER: Duration = Duration::from_millis(500);
-
-/// What one poll of a connection works with. The clock and the rules are read once for all of
-/// it, and the counters are updated once.
-pub(super) struct Turn<'a> {
-    pub(super) hub: &'a Shared,
-    pub(super) rules: &'a Rules,
-    pub(super) member: &'a Member,
-    pub(super) now: Instant,
-    /// How many bytes may be read.
-    pub(super) size: usize,
-    pub(super) traffic: Traffic,
-    alarm: Option<Instant>,
-}
-
-impl Turn<'_> {
-    /// Asks for another turn by this moment.
-    pub(super) fn wake_at(&mut self, moment: Instant) {
-        self.alarm = Some(self.alarm.map_or(moment, |alarm| alarm.min(moment)));
-    }
-
-    /// Whether the moment has come. If not, there will be a turn when it does.
-    fn has_reached(&mut self, moment: Instant) -> bool {
-        self.wake_at(moment);
-        self.now >= moment
-    }
-}
 
 /// Serves one client until its connection ends, and gives the reason. See [`Hub::serve`](super::Hub::serve).
 #[must_use = "a connection is served only while it is polled"]
@@ -62,6 +38,7 @@ pub struct Connection<S> {
 
 struct Session<S> {
     stream: S,
+    standing: Standing,
     inbound: Inbound,
     outbound: Outbound,
     phase: Phase,
@@ -87,7 +64,12 @@ enum Phase {
 impl<S> Connection<S> {
     pub(super) fn new(hub: Arc<Shared>, member: Arc<Member>, stream: S, alive: watch::Receiver<()>) -> Self {
         let (inbound, outbound) = (Inbound::new(Instant::now()), Outbound::new());
-        let session = Session { stream, inbound, outbound, phase: Phase::Open, close: None, close_by: None };
+        let (standing, rules) = (Standing::new(), hub.rules.load_full());
+        let turn = Turn::begin(&hub, &rules, &member);
+        standing.try_admission(&turn);
+        turn.end();
+        let session =
+            Session { stream, standing, inbound, outbound, phase: Phase::Open, close: None, close_by: None };
         Self { hub, member, session, timer: None, buffered: 0, alive: Some(alive) }
     }
 
@@ -103,6 +85,9 @@ impl<S> Connection<S> {
             let (hub, rules, outbox) = (&self.hub, self.hub.rules.load(), &self.member.outbox);
             outbox.close();
             hub.registry.remove(self.member.id);
+            let mut turn = Turn::begin(hub, &rules, &self.member);
+            self.session.standing.depart(&mut turn, self.session.inbound.encoding(), &mut Vec::new());
+            turn.end();
             outbox.discard();
             let undelivered = outbox.held();
             hub.budget.change_queued(self.member.id, -(undelivered.cost as isize), &rules.limits);
@@ -135,26 +120,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Future for Connection<S> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<CloseReason> {
         let this = self.get_mut();
         let (hub, member, rules) = (&*this.hub, &*this.member, this.hub.rules.load());
-        let size = hub.budget.turn_size(&rules.limits);
-        let mut turn = Turn {
-            hub,
-            rules: &rules,
-            member,
-            now: Instant::now(),
-            size,
-            traffic: Traffic::default(),
-            alarm: None,
-        };
-
+        let mut turn = Turn::begin(hub, &rules, member);
         let polled = this.session.poll(cx, &mut turn);
-        member.meter.add(turn.traffic);
-        hub.totals.add(member.id, turn.traffic);
+        let alarm = turn.end();
         hub.budget.set_buffered(
             &mut this.buffered,
             this.session.inbound.buffered() + this.session.outbound.buffered(),
         );
 
-        let alarm = turn.alarm;
         if polled.is_ready() {
             return Poll::Ready(this.finish());
         }
@@ -195,6 +168,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     /// Writes, then reads. The receipts for what was read go out in the next turn, which lets the
     /// recipients have theirs first and every other connection have one.
     fn poll_open(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        let (listening, encoding) = (self.inbound.is_listening(), self.inbound.encoding());
+        if let Err(reason) = self.standing.review(turn, listening, encoding, &mut self.outbound.responses) {
+            self.begin_closing(reason.into(), turn);
+            return if reason == CloseReason::DeadPeer {
+                Poll::Ready(())
+            } else {
+                self.enter(Phase::Draining, cx)
+            };
+        }
         match self.poll_write(cx, turn) {
             Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
             Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
@@ -209,16 +191,20 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
                 return self.enter(Phase::Deaf, cx);
             }
         }
-        if let Err(close) =
-            ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut self.outbound.responses))
-        {
+        if let Err(close) = ready!(self.inbound.poll(
+            cx,
+            &mut self.stream,
+            turn,
+            &mut self.standing,
+            &mut self.outbound.responses
+        )) {
             self.begin_closing(close, turn);
         }
         self.enter(self.phase, cx)
     }
 
     fn poll_deaf(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
-        match ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut Vec::new())) {
+        match ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut self.standing, &mut Vec::new())) {
             Ok(()) => self.enter(Phase::Deaf, cx),
             Err(_) => Poll::Ready(()),
         }
@@ -229,7 +215,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
             Ok(Written::Everything) => {
                 turn.hub.registry.remove(turn.member.id);
-                if let Some(fault) = self.close.as_ref().and_then(|close| close.fault.as_ref()) {
+                // Core clients are told only of their own mistakes.
+                let fault = self.close.as_ref().and_then(|close| close.fault.as_ref());
+                if let Some(fault) =
+                    fault.filter(|fault| fault.kind != FaultKind::Kicked || self.standing.greeted.is_some())
+                {
                     fault.write(self.inbound.encoding(), &mut self.outbound.responses);
                 }
                 self.close_by.get_or_insert(deadline(turn.now, turn.rules.limits.drain_timeout));
@@ -261,7 +251,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     }
 
     fn poll_write(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<Result<Written, Close>> {
-        let polled = self.outbound.poll(cx, &mut self.stream, turn, self.inbound.encoding())?;
+        let polled =
+            self.outbound.poll(cx, &mut self.stream, turn, &mut self.standing, self.inbound.encoding())?;
         match self.outbound.blocked_since {
             Some(since) if turn.has_reached(deadline(since, turn.rules.limits.stall_timeout)) => {
                 Poll::Ready(Err(CloseReason::Stalled.into()))
@@ -277,8 +268,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         Poll::Pending
     }
 
-    fn begin_closing(&mut self, close: Close, turn: &Turn<'_>) {
-        turn.member.outbox.close();
+    fn begin_closing(&mut self, close: Close, turn: &mut Turn<'_>) {
+        self.standing.depart(turn, self.inbound.encoding(), &mut self.outbound.responses);
         if !close.reason.drains() {
             turn.hub.registry.remove(turn.member.id);
             turn.member.outbox.discard();

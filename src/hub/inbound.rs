@@ -11,8 +11,9 @@ use tokio::io::{AsyncRead, ReadBuf};
 
 use super::budget::{FULL_TURN, SMALL_TURN};
 use super::close::Close;
-use super::connection::Turn;
 use super::pace::{Pace, Work};
+use super::standing::Standing;
+use super::turn::Turn;
 use super::unfinished::{FREE, Room};
 use super::{CloseReason, router};
 use crate::protocol::{Encoding, Fault, FaultKind, Framer};
@@ -28,6 +29,8 @@ pub(super) struct Inbound {
     held: Vec<u8>,
     /// `held` may have whole frames in it.
     backlog: bool,
+    /// The last turn went as far as reading.
+    listening: bool,
     room: Option<Box<Room>>,
     pace: Pace,
     /// How the stream ended. It counts once everything before the end is carried out.
@@ -36,11 +39,24 @@ pub(super) struct Inbound {
 
 impl Inbound {
     pub(super) fn new(now: tokio::time::Instant) -> Self {
-        Self { framer: None, held: Vec::new(), backlog: false, room: None, pace: Pace::new(now), ended: None }
+        Self {
+            framer: None,
+            held: Vec::new(),
+            backlog: false,
+            listening: true,
+            room: None,
+            pace: Pace::new(now),
+            ended: None,
+        }
     }
 
     pub(super) fn encoding(&self) -> Encoding {
         self.framer.as_ref().map_or(Encoding::Cbor, Framer::encoding)
+    }
+
+    /// Whether the hub is waiting for the client, and not the other way round.
+    pub(super) fn is_listening(&self) -> bool {
+        self.listening
     }
 
     /// The memory held, other than a large frame's, which has its own pool.
@@ -59,9 +75,10 @@ impl Inbound {
         cx: &mut Context<'_>,
         stream: &mut S,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         responses: &mut Vec<u8>,
     ) -> Poll<Result<(), Close>> {
-        let polled = self.poll_requests(cx, stream, turn, responses);
+        let polled = self.poll_requests(cx, stream, turn, standing, responses);
         if polled.is_pending()
             && let Some(room) = &mut self.room
         {
@@ -80,6 +97,7 @@ impl Inbound {
         cx: &mut Context<'_>,
         stream: &mut S,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         responses: &mut Vec<u8>,
     ) -> Poll<Result<(), Close>> {
         if !self.backlog
@@ -87,8 +105,11 @@ impl Inbound {
         {
             return Poll::Ready(Err(self.explain_end(*close)));
         }
-        // A client that does not take its answers is not read.
-        if responses.len() >= turn.size / 2 {
+        self.listening = false;
+        // A client that does not take its answers is not read, nor one with too much that waits for room.
+        if responses.len() >= turn.size / 2
+            || standing.greeted.as_ref().is_some_and(|greeted| greeted.parking.is_full(turn))
+        {
             return Poll::Pending;
         }
         let allowance = match self.pace.allowance(turn.now, &turn.rules.limits) {
@@ -99,7 +120,7 @@ impl Inbound {
             }
         };
         if self.backlog {
-            return Poll::Ready(self.route_held(turn, allowance, responses));
+            return Poll::Ready(self.route_held(turn, standing, allowance, responses));
         }
         ready!(self.poll_room(cx, turn));
 
@@ -108,6 +129,10 @@ impl Inbound {
         let (before, after) = scratch.split_at_mut(SMALL_TURN);
         let read = self.read(cx, stream, &mut after[..turn.size]);
         turn.traffic.bytes_in += read as u64;
+        self.listening = true;
+        if let Some(greeted) = standing.greeted.as_mut().filter(|_| read > 0) {
+            greeted.last_heard = turn.now;
+        }
 
         let routed = if read == 0 {
             if self.ended.is_some() { Poll::Ready(Ok(())) } else { Poll::Pending }
@@ -116,11 +141,12 @@ impl Inbound {
             before[start..].copy_from_slice(&self.held);
             let input = &scratch[start..SMALL_TURN + read];
             Poll::Ready(
-                self.route(turn, input, allowance, responses).map(|used| self.held = input[used..].to_vec()),
+                self.route(turn, standing, input, allowance, responses)
+                    .map(|used| self.held = input[used..].to_vec()),
             )
         } else {
             self.held.extend_from_slice(&after[..read]);
-            Poll::Ready(self.route_held(turn, allowance, responses))
+            Poll::Ready(self.route_held(turn, standing, allowance, responses))
         };
         SCRATCH.set(scratch);
         routed
@@ -171,11 +197,12 @@ impl Inbound {
     fn route_held(
         &mut self,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         allowance: Work,
         responses: &mut Vec<u8>,
     ) -> Result<(), Close> {
         let held = std::mem::take(&mut self.held);
-        self.held = match self.route(turn, &held, allowance, responses)? {
+        self.held = match self.route(turn, standing, &held, allowance, responses)? {
             0 => held,
             used => {
                 self.room = None;
@@ -189,6 +216,7 @@ impl Inbound {
     fn route(
         &mut self,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         input: &[u8],
         allowance: Work,
         responses: &mut Vec<u8>,
@@ -203,7 +231,7 @@ impl Inbound {
             }
             (framer, [first, ..]) => framer.insert(Framer::new(Encoding::opening_with(*first))),
         };
-        let routed = router::route(turn, framer, input, allowance, responses);
+        let routed = router::route(turn, standing, framer, input, allowance, responses);
         self.pace.spend(routed.work);
         self.backlog = routed.cut_short;
         routed.fault.map_or(Ok(routed.work.bytes as usize), |fault| Err(fault.into()))

@@ -103,7 +103,7 @@ mod tests {
     impl Outbox {
         fn offer(&mut self, from: u64, size: usize) -> bool {
             let mut packer = Packer::default();
-            packer.push(|out| out.extend(vec![0; size]));
+            packer.push(0, |out| out.extend(vec![0; size]));
             let block = packer.seal();
             let accepted = self.lanes.offer(ClientId::new(from), &block, self.held, LIMIT);
             self.held += if accepted { block.cost() } else { 0 };

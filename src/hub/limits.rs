@@ -27,6 +27,14 @@ pub struct Limits {
     pub stall_timeout: Duration,
     /// How long a closing connection has to take what is queued for it. Default: 5 s.
     pub drain_timeout: Duration,
+    /// How long a client that must prove a key has to do so. Default: 10 s.
+    pub admission_timeout: Duration,
+    /// How long a client that has said hello may be silent. It is pinged after a third. Default: 60 s.
+    pub dead_peer_timeout: Duration,
+    /// Groups that one connection may join, and as many that it may watch. Default: 64.
+    pub groups: usize,
+    /// Endpoints that one connection may open. Default: 64.
+    pub endpoints: usize,
 }
 
 impl Default for Limits {
@@ -40,6 +48,10 @@ impl Default for Limits {
             bytes_per_second: 0,
             stall_timeout: Duration::from_secs(30),
             drain_timeout: Duration::from_secs(5),
+            admission_timeout: Duration::from_secs(10),
+            dead_peer_timeout: Duration::from_secs(60),
+            groups: 64,
+            endpoints: 64,
         }
     }
 }

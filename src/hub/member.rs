@@ -1,28 +1,18 @@
 //! One connected client as the rest of the hub sees it, and its story in the log.
 
-use std::net::SocketAddr;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::asks::Asks;
 use super::close::Close;
 use super::outbox::Outbox;
 use super::stats::Meter;
-use super::{Access, CloseReason, Traffic};
+use super::{Access, CloseReason, Peer, Traffic};
 use crate::printable::Printable;
-use crate::protocol::{ClientId, KeyId};
-
-/// What the caller of [`Hub::serve`](super::Hub::serve) knows of the other end.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Peer {
-    /// Where it connects from.
-    pub address: Option<SocketAddr>,
-    /// The key that it has proved, as with a client certificate.
-    pub key: Option<KeyId>,
-    /// A name for the log.
-    pub name: Option<String>,
-}
+use crate::protocol::{ClientId, Contact, KeyId};
 
 /// A connected client, as of one moment.
 #[derive(Clone, Debug)]
@@ -47,16 +37,47 @@ pub(super) struct Member {
     pub(super) peer: Peer,
     pub(super) outbox: Outbox,
     pub(super) meter: Meter,
-    since: Instant,
+    pub(super) asks: Asks,
+    pub(super) since: Instant,
+    pub(super) admitted: AtomicBool,
+    /// From `peer`, or proved later.
+    key: OnceLock<KeyId>,
 }
 
 impl Member {
     pub(super) fn new(id: ClientId, peer: Peer) -> Self {
-        Self { id, peer, outbox: Outbox::default(), meter: Meter::default(), since: Instant::now() }
+        let (key, admitted) = (peer.key.map_or_else(OnceLock::new, OnceLock::from), AtomicBool::new(false));
+        Self {
+            id,
+            peer,
+            outbox: Outbox::default(),
+            meter: Meter::default(),
+            asks: Asks::default(),
+            since: Instant::now(),
+            admitted,
+            key,
+        }
+    }
+
+    pub(super) fn is_admitted(&self) -> bool {
+        self.admitted.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn key(&self) -> Option<KeyId> {
+        self.key.get().copied()
+    }
+
+    pub(super) fn set_key(&self, key: KeyId) {
+        self.key.get_or_init(|| key);
+    }
+
+    pub(super) fn contact(&self) -> Contact {
+        Contact { id: self.id, key: self.key() }
     }
 
     pub(super) fn info(&self, access: &Access) -> ClientInfo {
         let mut peer = self.peer.clone();
+        peer.key = self.key();
         if let Some(name) = peer.key.and_then(|key| access.name_of(key)) {
             peer.name = Some(name.to_owned());
         }
@@ -72,12 +93,20 @@ impl Member {
     }
 
     pub(super) fn log_arrival(&self, access: &Access) {
+        self.log_step("connected", access);
+    }
+
+    pub(super) fn log_proof(&self, access: &Access) {
+        self.log_step("proved its key", access);
+    }
+
+    fn log_step(&self, step: &str, access: &Access) {
         let info = self.info(access);
         tracing::info!(
             client_id = info.id.get(),
             peer = info.peer.address.map(display),
             identity = info.peer.key.map(display),
-            "{} connected",
+            "{} {step}",
             info.title(),
         );
     }
@@ -110,7 +139,7 @@ impl Member {
             };
         }
         // Three call sites, so that a flood of one kind is summarised without hiding the others.
-        if close.fault.is_some() {
+        if close.fault.is_some() && close.reason != CloseReason::Kicked {
             log!(warn);
         } else if undelivered > 0 || close.reason == CloseReason::Stalled {
             log!(warn);

@@ -12,8 +12,9 @@
 //! let (near, far) = tokio::io::duplex(4096);
 //! tokio::spawn(hub.serve(far, Peer::default()));
 //!
-//! let (client, mut inbox) = Client::builder().connect_over(near).await?;
-//! assert!(client.relay(&[client.id()], "note to self").await?.is_success());
+//! let client = Client::builder().connect_over(near).await?;
+//! let mut inbox = client.inbox().await?;
+//! assert!(client.send(&client.address(), "note to self").await?.is_success());
 //! assert_eq!(inbox.recv().await?.payload(), b"note to self");
 //! hub.shutdown().await;
 //! # Ok(())
@@ -21,20 +22,29 @@
 //! ```
 
 mod access;
+mod asks;
 mod block;
 mod budget;
 mod close;
 mod connection;
+mod delivery;
+mod groups;
 mod inbound;
+mod keys;
 mod lanes;
 mod limits;
 mod member;
 mod outbound;
 mod outbox;
 mod pace;
+mod parking;
+mod peer;
+mod reception;
 mod registry;
 mod router;
+mod standing;
 mod stats;
+mod turn;
 mod unfinished;
 
 use std::sync::Arc;
@@ -44,18 +54,22 @@ use arc_swap::ArcSwap;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 
-pub use access::Access;
+pub use access::{Access, GroupRule, Who};
 pub use close::CloseReason;
 pub use connection::Connection;
 pub use limits::Limits;
-pub use member::{ClientInfo, Peer};
+pub use member::ClientInfo;
 #[cfg(feature = "daemon")]
 pub(crate) use outbound::LARGEST_WRITE;
+pub use peer::Peer;
 pub use stats::{Stats, Traffic};
 
 use crate::protocol::ClientId;
 use budget::Budget;
+use groups::Groups;
+use keys::Keys;
 use member::Member;
+use reception::{Needs, Refusal};
 use registry::Registry;
 use stats::Totals;
 use unfinished::FramePool;
@@ -65,8 +79,11 @@ use unfinished::FramePool;
 pub struct Hub(Arc<Shared>);
 
 struct Shared {
+    name: Box<str>,
     rules: ArcSwap<Rules>,
     registry: Registry,
+    keys: Keys,
+    groups: Groups,
     budget: Budget,
     totals: Totals,
     next_id: AtomicU64,
@@ -77,6 +94,8 @@ struct Shared {
 
 /// All that can change while the hub runs. A connection reads it once a turn.
 struct Rules {
+    /// Differs after every change.
+    serial: u64,
     limits: Limits,
     access: Access,
     frames: Arc<FramePool>,
@@ -84,16 +103,20 @@ struct Rules {
 
 impl Default for Hub {
     fn default() -> Self {
-        Self::new(Limits::default(), Access::default())
+        Self::new("hub", Limits::default(), Access::default())
     }
 }
 
 impl Hub {
-    /// A hub with nobody connected. It starts no task of its own.
-    pub fn new(limits: Limits, access: Access) -> Self {
+    /// A hub with nobody connected. It starts no task of its own. The name is the `HUB` of
+    /// `c.HUB.42`, which can spell up to 63 letters, digits, `-` and `_`.
+    pub fn new(name: &str, limits: Limits, access: Access) -> Self {
         let frames = FramePool::for_limits(&limits, None);
         Self(Arc::new(Shared {
-            rules: ArcSwap::from_pointee(Rules { limits, access, frames }),
+            name: name.into(),
+            rules: ArcSwap::from_pointee(Rules { serial: 1, limits, access, frames }),
+            keys: Keys::default(),
+            groups: Groups::default(),
             registry: Registry::default(),
             budget: Budget::default(),
             totals: Totals::default(),
@@ -103,44 +126,30 @@ impl Hub {
         }))
     }
 
-    /// Admits the client at the other end of `stream`, and gives the future that serves it.
+    /// Takes in the client at the other end of `stream`, and gives the future that serves it.
     ///
-    /// The client has its id, and can be sent to, from this call on. The future needs a Tokio
-    /// runtime with the time driver.
+    /// A client that the rules admit as it is can be sent to from this call on. The future needs a
+    /// Tokio runtime with the time driver.
     pub fn serve<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S, peer: Peer) -> Connection<S> {
         let hub = &self.0;
         let alive = hub.alive.subscribe();
         let member = Arc::new(Member::new(ClientId::new(hub.next_id.fetch_add(1, Ordering::Relaxed)), peer));
-        let refusal = || match hub.stopping.load(Ordering::SeqCst) {
-            true => Some(CloseReason::Shutdown),
-            false => (!hub.rules.load().access.admits(&member.peer)).then_some(CloseReason::Denied),
-        };
-        // The second look catches a shutdown or change of rules that swept the registry just
-        // before this member was in it.
-        let refused = refusal().or_else(|| {
-            hub.registry.insert(member.clone());
-            refusal()
-        });
-        match refused {
-            Some(reason) => member.outbox.dismiss(reason),
-            None => member.log_arrival(&hub.rules.load().access),
+        hub.registry.insert(member.clone());
+        // After the insertion, so that a shutdown either finds this member or is seen here.
+        if hub.stopping.load(Ordering::SeqCst) {
+            member.outbox.dismiss(CloseReason::Shutdown);
         }
         hub.totals.opened();
         Connection::new(hub.clone(), member, stream, alive)
     }
 
-    /// Applies new rules to everyone, and closes the connections that they no longer admit.
+    /// Applies new rules to everyone, who each lose at once what these no longer allow.
     pub fn reconfigure(&self, limits: Limits, access: Access) {
-        let frames = FramePool::for_limits(&limits, Some(&self.0.rules.load().frames));
-        let rules = Arc::new(Rules { limits, access, frames });
-        self.0.rules.store(rules.clone());
-        for member in self.0.registry.members() {
-            if rules.access.admits(&member.peer) {
-                member.outbox.wake();
-            } else {
-                member.outbox.dismiss(CloseReason::Denied);
-            }
-        }
+        self.0.rules.rcu(|old| {
+            let frames = FramePool::for_limits(&limits, Some(&old.frames));
+            Rules { serial: old.serial + 1, limits: limits.clone(), access: access.clone(), frames }
+        });
+        self.0.registry.members().iter().for_each(|member| member.outbox.wake());
     }
 
     /// Closes a client's connection and discards what is queued for it. False if it is not here.
@@ -155,8 +164,7 @@ impl Hub {
     /// The connected clients, in order of id.
     pub fn clients(&self) -> Vec<ClientInfo> {
         let access = &self.0.rules.load_full().access;
-        let mut clients: Vec<_> =
-            self.0.registry.members().iter().map(|member| member.info(access)).collect();
+        let mut clients: Vec<_> = self.0.registry.collect(|member| Some(member.info(access)));
         clients.sort_unstable_by_key(|client| client.id);
         clients
     }
@@ -174,6 +182,13 @@ impl Hub {
             member.outbox.dismiss(CloseReason::Shutdown);
         }
         self.0.alive.closed().await;
+    }
+}
+
+impl Shared {
+    /// If that client receives this kind of message, how much is queued for it.
+    fn receives(&self, id: ClientId, needs: &Needs) -> Result<usize, Refusal> {
+        self.registry.with(id, |member| member.outbox.receives(needs)).unwrap_or(Err(Refusal::ABSENT))
     }
 }
 

@@ -12,9 +12,10 @@ use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
 use super::block::Block;
-use super::connection::Turn;
 use super::outbox::Load;
-use crate::protocol::Encoding;
+use super::standing::Standing;
+use super::turn::Turn;
+use crate::protocol::{Encoding, borrowed};
 
 /// Batches grow to the largest while the stream keeps up, and fall to the smallest when it does not.
 const SMALLEST_BATCH: usize = 7 << 10;
@@ -30,6 +31,7 @@ const WRITES_PER_TURN: usize = 8;
 struct Workspace {
     blocks: Vec<Block>,
     bytes: Vec<u8>,
+    relay: Vec<u8>,
 }
 
 thread_local! {
@@ -82,10 +84,11 @@ impl Outbound {
         cx: &mut Context<'_>,
         stream: &mut S,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         encoding: Encoding,
     ) -> Poll<io::Result<Written>> {
         let mut space = WORKSPACE.take().unwrap_or_default();
-        let polled = self.poll_batches(cx, Pin::new(stream), turn, encoding, &mut space);
+        let polled = self.poll_batches(cx, Pin::new(stream), turn, standing, encoding, &mut space);
         if space.bytes.capacity() <= 4 * LARGEST_WRITE {
             WORKSPACE.set(Some(space));
         }
@@ -101,12 +104,13 @@ impl Outbound {
         cx: &mut Context<'_>,
         mut stream: Pin<&mut S>,
         turn: &mut Turn<'_>,
+        standing: &mut Standing,
         encoding: Encoding,
         space: &mut Workspace,
     ) -> Poll<io::Result<Written>> {
         ready!(self.poll_finish_batch(cx, stream.as_mut(), turn))?;
         for _ in 0..WRITES_PER_TURN {
-            let more = self.fill_batch(turn, encoding, space);
+            let more = self.fill_batch(turn, standing, encoding, space);
             if space.bytes.is_empty() {
                 return Poll::Ready(Ok(Written::Everything));
             }
@@ -125,13 +129,33 @@ impl Outbound {
     }
 
     /// Encodes the next batch into `space.bytes`, and says whether the outbox holds more.
-    fn fill_batch(&mut self, turn: &Turn<'_>, encoding: Encoding, space: &mut Workspace) -> bool {
+    fn fill_batch(
+        &mut self,
+        turn: &Turn<'_>,
+        standing: &mut Standing,
+        encoding: Encoding,
+        space: &mut Workspace,
+    ) -> bool {
         space.bytes.clear();
         space.bytes.extend_from_slice(&std::mem::take(&mut self.responses));
-        let (taken, more) = turn.member.outbox.take(self.batch_size, &mut space.blocks);
+        let (taken, more) = turn.member.outbox.take(self.batch_size, &mut standing.credit, &mut space.blocks);
         self.in_flight = taken;
         for block in space.blocks.drain(..) {
             for command in block.commands() {
+                // A core client is offered only such messages as a relay can carry.
+                let command = match standing
+                    .greeted
+                    .is_none()
+                    .then(|| borrowed::decode_arrival(&mut { command }))
+                    .flatten()
+                {
+                    Some(arrival) => {
+                        space.relay.clear();
+                        borrowed::encode_indication(arrival.from, arrival.payload.0, &mut space.relay);
+                        &space.relay
+                    }
+                    None => command,
+                };
                 encoding.write_encoded(self.next_indication, command, &mut space.bytes);
                 self.next_indication = self.next_indication.wrapping_add(1);
             }
@@ -162,7 +186,7 @@ impl Outbound {
         (self.unsent, self.sent) = (Vec::new(), 0);
 
         let delivered = std::mem::take(&mut self.in_flight);
-        if delivered.messages > 0 {
+        if delivered.cost > 0 {
             turn.member.outbox.release(delivered);
             turn.hub.budget.change_queued(turn.member.id, -(delivered.cost as isize), &turn.rules.limits);
             turn.traffic.messages_out += delivered.messages;

@@ -1,5 +1,6 @@
 //! Who is connected, in shards so that no lock is in the way of all messages.
 
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -28,6 +29,10 @@ impl<T> Sharded<T> {
         &self.0[id.get() as usize % SHARDS].0
     }
 
+    pub(super) fn by_hash(&self, key: &(impl Hash + ?Sized)) -> &T {
+        &self.0[foldhash::fast::FixedState::default().hash_one(key) as usize % SHARDS].0
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
         self.0.iter().map(|shard| &shard.0)
     }
@@ -53,12 +58,18 @@ impl Registry {
         self.0.iter().map(|shard| shard.read().len()).sum()
     }
 
-    pub(super) fn ids(&self) -> Vec<ClientId> {
-        let mut ids = Vec::new();
-        self.0.iter().for_each(|shard| ids.extend(shard.read().keys()));
-        ids
+    /// What `pick` takes from each admitted client.
+    pub(super) fn collect<T>(&self, pick: impl Fn(&Member) -> Option<T>) -> Vec<T> {
+        let mut picked = Vec::new();
+        for shard in self.0.iter() {
+            picked.extend(
+                shard.read().values().filter(|member| member.is_admitted()).filter_map(|member| pick(member)),
+            );
+        }
+        picked
     }
 
+    /// Also those that are not admitted yet.
     pub(super) fn members(&self) -> Vec<Arc<Member>> {
         let mut members = Vec::new();
         self.0.iter().for_each(|shard| members.extend(shard.read().values().cloned()));

@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::printable::Printable;
 
@@ -86,6 +87,162 @@ pub struct AddressError {
 
 impl AddressError {
     fn new(text: &str, expected: &'static str) -> Self {
-        Self { text: text.to_owned(), expected }
+        Self { text: text[..text.floor_char_boundary(100)].to_owned(), expected }
     }
+}
+
+/// Where a message goes: `42` or `c.HUB.42` for a connection, `k.HASH` for a key, or `g.NAME` for a
+/// group. Any of them may end in `/endpoint`. Clones are cheap.
+///
+/// ```
+/// let address: bhub::Address = "g.workers/resize".parse()?;
+/// assert_eq!((address.group(), address.endpoint()), (Some("workers"), "resize"));
+/// # Ok::<(), bhub::protocol::AddressError>(())
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Address {
+    text: Arc<str>,
+    target: Target,
+    /// Where the endpoint's slash is, or would be.
+    slash: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Target {
+    Client(ClientId),
+    Key(KeyId),
+    Group,
+}
+
+impl Address {
+    /// The connection that it names, if it names one.
+    pub fn client(&self) -> Option<ClientId> {
+        if let Target::Client(id) = self.target { Some(id) } else { None }
+    }
+
+    /// The key that it names, if it names one.
+    pub fn key(&self) -> Option<KeyId> {
+        if let Target::Key(key) = self.target { Some(key) } else { None }
+    }
+
+    /// The name of the group, without `g.`, if it names one.
+    pub fn group(&self) -> Option<&str> {
+        self.text[..self.slash].strip_prefix("g.")
+    }
+
+    /// The endpoint, which is empty for the default one.
+    pub fn endpoint(&self) -> &str {
+        self.text.get(self.slash + 1..).unwrap_or_default()
+    }
+
+    /// The same recipient at another endpoint.
+    pub fn at(&self, endpoint: &str) -> Result<Self, AddressError> {
+        format!("{}/{endpoint}", &self.text[..self.slash]).parse()
+    }
+
+    /// The address as it is written.
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub(crate) fn target(&self) -> Target {
+        self.target
+    }
+
+    /// The hub in `c.HUB.42`.
+    pub(crate) fn hub(&self) -> Option<&str> {
+        Some(self.text[..self.slash].strip_prefix("c.")?.split_once('.')?.0)
+    }
+
+    fn new(recipient: impl fmt::Display, target: Target, endpoint: &str) -> Self {
+        let mut text = recipient.to_string();
+        let slash = text.len();
+        if !endpoint.is_empty() {
+            text.extend(["/", endpoint]);
+        }
+        Self { text: text.into(), target, slash }
+    }
+}
+
+impl From<ClientId> for Address {
+    fn from(id: ClientId) -> Self {
+        Self::new(id, Target::Client(id), "")
+    }
+}
+
+impl From<KeyId> for Address {
+    fn from(key: KeyId) -> Self {
+        Self::new(key, Target::Key(key), "")
+    }
+}
+
+impl FromStr for Address {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let (recipient, endpoint) = text.trim().split_once('/').unwrap_or((text.trim(), ""));
+        check_endpoint(endpoint)?;
+        let wrong =
+            || AddressError::new(text, "an address: 42, c.HUB.42, k.HASH or g.NAME, and perhaps /endpoint");
+        let number = |digits: &str| digits.parse().map(ClientId).map_err(|_| wrong());
+        Ok(match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
+            None => number(recipient).map(|id| Self::new(id, Target::Client(id), endpoint))?,
+            Some(("c", _, Some((hub, id)))) if is_hub_name(hub) => {
+                Self::new(recipient, Target::Client(number(id)?), endpoint)
+            }
+            Some(("g", name, _)) => {
+                check_group(name).map(|()| Self::new(recipient, Target::Group, endpoint))?
+            }
+            Some(("k", _, None)) => Self::new(recipient, Target::Key(recipient.parse()?), endpoint),
+            // A key is the same at every hub.
+            Some(("k", _, Some((hub, hash)))) if is_hub_name(hub) => {
+                format!("k.{hash}/{endpoint}").parse()?
+            }
+            _ => return Err(wrong()),
+        })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Serialize for KeyId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for KeyId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+pub(crate) fn is_hub_name(name: &str) -> bool {
+    (1..=63).contains(&name.len()) && is_made_of(name, b"-_")
+}
+
+pub(crate) fn check_group(name: &str) -> Result<(), AddressError> {
+    let fits = (1..=64).contains(&name.len()) && is_made_of(name, b"-_.@");
+    fits.then_some(())
+        .ok_or_else(|| AddressError::new(name, "a group's name: 1 to 64 letters, digits and - _ . @"))
+}
+
+pub(crate) fn check_endpoint(name: &str) -> Result<(), AddressError> {
+    let fits = name.len() <= 128 && is_made_of(name, b"-_.@/");
+    fits.then_some(())
+        .ok_or_else(|| AddressError::new(name, "an endpoint: up to 128 letters, digits and - _ . @ /"))
+}
+
+fn is_made_of(name: &str, signs: &[u8]) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || signs.contains(&byte))
 }

@@ -35,10 +35,23 @@ impl Encoding {
 
     /// Appends one frame.
     pub(crate) fn write<C: Command>(self, id: u32, command: &C, out: &mut Vec<u8>) {
-        let frame = Frame { id, command };
+        self.write_frame(&Frame { id, command, also: None::<&C> }, out);
+    }
+
+    /// Appends one frame that holds two commands.
+    pub(crate) fn write_both(
+        self,
+        id: u32,
+        (command, also): (&impl Command, &impl Command),
+        out: &mut Vec<u8>,
+    ) {
+        self.write_frame(&Frame { id, command, also: Some(also) }, out);
+    }
+
+    fn write_frame(self, frame: &impl Serialize, out: &mut Vec<u8>) {
         let written = match self {
-            Self::Cbor => ciborium::into_writer(&frame, out).is_ok(),
-            Self::Json => serde_json::to_writer(&mut *out, &frame).map(|()| out.push(b'\n')).is_ok(),
+            Self::Cbor => ciborium::into_writer(frame, out).is_ok(),
+            Self::Json => serde_json::to_writer(&mut *out, frame).map(|()| out.push(b'\n')).is_ok(),
         };
         debug_assert!(written, "every command serialises, and a Vec takes every write");
     }
@@ -145,7 +158,7 @@ impl<'a> Envelope<'a> {
     }
 
     /// Decodes the command `C`, if the frame holds one.
-    pub(crate) fn command<C: Command>(&self) -> Result<Option<C>, Fault> {
+    pub(crate) fn command<C: Command + DeserializeOwned>(&self) -> Result<Option<C>, Fault> {
         let Some(body) = self.value(C::KEY) else { return Ok(None) };
         let fields = field_names::<C>();
         let decoded =
@@ -157,6 +170,11 @@ impl<'a> Envelope<'a> {
         decoded.map(Some).map_err(|why| invalid(format!("invalid {}: {why}", C::KEY)).answering(self.id))
     }
 
+    /// The keys of the known commands in the frame.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &'static str> {
+        self.entries.iter().map(|(key, _)| *key).filter(|key| !matches!(*key, "bhubver" | "id"))
+    }
+
     fn value(&self, key: &str) -> Option<&'a [u8]> {
         self.entries.iter().find(|(known, _)| *known == key).map(|(_, value)| *value)
     }
@@ -166,17 +184,19 @@ fn invalid(text: impl Into<String>) -> Fault {
     Fault::new(FaultKind::InvalidRequest, text)
 }
 
-struct Frame<'a, C> {
+struct Frame<'a, C, D> {
     id: u32,
     command: &'a C,
+    also: Option<&'a D>,
 }
 
-impl<C: Command> Serialize for Frame<'_, C> {
+impl<C: Command, D: Command> Serialize for Frame<'_, C, D> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(Some(3))?;
+        let mut map = serializer.serialize_map(Some(3 + usize::from(self.also.is_some())))?;
         map.serialize_entry("bhubver", &VERSION)?;
         map.serialize_entry("id", &self.id)?;
         map.serialize_entry(C::KEY, self.command)?;
+        self.also.iter().try_for_each(|also| map.serialize_entry(D::KEY, also))?;
         map.end()
     }
 }

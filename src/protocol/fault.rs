@@ -16,10 +16,13 @@ pub(crate) enum FaultKind {
     TooDeep,
     TooSlow,
     Denied,
+    Kicked,
+    /// The request was understood, and not granted.
+    Refused(Status),
 }
 
 impl FaultKind {
-    fn on_the_wire(self) -> (&'static str, Status) {
+    pub(crate) fn on_the_wire(self) -> (&'static str, Status) {
         match self {
             Self::UnknownCommand => ("unknown_command", Status::ENCODING_ERROR),
             Self::InvalidRequest => ("invalid_request", Status::ENCODING_ERROR),
@@ -28,13 +31,15 @@ impl FaultKind {
             Self::TooLarge => ("frame_too_large", Status::TOO_LONG),
             Self::TooDeep => ("frame_too_deep", Status::TOO_LONG),
             Self::TooSlow => ("frame_too_slow", Status::TIMEOUT),
-            Self::Denied => ("denied", Status::CONNECTION_ERROR),
+            Self::Denied => ("denied", Status::DENIED),
+            Self::Kicked => ("kicked", Status::DENIED),
+            Self::Refused(status) => ("refused", status),
         }
     }
 
     /// Whether the connection ends. It survives a frame that was whole and of a known version.
     pub(crate) fn is_fatal(self) -> bool {
-        !matches!(self, Self::UnknownCommand | Self::InvalidRequest)
+        !matches!(self, Self::UnknownCommand | Self::InvalidRequest | Self::Refused(_))
     }
 }
 

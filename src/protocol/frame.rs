@@ -43,6 +43,14 @@ impl Framer {
         matches!(self, Self::Cbor(scanner) if scanner.known_len() == 0)
     }
 
+    /// About how many items it takes to decode the frame just scanned, which has this length.
+    pub(crate) fn take_effort(&mut self, len: usize) -> usize {
+        match self {
+            Self::Cbor(scanner) => scanner.take_heads() + len / 512,
+            Self::Json(_) => len / 16,
+        }
+    }
+
     /// The length of the frame that `input` starts with, on the terms of [`Scanner::scan`].
     pub(crate) fn scan(&mut self, input: &[u8], bounds: Bounds) -> Result<Option<usize>, Fault> {
         let scanned = match self {

@@ -1,14 +1,13 @@
-//! The commands, each with the key that it has in an envelope and its fields in wire order.
+//! The key of every command, and the core commands with their fields in wire order.
 
 use std::collections::BTreeMap;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{ClientId, Status, payload};
+use super::{ClientId, Status, payload, post, presence, session};
 
 /// Something that an envelope can carry. Keys to the hub are lower case, keys from it upper case.
-pub(crate) trait Command: Serialize + DeserializeOwned {
+pub(crate) trait Command: Serialize {
     const KEY: &'static str;
 }
 
@@ -17,7 +16,7 @@ macro_rules! keys {
         $(impl Command for $command {
             const KEY: &'static str = $key;
         })*
-        pub(super) const KEYS: &[&str] = &[$($key),*];
+        pub(crate) const KEYS: &[&str] = &[$($key),*];
     };
 }
 
@@ -30,6 +29,39 @@ keys! {
     "RR" => RelayResponse,
     "RI" => RelayIndication,
     "ER" => ErrorResponse,
+    "hi" => session::HelloRequest,
+    "HI" => session::HelloResponse,
+    "pf" => session::ProofRequest,
+    "pc" => session::PublishRequest,
+    "op" => session::OpenRequest,
+    "sh" => session::ShutRequest,
+    "ak" => session::Acknowledgement,
+    "pi" => session::PingRequest,
+    "PI" => session::PingIndication,
+    "OK" => session::Done,
+    "ms" => post::SendRequest,
+    "MS" => post::SendResponse,
+    "MI" => post::MessageIndication,
+    "MF" => post::FailureIndication,
+    "gc" => post::CardRequest,
+    "GC" => post::CardResponse,
+    "jn" => presence::JoinRequest,
+    "lv" => presence::LeaveRequest,
+    "wa" => presence::WatchRequest,
+    "uw" => presence::UnwatchRequest,
+    "mb" => presence::MembersRequest,
+    "MB" => presence::MembersResponse,
+    "PR" => presence::PresenceIndication,
+}
+
+impl Command for post::Post<'_> {
+    const KEY: &'static str = <post::SendRequest>::KEY;
+}
+
+/// Appends a command alone, for [`Encoding::write_encoded`](super::Encoding::write_encoded).
+pub(crate) fn encode<C: Command>(command: &C, out: &mut Vec<u8>) {
+    let written = ciborium::into_writer(C::KEY, &mut *out).and_then(|()| ciborium::into_writer(command, out));
+    debug_assert!(written.is_ok(), "every command serialises, and a Vec takes every write");
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

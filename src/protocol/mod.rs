@@ -8,17 +8,22 @@ mod envelope;
 mod fault;
 mod frame;
 pub(crate) mod message;
-mod payload;
+pub(crate) mod payload;
+pub(crate) mod post;
+pub(crate) mod presence;
+pub(crate) mod session;
 mod status;
 #[cfg(test)]
 mod tests;
 mod transcode;
 
-pub use address::{AddressError, ClientId, KeyId};
+pub use address::{Address, AddressError, ClientId, KeyId};
+pub(crate) use address::{Target, check_endpoint, check_group, is_hub_name};
 pub use envelope::Encoding;
 pub(crate) use envelope::Envelope;
 pub(crate) use fault::{Fault, FaultKind};
 pub(crate) use frame::{Framer, frame_bounds};
+pub use presence::Contact;
 pub use status::Status;
 
 /// The most bytes that one relay may carry.

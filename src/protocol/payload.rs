@@ -1,9 +1,26 @@
-//! A payload as a serde field: a byte string in CBOR, padded base64 in JSON.
+//! Bytes as a serde field: a byte string in CBOR, padded base64 in JSON.
 
 use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde::{Deserializer, Serializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// For a field that is optional, or of a fixed length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Bytes<T = Vec<u8>>(pub(crate) T);
+
+impl<T: AsRef<[u8]>> Serialize for Bytes<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize(self.0.as_ref(), serializer)
+    }
+}
+
+impl<'de, T: TryFrom<Vec<u8>>> Deserialize<'de> for Bytes<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let wrong = |_| de::Error::custom(format_args!("expected exactly {} bytes", size_of::<T>()));
+        deserialize(deserializer)?.try_into().map(Self).map_err(wrong)
+    }
+}
 
 pub(super) fn serialize<S: Serializer>(payload: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
     if serializer.is_human_readable() {

@@ -12,7 +12,7 @@ pub struct Status(u64);
 impl Status {
     /// The message is queued for a live connection.
     pub const SUCCESS: Self = Self(0);
-    /// No client has that id.
+    /// Nobody has that address.
     pub const INVALID_ID: Self = Self(1);
     /// The recipient's queue has no room for more from this sender.
     pub const NO_BUFFER: Self = Self(2);
@@ -25,8 +25,28 @@ impl Status {
     /// The message is too large or names too many recipients.
     pub const TOO_LONG: Self = Self(6);
 
-    pub(crate) const NAMES: [&'static str; 7] =
-        ["SUCCESS", "INVALID_ID", "NO_BUFFER", "CONNECTION_ERROR", "ENCODING_ERROR", "TIMEOUT", "TOO_LONG"];
+    /// Nobody there receives, or answers requests, at that endpoint.
+    pub const NO_SERVICE: Self = Self(7);
+    /// The hub's access rules forbid it.
+    pub const DENIED: Self = Self(8);
+    /// The recipient cannot take this kind of message.
+    pub const UNSUPPORTED: Self = Self(9);
+    /// The message was sealed for a connection that no longer receives there. Send it again.
+    pub const STALE_CARD: Self = Self(10);
+
+    pub(crate) const NAMES: [&'static str; 11] = [
+        "SUCCESS",
+        "INVALID_ID",
+        "NO_BUFFER",
+        "CONNECTION_ERROR",
+        "ENCODING_ERROR",
+        "TIMEOUT",
+        "TOO_LONG",
+        "NO_SERVICE",
+        "DENIED",
+        "UNSUPPORTED",
+        "STALE_CARD",
+    ];
 
     /// The status with this number on the wire.
     pub const fn from_code(code: u64) -> Self {

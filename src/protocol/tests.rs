@@ -3,8 +3,11 @@
 use std::fmt::Debug;
 
 use proptest::prelude::*;
+use serde::de::DeserializeOwned;
 
 use super::message::*;
+use super::payload::Bytes;
+use super::post::*;
 use super::*;
 use crate::testing::{hex, seeded};
 
@@ -16,13 +19,16 @@ fn encoded<C: Command>(encoding: Encoding, id: u32, command: &C) -> Vec<u8> {
     out
 }
 
-fn decoded<C: Command>(encoding: Encoding, frame: &[u8]) -> Result<(u32, Option<C>), Fault> {
+fn decoded<C: Command + DeserializeOwned>(
+    encoding: Encoding,
+    frame: &[u8],
+) -> Result<(u32, Option<C>), Fault> {
     assert_eq!(Framer::new(encoding).scan(frame, frame_bounds(1 << 20, 32))?, Some(frame.len()));
     let envelope = Envelope::open(encoding, frame)?.unwrap();
     Ok((envelope.id, envelope.command()?))
 }
 
-fn round_trip<C: Command + Debug + PartialEq>(id: u32, command: C) {
+fn round_trip<C: Command + DeserializeOwned + Debug + PartialEq>(id: u32, command: C) {
     for encoding in [Encoding::Cbor, Encoding::Json] {
         let (found_id, found) = decoded::<C>(encoding, &encoded(encoding, id, &command)).unwrap();
         assert_eq!((found_id, found.as_ref()), (id, Some(&command)));
@@ -126,6 +132,30 @@ fn addresses_read_back_as_they_print() {
     assert_eq!(key.to_string().parse(), Ok(key));
     assert!("k.47DEQ".parse::<KeyId>().is_err());
     assert_eq!(" 42 ".parse(), Ok(ClientId::new(42)));
+    for (text, shown) in [
+        (" 042/ ", "42".to_owned()),
+        ("c.hub-1.7/a/b", "c.hub-1.7/a/b".to_owned()),
+        ("g.sensors.attic/x", "g.sensors.attic/x".to_owned()),
+        (&*key.to_string().replace("k.", "k.hub."), key.to_string()),
+    ] {
+        assert_eq!(text.parse::<Address>().unwrap().to_string(), shown);
+    }
+    for text in [
+        "",
+        "/x",
+        "g.",
+        "g.a b",
+        "g.*",
+        "g.a>",
+        "c.7",
+        "c..7",
+        "x.1",
+        "k.short",
+        "7/a b",
+        &format!("g.{}", "a".repeat(65)),
+    ] {
+        assert!(text.parse::<Address>().is_err(), "{text}");
+    }
     assert_eq!(Status::from_code(99).to_string(), "STATUS_99");
 }
 
@@ -178,6 +208,41 @@ proptest! {
     }
 
     #[test]
+    fn addressed_messages_are_borrowed_as_serde_would_have_them(
+        (id, from, mid, flags, card) in (request_ids(), ids(), any::<[u8; 16]>(), any::<u8>(), any::<Option<[u8; 8]>>()),
+        [wait, ttl] in [request_ids(), request_ids()],
+        [to, key, return_to, group, endpoint] in ["(.{0,30})?"; 5],
+        payload in payloads(5000),
+        damage in any::<(prop::sample::Index, u8)>(),
+    ) {
+        let (cbor, flags, payload) = (Encoding::Cbor, Flags(flags), Bytes(payload));
+        let request = SendRequest { to, id: Bytes(mid), flags, wait, ttl, card: card.map(Bytes), return_to, payload };
+        let SendRequest { return_to, payload, .. } = request.clone();
+        let indication = MessageIndication { from, key, return_to, group, endpoint, ttl, flags, id: Bytes(mid), payload };
+        let response = SendResponse { status: Status::SUCCESS, reached: from.get(), failures: Failures::new(), text: String::new() };
+
+        let (mut sent, mut command, mut arrived, mut receipt) = Default::default();
+        borrowed::write_post(cbor, id, &request.borrow(), &mut sent);
+        borrowed::encode_arrival(&indication.borrow(), &mut command);
+        cbor.write_encoded(id, &command, &mut arrived);
+        borrowed::write_sent(cbor, id, &response, &mut receipt);
+        prop_assert_eq!([&sent, &arrived, &receipt], [&encoded(cbor, id, &request), &encoded(cbor, id, &indication), &encoded(cbor, id, &response)]);
+        prop_assert_eq!(borrowed::read_post(&mut &sent[..]), Some((id, request.borrow())));
+        prop_assert_eq!(borrowed::read_arrival(&mut &arrived[..]), Some(indication.borrow()));
+        prop_assert_eq!(borrowed::read_sent(&mut &receipt[..]), Some((id, from.get())));
+        round_trip(id, request);
+        round_trip(id, indication);
+
+        let at = damage.0.index(sent.len().min(120));
+        sent[at] = damage.1;
+        let mut rest = &sent[..];
+        if let Some((id, post)) = borrowed::read_post(&mut rest) {
+            let (found_id, found) = decoded::<SendRequest>(cbor, &sent[..sent.len() - rest.len()]).unwrap();
+            prop_assert_eq!((found_id, found.as_ref().map(SendRequest::borrow)), (id, Some(post)));
+        }
+    }
+
+    #[test]
     fn a_damaged_request_is_borrowed_only_as_serde_would_read_it(
         to in prop::collection::vec(ids(), 0..4),
         payload in payloads(40),
@@ -195,5 +260,12 @@ proptest! {
             }
             None => prop_assert_eq!(rest.len(), frame.len()),
         }
+    }
+}
+
+#[test]
+fn the_protocol_page_defines_every_command() {
+    for key in KEYS {
+        assert!(include_str!("../../docs/protocol.md").contains(&format!("command //= ({key}: ")), "{key}");
     }
 }

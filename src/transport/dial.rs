@@ -54,7 +54,12 @@ impl Location {
         Ok(Self { host, port, tls })
     }
 
-    fn port(&self) -> u16 {
+    /// What [`Self::parse`] reads back as the same.
+    pub(crate) fn url(&self) -> String {
+        format!("{}{self}", self.tls.map_or("", |tls| if tls { "tls://" } else { "tcp://" }))
+    }
+
+    pub(crate) fn port(&self) -> u16 {
         self.port.unwrap_or(crate::protocol::DEFAULT_PORT)
     }
 

@@ -15,7 +15,7 @@ use tokio::process::Command;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::{Finished, Leaf, PATIENCE, Raw, Running};
+use super::{Finished, Leaf, PATIENCE, Raw, Running, with_inbox};
 
 /// A config that ends inside `[tls]`.
 pub const GENERATED: &str = "[[listen]]\naddress = \"localhost:0\"\n[tls]\ncert = \"server.pem\"\nkey = \"server.key\"\ngenerate = true\n";
@@ -128,18 +128,28 @@ impl Daemon {
     }
 
     pub fn builder(&self) -> Builder {
-        let builder = Client::builder().timeout(PATIENCE);
+        let builder = Client::builder().timeout(PATIENCE).reconnect(false);
         if self.tls { builder.ca_file(self.site.path("ca.pem")) } else { builder.no_tls() }
     }
 
     pub async fn client(&self) -> (Client, Inbox) {
-        self.builder().connect(&self.address()).await.unwrap()
+        with_inbox(self.builder().connect(&self.address()).await.unwrap()).await
     }
 
     /// Connects with the files that `bhd cert issue NAME` made.
     pub async fn client_as(&self, name: &str) -> Result<(Client, Inbox), bhub::Error> {
         let (cert, key) = (self.site.path(&format!("{name}.pem")), self.site.path(&format!("{name}.key")));
-        self.builder().certificate_files(cert, key).connect(&self.address()).await
+        Ok(with_inbox(self.builder().certificate_files(cert, key).connect(&self.address()).await?).await)
+    }
+
+    pub async fn keyed(&self, key: &bhub::Key) -> Client {
+        self.builder().key(key).connect(&self.address()).await.unwrap()
+    }
+
+    /// Kills the hub, and starts it again on the same port.
+    pub async fn crash_and_restart(mut self) -> Self {
+        self.process.child.kill().await.unwrap();
+        self.site.start_with(self.site.bhd_command(&["-p", &self.port.to_string()])).await
     }
 
     pub async fn tcp(&self) -> TcpStream {

@@ -19,7 +19,7 @@ use tokio::task::JoinHandle;
 pub use wire::{IDENTIFY, Raw, hex, relay_frame};
 
 /// Far longer than anything takes, so that only a hang reaches it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 pub async fn soon<T>(event: impl Future<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, event).await.expect("the test waited in vain")
@@ -33,6 +33,29 @@ pub async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
         }
     })
     .await;
+}
+
+pub async fn with_inbox(client: Client) -> (Client, Inbox) {
+    let inbox = client.inbox().await.unwrap();
+    (client, inbox)
+}
+
+pub fn address(text: impl std::fmt::Display) -> bhub::Address {
+    text.to_string().parse().unwrap()
+}
+
+/// The status with which a call must have been refused.
+#[track_caller]
+pub fn refusal<T: std::fmt::Debug>(outcome: Result<T, bhub::Error>) -> Status {
+    match outcome.as_ref().map_err(bhub::Error::kind) {
+        Err(bhub::ErrorKind::Refused(status)) => status,
+        _ => panic!("not refused: {outcome:?}"),
+    }
+}
+
+/// The next payload, as text.
+pub async fn text(inbox: &mut Inbox) -> String {
+    String::from_utf8(soon(inbox.recv()).await.unwrap().into_payload()).unwrap()
 }
 
 /// Relays to one client, and gives that recipient's status.
@@ -75,7 +98,7 @@ impl Embedded {
     pub fn new(change: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         change(&mut limits);
-        Self(Hub::new(limits, Access::default()))
+        Self(Hub::new("hub", limits, Access::default()))
     }
 
     pub fn stream(&self) -> (DuplexStream, ClientId, JoinHandle<CloseReason>) {
@@ -90,6 +113,10 @@ impl Embedded {
     }
 
     pub async fn client(&self) -> (Client, Inbox) {
-        Client::builder().timeout(PATIENCE).connect_over(self.stream().0).await.unwrap()
+        with_inbox(self.connect(Client::builder()).await).await
+    }
+
+    pub async fn connect(&self, builder: bhub::client::Builder) -> Client {
+        builder.timeout(PATIENCE).connect_over(self.stream().0).await.unwrap()
     }
 }

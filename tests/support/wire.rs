@@ -39,12 +39,26 @@ impl Raw {
         soon(self.stream.flush()).await.unwrap();
     }
 
+    /// Sends a command with id 1.
+    pub async fn request(&mut self, command: &str, body: Result<Value, ciborium::value::Error>) {
+        let mut bytes = Vec::new();
+        ciborium::into_writer(
+            &cbor!({ "bhubver" => 1, "id" => 1, command => body.unwrap() }).unwrap(),
+            &mut bytes,
+        )
+        .unwrap();
+        self.send(bytes).await;
+    }
+
     pub async fn expect(&mut self, bytes: impl AsRef<[u8]>) {
-        let bytes = bytes.as_ref();
-        while self.input.len() < bytes.len() {
+        assert_eq!(self.take(bytes.as_ref().len()).await, bytes.as_ref());
+    }
+
+    pub async fn take(&mut self, count: usize) -> Vec<u8> {
+        while self.input.len() < count {
             assert!(self.read().await, "closed after {:02x?}", self.input);
         }
-        assert_eq!(self.input.drain(..bytes.len()).as_slice(), bytes);
+        self.input.drain(..count).collect()
     }
 
     /// The next frame as JSON, with byte strings as arrays. `None` at a clean end of the stream.

@@ -2,19 +2,20 @@
 //! time at which it was sent.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use hdrhistogram::Histogram;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinSet, LocalSet};
 
-use super::Options;
+use super::{Mode, Options};
 use crate::cli::Failure;
 use crate::cli::args::Connection;
-use crate::client::PendingReceipt;
-use crate::{Client, ClientId, Error, Inbox};
+use crate::client::{PendingReceipt, Sender};
+use crate::{Address, Client, ClientId, Error, ErrorKind, Inbox, Key};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -60,16 +61,39 @@ struct Shared {
 pub(super) struct Load {
     senders: Vec<Client>,
     recipients: Vec<(Client, Inbox)>,
+    /// Where messages go, unless they are relays.
+    addresses: Vec<Address>,
 }
 
 impl Load {
     pub(super) async fn connect(hub: &Connection, options: &Options) -> Result<Self, Error> {
-        let mut load = Self { senders: Vec::new(), recipients: Vec::new() };
+        let mut load = Self { senders: Vec::new(), recipients: Vec::new(), addresses: Vec::new() };
+        let group = format!("bench-{:04x}", u16::from_ne_bytes(crate::identity::random()));
         for _ in 0..options.recipients {
-            load.recipients.push(hub.connect().await?);
+            let builder = hub.builder().reconnect(false);
+            let builder = if options.mode == Mode::Sealed && !hub.has_key() {
+                builder.key(&Key::generate())
+            } else {
+                builder
+            };
+            let client = builder.connect(&hub.servers()).await?;
+            // Recipients that share a key differ by endpoint.
+            let endpoint =
+                if options.mode == Mode::Sealed { load.recipients.len().to_string() } else { String::new() };
+            let inbox = client.inbox_at(&endpoint).await?;
+            match options.mode {
+                Mode::Relay => {}
+                Mode::Group => client.join(&group).await?,
+                Mode::Direct => load.addresses.push(client.id().into()),
+                Mode::Sealed => load.addresses.push(client.address().at(&endpoint)?),
+            }
+            load.recipients.push((client, inbox));
+        }
+        if options.mode == Mode::Group {
+            load.addresses.push(format!("g.{group}").parse()?);
         }
         for _ in 0..options.senders {
-            load.senders.push(hub.connect().await?.0);
+            load.senders.push(hub.connect().await?);
         }
         Ok(load)
     }
@@ -100,7 +124,8 @@ impl Load {
         }
         for client in self.senders {
             let plan = (options.size as usize, options.window.into(), options.duration);
-            senders.spawn_local_on(send(client, to.clone(), plan, shared.clone()), &tasks);
+            let posts = self.addresses.iter().map(|address| client.to(address)).collect();
+            senders.spawn_local_on(send(client, to.clone(), posts, plan, shared.clone()), &tasks);
         }
 
         let watched = tasks.run_until(async {
@@ -132,6 +157,7 @@ impl Load {
 async fn send(
     client: Client,
     to: Rc<[ClientId]>,
+    posts: Vec<Sender>,
     (size, window, duration): (usize, u64, Duration),
     shared: Rc<Shared>,
 ) -> Result<(), Error> {
@@ -153,16 +179,28 @@ async fn send(
             payload[8..16].copy_from_slice(&(elapsed.as_nanos() as u64).to_be_bytes());
             flow.under_way.update(|under_way| under_way + copies);
             shared.tally.borrow_mut().sent += 1;
-            let _the_other_half_has_failed = started.send(client.start_relay(&to, &payload).await?);
+            if posts.is_empty() {
+                let _the_other_half_has_failed = started.send(client.start_relay(&to, &payload).await?);
+            }
+            for post in &posts {
+                let _the_other_half_has_failed = started.send(post.start(&payload).await?);
+            }
         }
         flow.until_at_most(0).await;
         Ok(())
     };
     let checking = async {
         while let Some(receipt) = receipts.recv().await {
-            for (_, status) in receipt.await?.failures() {
+            let refused = |status: crate::Status| {
                 *shared.tally.borrow_mut().refused.entry(status.to_string()).or_default() += 1;
                 flow.settle(1);
+            };
+            match receipt.await {
+                Ok(receipt) => receipt.failures().for_each(|(_, status)| refused(status)),
+                Err(error) if error.kind() == ErrorKind::Refused(crate::Status::NO_BUFFER) => {
+                    refused(error.status())
+                }
+                Err(error) => return Err(error),
             }
         }
         Ok(())
@@ -171,19 +209,19 @@ async fn send(
 }
 
 async fn receive(mut inbox: Inbox, shared: Rc<Shared>) -> Result<(), Error> {
-    let mut latest = HashMap::new();
+    let mut latest = HashMap::default();
     loop {
         let first = inbox.recv().await?;
         let (now, mut tally) = (shared.start.elapsed().as_nanos() as u64, shared.tally.borrow_mut());
         for message in [first].into_iter().chain(std::iter::from_fn(|| inbox.try_recv())) {
             // Anybody on the hub can send here; only the benchmark's own messages count.
             let (Some(flow), [sequence, sent, ..]) =
-                (shared.flows.get(&message.from()), message.payload().as_chunks().0)
+                (shared.flows.get(&message.sender().id), message.payload().as_chunks().0)
             else {
                 continue;
             };
             let sequence = u64::from_be_bytes(*sequence);
-            tally.disordered += u64::from(latest.insert(message.from(), sequence) >= Some(sequence));
+            tally.disordered += u64::from(latest.insert(message.sender().id, sequence) >= Some(sequence));
             tally.delivered += 1;
             tally.latency.saturating_record(now.saturating_sub(u64::from_be_bytes(*sent)));
             flow.settle(1);

@@ -16,16 +16,20 @@ use report::Report;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
+    /// How messages are addressed
+    #[arg(long, value_enum, default_value_t = Mode::Relay)]
+    mode: Mode,
+
     /// Connections that send
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     senders: u16,
 
     /// Connections that receive; each gets every message
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=255))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     recipients: u16,
 
     /// The payload's size
-    #[arg(long, value_name = "BYTES", default_value_t = 128, value_parser = value_parser!(u32).range(16..=1024))]
+    #[arg(long, value_name = "BYTES", default_value_t = 128, value_parser = value_parser!(u32).range(16..=1 << 26))]
     size: u32,
 
     /// How long to send
@@ -39,6 +43,19 @@ pub(super) struct Options {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Mode {
+    /// One core relay names them all: up to 255 recipients and 1,024 bytes
+    Relay,
+    /// One message goes to a group that they have joined
+    Group,
+    /// Each gets its own message, in the clear
+    Direct,
+    /// Each gets its own message, sealed
+    Sealed,
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {

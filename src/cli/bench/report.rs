@@ -5,11 +5,12 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::Options;
 use super::load::Tally;
+use super::{Mode, Options};
 
 #[derive(Serialize)]
 pub(super) struct Report {
+    mode: Mode,
     senders: u16,
     recipients: u16,
     size: u32,
@@ -40,6 +41,7 @@ impl Report {
         let (seconds, refused) = (tally.elapsed.as_secs_f64(), tally.refused.values().sum());
         let at = |quantile| tally.latency.value_at_quantile(quantile) as f64 / 1e3;
         Self {
+            mode: options.mode,
             senders: options.senders,
             recipients: options.recipients,
             size: options.size,
@@ -77,6 +79,7 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
+            mode,
             senders,
             recipients,
             size,
@@ -86,7 +89,10 @@ impl fmt::Display for Report {
             ..
         } = self;
         let megabytes = self.delivered_per_second * f64::from(*size) / 1e6;
-        writeln!(f, "load       {senders} to {recipients}, {size} bytes, window {window}, {seconds:.1} s")?;
+        writeln!(
+            f,
+            "load       {mode:?}, {senders} to {recipients}, {size} bytes, window {window}, {seconds:.1} s"
+        )?;
         writeln!(f, "sent       {} ({}/s)", self.sent, self.sent_per_second)?;
         writeln!(f, "delivered  {} ({}/s, {megabytes:.1} MB/s)", self.delivered, self.delivered_per_second)?;
         writeln!(

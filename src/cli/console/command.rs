@@ -1,20 +1,35 @@
 //! What can be typed at the console.
 
-use crate::ClientId;
+use crate::cli::station::group;
 use crate::protocol::AddressError;
+use crate::{Address, ClientId};
 
 pub(super) const HELP: &str = "\
-getid                 show your own id
-list                  show the ids of all other clients
-relay ID... :TEXT     send everything after the first colon, as in: relay 2 3 :Hello
-help                  show this
-quit                  leave, as Ctrl-D does";
+getid                   show your own id, and your address if you have a key
+list                    show the ids of all other clients
+relay ID... :TEXT       send everything after the first colon, as in: relay 2 3 :Hello
+send ADDRESS :TEXT      the same to 42, k.HASH (sealed) or g.NAME, perhaps with /ENDPOINT
+request ADDRESS :TEXT   send a request, and show the reply
+join GROUP              receive what is sent to the group; undo it with leave
+members GROUP           show who is in it
+watch GROUP             show who joins and leaves it; undo it with unwatch
+ping                    show the time to the hub and back
+help                    show this
+quit                    leave, as Ctrl-D does";
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Command {
     GetId,
     List,
-    Relay { to: Vec<ClientId>, payload: Vec<u8> },
+    Relay(Vec<ClientId>, Vec<u8>),
+    Send(Address, Vec<u8>),
+    Request(Address, Vec<u8>),
+    Join(String),
+    Leave(String),
+    Members(String),
+    Watch(String),
+    Unwatch(String),
+    Ping,
     Help,
     Quit,
 }
@@ -23,27 +38,45 @@ impl Command {
     /// `None` for a blank line.
     pub(super) fn parse(line: &[u8]) -> Result<Option<Self>, String> {
         let mut halves = line.splitn(2, |&byte| byte == b':');
-        let (words, text) = (String::from_utf8_lossy(halves.next().unwrap_or_default()), halves.next());
+        let (words, text) =
+            (String::from_utf8_lossy(halves.next().unwrap_or_default()), halves.next().map(<[u8]>::to_vec));
         let words: Vec<&str> =
             words.split(|c: char| c.is_whitespace() || c == ',').filter(|word| !word.is_empty()).collect();
         let name = words.first().unwrap_or(&"").to_ascii_lowercase();
-        Ok(Some(match (name.as_str(), words.get(1..).unwrap_or_default(), text) {
-            ("", _, None) => return Ok(None),
-            ("getid" | "id", [], None) => Self::GetId,
-            ("list", [], None) => Self::List,
-            ("help" | "?", ..) => Self::Help,
-            ("quit" | "exit", [], None) => Self::Quit,
-            ("relay", to @ [_, ..], Some(text)) => {
-                let to: Result<_, AddressError> = to.iter().map(|id| id.parse()).collect();
-                Self::Relay { to: to.map_err(|error| error.to_string())?, payload: text.to_vec() }
-            }
-            ("relay", ..) => {
-                return Err("relay takes ids, a colon and the text, as in: relay 2 3 :Hello".to_owned());
-            }
-            ("getid" | "id" | "list" | "quit" | "exit", ..) => {
-                return Err(format!("{name} takes nothing after it"));
-            }
-            _ => return Err(format!("unknown command \"{name}\"; type help for the commands")),
-        }))
+        let command: Result<Self, AddressError> =
+            match (name.as_str(), words.get(1..).unwrap_or_default(), text) {
+                ("", _, None) => return Ok(None),
+                ("getid" | "id", [], None) => Ok(Self::GetId),
+                ("list", [], None) => Ok(Self::List),
+                ("ping", [], None) => Ok(Self::Ping),
+                ("help" | "?", ..) => Ok(Self::Help),
+                ("quit" | "exit", [], None) => Ok(Self::Quit),
+                ("relay", to @ [_, ..], Some(text)) => {
+                    to.iter().map(|id| id.parse()).collect::<Result<_, _>>().map(|to| Self::Relay(to, text))
+                }
+                ("send", [to], Some(text)) => to.parse().map(|to| Self::Send(to, text)),
+                ("request", [to], Some(text)) => to.parse().map(|to| Self::Request(to, text)),
+                ("join", [name], None) => group(name).map(Self::Join),
+                ("leave", [name], None) => group(name).map(Self::Leave),
+                ("members", [name], None) => group(name).map(Self::Members),
+                ("watch", [name], None) => group(name).map(Self::Watch),
+                ("unwatch", [name], None) => group(name).map(Self::Unwatch),
+                ("relay", ..) => {
+                    return Err("relay takes ids, a colon and the text, as in: relay 2 3 :Hello".to_owned());
+                }
+                ("send" | "request", ..) => {
+                    return Err(format!(
+                        "{name} takes an address, a colon and the text, as in: {name} 2 :Hello"
+                    ));
+                }
+                ("join" | "leave" | "members" | "watch" | "unwatch", ..) => {
+                    return Err(format!("{name} takes the name of a group"));
+                }
+                ("getid" | "id" | "list" | "ping" | "quit" | "exit", ..) => {
+                    return Err(format!("{name} takes nothing after it"));
+                }
+                _ => return Err(format!("unknown command \"{name}\"; type help for the commands")),
+            };
+        command.map(Some).map_err(|error| error.to_string())
     }
 }

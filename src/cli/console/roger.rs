@@ -24,7 +24,8 @@ impl Rogers {
         raise_descriptor_limit();
         let mut ids = HashSet::new();
         for _ in 0..count {
-            let (client, inbox) = hub.connect().await?;
+            let client = hub.connect().await?;
+            let inbox = client.inbox().await?;
             ids.insert(client.id());
             tokio::spawn(answer(client, inbox));
         }
@@ -49,7 +50,7 @@ impl Rogers {
 
 async fn answer(client: Client, mut inbox: Inbox) {
     while let Ok(message) = inbox.recv().await {
-        let (sender, own) = (message.from(), client.id());
+        let (sender, own) = (message.sender().id, client.id());
         // A sender that has left, or is not reading, goes without its answer.
         if let Err(error) = client.relay(&[sender], format!("Roger that {sender} - I am {own}!")).await {
             complain(format_args!("client {own} could not answer {sender}: {error}"));

@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use super::{PATIENCE, Place, Request, Status};
 use crate::daemon::service::Service;
 use crate::daemon::{accept, reload};
-use crate::protocol::{ClientId, KeyId};
+use crate::protocol::{Address, ClientId, Target};
 
 const LONGEST_REQUEST: u64 = 4096;
 const MOST_AT_ONCE: usize = 8;
@@ -80,17 +80,19 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
 }
 
 fn kick(service: &Service, address: &str) -> Result<String, String> {
-    let ids: Vec<ClientId> = if address.trim().starts_with("k.") {
-        let key = address.parse::<KeyId>().map_err(|error| error.to_string())?;
-        service
+    let address = address.parse::<Address>().map_err(|error| error.to_string())?;
+    let ids: Vec<ClientId> = match address.target() {
+        Target::Client(id) => Vec::from_iter(
+            address.hub().is_none_or(|hub| hub == service.settings.load().config.name).then_some(id),
+        ),
+        Target::Key(key) => service
             .hub
             .clients()
             .iter()
             .filter(|client| client.peer.key == Some(key))
             .map(|client| client.id)
-            .collect()
-    } else {
-        vec![address.parse::<ClientId>().map_err(|error| error.to_string())?]
+            .collect(),
+        Target::Group => return Err("give a client's number or a k. address, and not a group".to_owned()),
     };
     let kicked: Vec<String> =
         ids.into_iter().filter(|&id| service.hub.kick(id)).map(|id| format!("kicked client {id}")).collect();

@@ -45,15 +45,12 @@ fn unknown_key(found: &str, known: &[&str]) -> String {
         .map(|(heading, _)| heading)
         .collect();
     let advice = match (&homes[..], known.iter().max_by_key(likeness)) {
-        ([""], _) => "it belongs at the top of the file, before any section".to_owned(),
+        (["", ..], _) => "it belongs at the top of the file, before any section".to_owned(),
         ([], Some(nearest)) if likeness(&nearest) >= 750 => format!("did you mean {nearest}?"),
         ([], Some(nearest)) => {
             format!("the nearest is {nearest}, and the keys here are {}", known.join(", "))
         }
-        (homes, _) => format!(
-            "it belongs in {}",
-            Vec::from_iter(homes.iter().copied().filter(|home| !home.is_empty())).join(" or ")
-        ),
+        (homes, _) => format!("it belongs in {}", homes.join(" or ")),
     };
     format!("unknown key {found}; {advice}")
 }

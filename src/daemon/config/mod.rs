@@ -2,6 +2,7 @@
 //!
 //! `docs/configuration.md` is the reference, and a test holds the two equal.
 
+mod access;
 mod diagnosis;
 mod sections;
 #[cfg(test)]
@@ -91,6 +92,7 @@ impl Config {
                 return Err(format!("{other} and {address} cannot both be listened on; change a port"));
             }
         }
+        drop(self.access.for_hub()?);
         let why = match &self.tls {
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
             None if self.listen.iter().any(|listen| listen.tls) => {
@@ -110,7 +112,7 @@ impl Config {
     pub(super) fn warnings(&self) -> Vec<String> {
         let certified = self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
         let mut warnings = Vec::new();
-        for Listen { address, tls } in &self.listen {
+        for Listen { address, tls, .. } in &self.listen {
             let anyone = self.access.anonymous && !(certified && *tls);
             if !tls && !address.is_loopback() {
                 warnings.push(format!(

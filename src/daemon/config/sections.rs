@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::values::{self, AllowedKey, Endpoint};
+use super::access::{AccessSection, GroupSection};
+use super::values::{self, Endpoint};
 use crate::field_names::field_names;
-use crate::hub::{Access, Limits};
+use crate::hub::Limits;
 use crate::protocol::DEFAULT_PORT;
-use crate::transport::socket::DEAD_PEER_TIMEOUT;
+use crate::transport::dial::Location;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,7 +29,11 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             name: "hub".to_owned(),
-            listen: vec![Listen { address: Endpoint::Localhost(DEFAULT_PORT), tls: true }],
+            listen: vec![Listen {
+                address: Endpoint::Localhost(DEFAULT_PORT),
+                tls: true,
+                dialled_as: Vec::new(),
+            }],
             tls: None,
             access: AccessSection::default(),
             limits: LimitsSection::default(),
@@ -39,12 +44,13 @@ impl Default for Config {
 }
 
 /// Each section's heading, which is empty for the top of the file, and its keys.
-pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 7] {
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 8] {
     [
         ("", field_names::<Config>()),
         ("[[listen]]", field_names::<Listen>()),
         ("[tls]", field_names::<TlsFiles>()),
         ("[access]", field_names::<AccessSection>()),
+        ("[[access.group]]", field_names::<GroupSection>()),
         ("[limits]", field_names::<LimitsSection>()),
         ("[log]", field_names::<LogSection>()),
         ("[metrics]", field_names::<MetricsSection>()),
@@ -57,6 +63,8 @@ pub(crate) struct Listen {
     pub(crate) address: Endpoint,
     #[serde(default = "yes")]
     pub(crate) tls: bool,
+    #[serde(default, deserialize_with = "values::locations")]
+    pub(crate) dialled_as: Vec<Location>,
 }
 
 fn yes() -> bool {
@@ -88,29 +96,6 @@ impl TlsFiles {
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "an [access] section")]
-pub(crate) struct AccessSection {
-    pub(crate) anonymous: bool,
-    pub(super) allow: Option<Vec<AllowedKey>>,
-}
-
-impl Default for AccessSection {
-    fn default() -> Self {
-        Self { anonymous: true, allow: None }
-    }
-}
-
-impl AccessSection {
-    pub(crate) fn for_hub(&self) -> Access {
-        let access = Access::default().anonymous(self.anonymous);
-        match &self.allow {
-            Some(allowed) => access.allow(allowed.iter().map(|allowed| (allowed.key, allowed.name.clone()))),
-            None => access,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [limits] section")]
 pub(crate) struct LimitsSection {
     #[serde(deserialize_with = "values::size::<_, _, { 1 << 10 }, { 64 << 20 }>")]
@@ -129,6 +114,10 @@ pub(crate) struct LimitsSection {
     pub(crate) connections: usize,
     #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 30 }>")]
     pub(crate) connections_per_address: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 0, 65_536>")]
+    pub(crate) groups: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 1, 1024>")]
+    pub(crate) endpoints: usize,
     #[serde(deserialize_with = "values::duration")]
     pub(crate) handshake_timeout: Duration,
     #[serde(deserialize_with = "values::duration")]
@@ -151,9 +140,11 @@ impl Default for LimitsSection {
             bytes_per_second: hub.bytes_per_second,
             connections: 65_536,
             connections_per_address: 0,
-            handshake_timeout: Duration::from_secs(10),
+            groups: hub.groups,
+            endpoints: hub.endpoints,
+            handshake_timeout: hub.admission_timeout,
             stall_timeout: hub.stall_timeout,
-            dead_peer_timeout: DEAD_PEER_TIMEOUT,
+            dead_peer_timeout: hub.dead_peer_timeout,
             drain_timeout: hub.drain_timeout,
         }
     }
@@ -170,6 +161,10 @@ impl LimitsSection {
             bytes_per_second: self.bytes_per_second,
             stall_timeout: self.stall_timeout,
             drain_timeout: self.drain_timeout,
+            admission_timeout: self.handshake_timeout,
+            dead_peer_timeout: self.dead_peer_timeout,
+            groups: self.groups,
+            endpoints: self.endpoints,
         }
     }
 }

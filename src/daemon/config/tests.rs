@@ -10,6 +10,7 @@ const REFERENCE: &str = include_str!("../../../docs/configuration.md");
 fn required(heading: &str) -> &'static str {
     match heading {
         "[[listen]]" => "address = \"localhost:3030\"",
+        "[[access.group]]" => "name = \"*\"",
         "[tls]" => "cert = \"c\"\nkey = \"k\"",
         _ => "",
     }
@@ -37,9 +38,12 @@ fn parsed(text: &str) -> Result<Config, String> {
 #[test]
 fn the_reference_lists_exactly_the_keys_that_exist() {
     let sections = sections::keys();
-    let is_section = |key: &str| sections.iter().any(|(heading, _)| heading.trim_matches(['[', ']']) == key);
+    let is_section = |key: &str| {
+        sections.iter().any(|(heading, _)| heading.trim_matches(['[', ']']).rsplit('.').next() == Some(key))
+    };
     let real = sections.iter().flat_map(|(heading, keys)| keys.iter().map(move |key| (*heading, *key)));
-    let real: BTreeSet<_> = real.filter(|(heading, key)| !(heading.is_empty() && is_section(key))).collect();
+    let real: BTreeSet<_> =
+        real.filter(|(heading, key)| !(matches!(*heading, "" | "[access]") && is_section(key))).collect();
     assert_eq!(documented().iter().map(|row| (row.0, row.1)).collect::<BTreeSet<_>>(), real);
 }
 

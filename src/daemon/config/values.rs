@@ -9,8 +9,8 @@ use bytesize::ByteSize;
 use serde::de::{Deserialize, Deserializer, Error};
 use toml::Value;
 
-use crate::protocol::KeyId;
 use crate::transport::authority;
+use crate::transport::dial::Location;
 
 /// An address to listen on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,39 +81,9 @@ impl<'de> Deserialize<'de> for Endpoint {
     }
 }
 
-/// An entry of `allow`: an address, or a table of an address and a name.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) struct AllowedKey {
-    pub(super) key: KeyId,
-    pub(super) name: Option<String>,
-}
-
-impl<'de> Deserialize<'de> for AllowedKey {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(serde::Deserialize)]
-        #[serde(
-            untagged,
-            deny_unknown_fields,
-            expecting = r#"expected "k.…" or { key = "k.…", name = "alice" }"#
-        )]
-        enum Entry {
-            Bare(String),
-            Named { key: String, name: Option<String> },
-        }
-
-        let (key, name) = match Entry::deserialize(deserializer)? {
-            Entry::Bare(key) => (key, None),
-            Entry::Named { key, name } => (key, name),
-        };
-        Ok(Self { key: key.parse().map_err(Error::custom)?, name })
-    }
-}
-
 pub(super) fn hub_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?.trim().to_owned();
-    if (1..=63).contains(&name.len())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
-    {
+    if crate::protocol::is_hub_name(&name) {
         Ok(name)
     } else {
         Err(Error::custom("a hub's name is 1 to 63 letters, digits, - and _"))
@@ -124,6 +94,13 @@ pub(super) fn host_names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<V
     let names = Vec::deserialize(deserializer)?;
     authority::server_names(&names).map_err(Error::custom)?;
     Ok(names)
+}
+
+pub(super) fn locations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Location>, D::Error> {
+    Vec::<String>::deserialize(deserializer)?
+        .iter()
+        .map(|text| Location::parse(text).map_err(Error::custom))
+        .collect()
 }
 
 pub(super) fn path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {

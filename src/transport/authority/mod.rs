@@ -69,7 +69,7 @@ impl Plan {
             let pem = Pem::read(what, path)?;
             return KeyPair::try_from(&pem.private_key()?).map_err(|error| pem.unusable(error));
         }
-        let key = KeyPair::generate().map_err(failed)?;
+        let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
         self.create(path, key.serialize_pem(), true, &format!("a new {what}"));
         Ok(key)
     }

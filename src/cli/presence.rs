@@ -1,0 +1,88 @@
+//! `bhclient members` and `bhclient watch`.
+
+use std::collections::BTreeSet;
+use std::pin::pin;
+
+use serde_json::json;
+
+use super::args::Connection;
+use super::output::{complain, print_lines, stdout_closed};
+use super::{Failure, station};
+use crate::client::Presence;
+use crate::protocol::Contact;
+use crate::{Client, Error};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Options {
+    /// The group's name, with or without g.
+    #[arg(value_parser = station::group)]
+    group: String,
+
+    /// Print an object a line: address and id, and for watch, event
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) async fn all_members(client: &Client, group: &str) -> Result<Vec<Contact>, Error> {
+    let mut members: Vec<Contact> = Vec::new();
+    loop {
+        match client.members(Some(group), members.last().map(|last| last.id)).await? {
+            page if page.is_empty() => return Ok(members),
+            page => members.extend(page),
+        }
+    }
+}
+
+pub(super) async fn members(hub: &Connection, options: Options) -> Result<(), Failure> {
+    let client = hub.connect().await?;
+    let members = all_members(&client, &options.group).await?;
+    client.close().await;
+    let line = |member: &Contact| match options.json {
+        true => json!({ "address": member.address().as_str(), "id": member.id }).to_string(),
+        false => member.address().to_string(),
+    };
+    Ok(print_lines(members.iter().map(line))?)
+}
+
+pub(super) async fn watch(hub: &Connection, options: Options) -> Result<(), Failure> {
+    let client = hub.builder().connect(&hub.servers()).await?;
+    let mut watch = client.watch(&options.group).await?;
+    complain(format_args!("watching {}", options.group));
+    station::narrate(&client);
+
+    let (mut known, mut reader_gone) = (Roll::default(), pin!(stdout_closed()));
+    loop {
+        let news = tokio::select! {
+            news = watch.next() => news?,
+            error = &mut reader_gone => return Err(error.into()),
+        };
+        if news == Presence::Lagged {
+            complain("this watch fell behind; some who came and went are not shown");
+        }
+        print_lines(known.apply(news).into_iter().map(|(event, member)| match options.json {
+            true => {
+                json!({ "event": event, "address": member.address().as_str(), "id": member.id }).to_string()
+            }
+            false => format!("{event} {}", member.address()),
+        }))?;
+    }
+}
+
+/// Who is in a group, so that a snapshot can be shown as the joins and leaves that lead to it.
+#[derive(Default)]
+pub(super) struct Roll(BTreeSet<Contact>);
+
+impl Roll {
+    pub(super) fn apply(&mut self, news: Presence) -> Vec<(&'static str, Contact)> {
+        match news {
+            Presence::Snapshot(members) => {
+                let before = std::mem::replace(&mut self.0, members.into_iter().collect());
+                let left = before.difference(&self.0).map(|member| ("leave", *member));
+                left.chain(self.0.difference(&before).map(|member| ("join", *member))).collect()
+            }
+            Presence::Joined(member) => Vec::from_iter(self.0.insert(member).then_some(("join", member))),
+            Presence::Left(member) => Vec::from_iter(self.0.remove(&member).then_some(("leave", member))),
+            Presence::Lagged => Vec::new(),
+        }
+    }
+}

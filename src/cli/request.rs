@@ -1,0 +1,43 @@
+//! `bhclient request`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+
+use super::Failure;
+use super::args::Connection;
+use super::lines::read_whole;
+use super::output::print_lines;
+use crate::Address;
+use crate::printable::Printable;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Options {
+    /// ADDRESS/ENDPOINT; for a group, any one member answers
+    to: Address,
+
+    /// The request [default: all of stdin]
+    message: Option<OsString>,
+
+    /// Do not seal a request to a k. address
+    #[arg(long)]
+    clear: bool,
+}
+
+pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+    let client = hub.connect().await?;
+    let payload = match options.message {
+        Some(message) => message.into_encoded_bytes(),
+        None => read_whole(client.largest_payload())?,
+    };
+    let sender = client.to(&options.to);
+    let reply = if options.clear { sender.clear() } else { sender }.request(payload).await;
+    client.close().await;
+
+    let (reply, mut stdout) = (reply?, io::stdout());
+    if stdout.is_terminal() {
+        print_lines(reply.strip_suffix(b"\n").unwrap_or(&reply).split(|&byte| byte == b'\n').map(Printable))?;
+    } else {
+        stdout.write_all(&reply)?;
+    }
+    Ok(stdout.flush()?)
+}

@@ -1,0 +1,105 @@
+//! Makes connections to a list of hubs, one after another.
+
+use std::io;
+use std::pin::Pin;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::{Builder, Error, ErrorKind};
+use crate::identity::proof::{Channel, EXPORTER_LABEL};
+use crate::transport::dial::{self, Location};
+use crate::transport::pem::Pem;
+use crate::transport::socket::{self, Socket};
+use crate::transport::tls_error;
+
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send {}
+impl<S: AsyncRead + AsyncWrite + Send> Duplex for S {}
+
+pub(super) type Stream = Pin<Box<dyn Duplex>>;
+
+pub(super) struct Connection {
+    pub(super) stream: Stream,
+    /// `HOST:PORT`, or empty for a stream that the application made.
+    pub(super) dialled: String,
+    pub(super) channel: Option<Channel>,
+}
+
+pub(super) struct Dialler {
+    options: Builder,
+    /// The first is the next to try.
+    hubs: Vec<Location>,
+}
+
+impl Dialler {
+    pub(super) fn new(options: &Builder, hubs: &str) -> Result<Self, Error> {
+        let hubs: Vec<Location> =
+            hubs.split(',').map(Location::parse).collect::<Result<_, _>>().map_err(Error::setup)?;
+        if !options.tls && hubs.iter().any(|hub| hub.tls == Some(true)) {
+            return Err(Error::new(ErrorKind::Setup, "the address asks for TLS, which is turned off"));
+        }
+        Ok(Self { options: options.clone(), hubs })
+    }
+
+    pub(super) fn hubs(&self) -> usize {
+        self.hubs.len()
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Connection, Error> {
+        let hub = self.hubs[0].clone();
+        self.hubs.rotate_left(1);
+        // The files are read each time, so that a renewed certificate is picked up.
+        let tls = hub
+            .tls
+            .unwrap_or(self.options.tls)
+            .then(|| self.options.tls())
+            .transpose()
+            .map_err(Error::setup)?;
+        let dialled = hub.to_string();
+        let attempt = async {
+            let tcp = self.in_time(hub.connect()).await?.map_err(unreachable)?;
+            socket::tune(&tcp, socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
+            let Some((connector, ca)) = tls else { return Ok((Box::pin(tcp) as Stream, None)) };
+            let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
+            let stream = stream.map_err(|error| handshake_failure(&error, ca.as_ref()))?;
+            let channel = stream.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None).ok();
+            Ok((Box::pin(stream), channel))
+        };
+        let (stream, channel) =
+            Box::pin(attempt).await.map_err(|error: Error| error.while_connecting(&dialled))?;
+        Ok(Connection { stream, dialled, channel })
+    }
+
+    async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, Error> {
+        tokio::time::timeout(self.options.timeout, step)
+            .await
+            .map_err(|_| Error::timeout("the hub", self.options.timeout))
+    }
+}
+
+fn unreachable(error: io::Error) -> Error {
+    let text = match error.kind() {
+        io::ErrorKind::ConnectionRefused => {
+            "connection refused; is bhd running, and listening there?".to_owned()
+        }
+        _ => error.to_string(),
+    };
+    Error::new(ErrorKind::Unreachable, text)
+}
+
+fn handshake_failure(error: &io::Error, ca: Option<&Pem>) -> Error {
+    let (kind, text) = match (tls_error(error), Error::broken(error)) {
+        (_, denied) if denied.kind() == ErrorKind::Denied => return denied,
+        (Some(rustls::Error::InvalidCertificate(error)), _) => {
+            (ErrorKind::Certificate, dial::explain_certificate(error, ca))
+        }
+        (Some(rustls::Error::InvalidMessage(_)), _) => {
+            (ErrorKind::Tls, "it does not speak TLS; check the port, or turn TLS off (--no-tls)".to_owned())
+        }
+        (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {other}")),
+        (None, _) => (
+            ErrorKind::Unreachable,
+            "it hung up during the TLS handshake; it may be full, or may not speak TLS (--no-tls)".to_owned(),
+        ),
+    };
+    Error::new(kind, text)
+}

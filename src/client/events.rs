@@ -1,0 +1,46 @@
+//! What happens to a client, beside its messages.
+
+use tokio::sync::broadcast::{Receiver, error::RecvError};
+
+use super::Error;
+use crate::protocol::{Address, ClientId};
+
+/// Something that happened to a client.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// The connection was lost, or an attempt to make it again has failed. Another follows.
+    Disconnected(Error),
+    /// The client is back with its endpoints, groups and watches. With no key, its address is new.
+    Reconnected(Address),
+    /// The hub no longer lets the client be in this group.
+    Expelled(String),
+    /// A message that the hub said was from this connection was not passed on: its seal was not
+    /// good, or it had none and only sealed ones are taken.
+    Rejected(ClientId, Error),
+    /// This many events were missed, because they were not taken in time.
+    Missed(u64),
+    /// The client has ended for good.
+    Closed(Error),
+}
+
+/// A client's events, from [`Client::events`](super::Client::events).
+#[derive(Debug)]
+pub struct Events(Option<Receiver<Event>>);
+
+impl Events {
+    pub(super) fn new(receiver: Receiver<Event>) -> Self {
+        Self(Some(receiver))
+    }
+
+    /// The next event, or `None` after [`Event::Closed`]. This is cancel-safe.
+    pub async fn next(&mut self) -> Option<Event> {
+        let event = match self.0.as_mut()?.recv().await {
+            Ok(event) => event,
+            Err(RecvError::Lagged(count)) => Event::Missed(count),
+            Err(RecvError::Closed) => return None,
+        };
+        self.0.take_if(|_| matches!(event, Event::Closed(_)));
+        Some(event)
+    }
+}

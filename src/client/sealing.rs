@@ -1,0 +1,164 @@
+//! The sender's side of sealing: each recipient's card, and the set-up that goes with it.
+//!
+//! A message that the hub says was sealed to an old card is not sent again by itself. A dishonest
+//! hub could say so of one that it had delivered, and have it delivered twice.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::calls::Answer;
+use super::shared::Shared;
+use super::{Error, ErrorKind};
+use crate::identity::card::Card;
+use crate::identity::seal::{Label, ReplyKey, Sealer};
+use crate::printable::Printable;
+use crate::protocol::post::{CardId, CardRequest, Flags, MessageId};
+use crate::protocol::{Address, KeyId};
+
+/// After a pause this long the card is asked for again, since the recipient may have restarted.
+const FRESH: Duration = Duration::from_millis(10);
+
+/// Past this many, the routes not in use are forgotten.
+const MOST_ROUTES: usize = 4096;
+
+/// By address, and by whether the messages are requests: each may lead to another connection.
+#[derive(Default)]
+pub(super) struct Routes(Mutex<HashMap<(Address, bool), Arc<Route>>>);
+
+#[derive(Default)]
+pub(super) struct Route {
+    state: Mutex<State>,
+    /// Held by the one caller that asks for the card.
+    asking: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct State {
+    sealer: Option<Sealer>,
+    /// When the hub last showed the card to be the right one.
+    good_at: Option<Instant>,
+    /// Messages that have no receipt yet.
+    under_way: usize,
+}
+
+impl Routes {
+    /// A route that is ready to seal to the holder of `key`.
+    pub(super) async fn to(
+        &self,
+        shared: &Shared,
+        to: &Address,
+        key: KeyId,
+        serving: bool,
+    ) -> Result<Arc<Route>, Error> {
+        let route = {
+            let mut routes = self.0.lock();
+            if routes.len() >= MOST_ROUTES {
+                routes.retain(|_, route| Arc::strong_count(route) > 1);
+            }
+            routes.entry((to.clone(), serving)).or_default().clone()
+        };
+        if !route.is_fresh() {
+            Box::pin(route.refresh(shared, CardRequest { to: to.to_string(), serving }, key)).await?;
+        }
+        Ok(route)
+    }
+}
+
+impl Route {
+    fn is_fresh(&self) -> bool {
+        let state = self.state.lock();
+        state.good_at.is_some_and(|good_at| state.under_way > 0 || good_at.elapsed() < FRESH)
+            && state.sealer.as_ref().is_some_and(|sealer| !sealer.is_worn_out())
+    }
+
+    async fn refresh(&self, shared: &Shared, request: CardRequest, key: KeyId) -> Result<(), Error> {
+        let _alone = self.asking.lock().await;
+        if self.is_fresh() {
+            return Ok(());
+        }
+        let asked = shared.ask_beyond_core(&request).await.map_err(|error| error.in_doubt(false));
+        let Answer::Card(card) = asked? else { return Err(Answer::mismatch()) };
+        let id = crate::protocol::post::card_id(&card);
+        let mut state = self.state.lock();
+        if state.sealer.as_ref().is_none_or(|sealer| sealer.card != id || sealer.is_worn_out()) {
+            let sealer = Card::verify(&card, key).and_then(|card| Sealer::new(shared.sealing_key(), &card));
+            state.sealer = Some(sealer.ok_or_else(|| {
+                broken(format!("the hub gave an encryption key that {key} has not signed"))
+            })?);
+        }
+        state.good_at = Some(Instant::now());
+        Ok(())
+    }
+
+    /// The sealed payload, the card that it is sealed to, and what its call must keep.
+    pub(super) fn seal(
+        self: &Arc<Self>,
+        label: Label<'_>,
+        payload: &[u8],
+    ) -> Result<(Vec<u8>, CardId, Sealed), Error> {
+        let mut state = self.state.lock();
+        let sealed = state
+            .sealer
+            .as_mut()
+            .and_then(|sealer| Some((sealer.seal(label, payload)?, sealer.card, sealer.replies.clone())));
+        let (payload, card, replies) = sealed.ok_or_else(|| broken("the message cannot be sealed"))?;
+        state.under_way += 1;
+        Ok((payload, card, Sealed { route: Some(self.clone()), replies }))
+    }
+}
+
+/// What the call of a sealed message keeps.
+pub(super) struct Sealed {
+    /// Until the receipt.
+    route: Option<Arc<Route>>,
+    replies: ReplyKey,
+}
+
+impl Sealed {
+    pub(super) fn settle(&mut self, queued: bool) {
+        if let Some(route) = self.route.take() {
+            let mut state = route.state.lock();
+            (state.under_way, state.good_at) = (state.under_way - 1, queued.then(Instant::now));
+        }
+    }
+}
+
+impl Drop for Sealed {
+    fn drop(&mut self) {
+        self.settle(false);
+    }
+}
+
+/// The payload of a response. That to a sealed message counts only if it is sealed too.
+pub(super) fn read_reply(
+    sealed: Option<&Sealed>,
+    id: MessageId,
+    flags: Flags,
+    payload: &[u8],
+) -> Result<Vec<u8>, Error> {
+    let text = |payload: &[u8]| Printable(&payload[..payload.len().min(4096)]).to_string();
+    let payload = match (sealed, flags.has(Flags::CLEAR)) {
+        (None, true) => payload.to_vec(),
+        (Some(sealed), false) => {
+            let opened = sealed.replies.open(Label { id, flags, endpoint: "" }, payload);
+            opened.ok_or_else(|| broken("the seal of the response is broken: it was altered or forged"))?
+        }
+        (Some(_), true) if flags.has(Flags::ERROR) => {
+            return Err(broken(format!("an error came back unsealed: {}", text(payload))));
+        }
+        _ => return Err(broken("the response is not sealed as its message was")),
+    };
+    if flags.has(Flags::ERROR) {
+        Err(Error::new(ErrorKind::Remote, format!("the recipient says: {}", text(&payload))))
+    } else {
+        Ok(payload)
+    }
+}
+
+fn broken(text: impl Into<Arc<str>>) -> Error {
+    Error::new(ErrorKind::Seal, text)
+}

@@ -1,0 +1,154 @@
+//! Sending to one address, with options.
+
+use std::time::Duration;
+
+use super::calls::{Answer, Call, Terms};
+use super::shared::core_only;
+use super::{Client, Error, PendingReceipt, Receipt};
+use crate::identity::seal::Label;
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::{Flags, LONGEST_WAIT, Post, weight};
+use crate::protocol::{Address, Status, borrowed};
+
+/// Sends to one address. Get one from [`Client::to`], and use it any number of times.
+///
+/// ```
+/// # #[cfg(not(feature = "hub"))] fn main() {}
+/// # #[cfg(feature = "hub")]
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), bhub::Error> {
+/// # let (near, far) = tokio::io::duplex(4096);
+/// # tokio::spawn(bhub::hub::Hub::default().serve(far, Default::default()));
+/// # let client = bhub::Client::builder().connect_over(near).await?;
+/// # let (collector, _inbox) = (client.address(), client.inbox().await?);
+/// let sender = client.to(&collector).wait_for_room(std::time::Duration::from_secs(30));
+/// let mut under_way = Vec::new();
+/// for reading in 0..100 {
+///     under_way.push(sender.start(reading.to_string()).await?);
+/// }
+/// for receipt in under_way {
+///     assert_eq!(receipt.await?.reached(), 1);
+/// }
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Sender {
+    client: Client,
+    to: Address,
+    flags: Flags,
+    wait: Duration,
+    timeout: Duration,
+}
+
+impl Sender {
+    pub(super) fn new(client: Client, to: Address) -> Self {
+        let (flags, timeout) = (Flags::CLEAR.when(to.key().is_none()), client.shared().calls.timeout);
+        Self { client, to, flags, wait: Duration::ZERO, timeout }
+    }
+
+    /// Does not seal messages to a `k.` address. Those to a number or a group never are.
+    pub fn clear(self) -> Self {
+        Self { flags: self.flags | Flags::CLEAR, ..self }
+    }
+
+    /// Sends each message to one member of the group, in rotation, and not to all.
+    pub fn any_member(self) -> Self {
+        Self { flags: self.flags | Flags::ANY, ..self }
+    }
+
+    /// Lets a message wait this long, an hour at most, for room in a full queue. Order is kept.
+    pub fn wait_for_room(self, wait: Duration) -> Self {
+        Self { wait: wait.min(Duration::from_millis(LONGEST_WAIT.into())), ..self }
+    }
+
+    /// Gives the receipt only once the recipient's program has taken the message. A whole group
+    /// cannot confirm.
+    pub fn confirm(self) -> Self {
+        Self { flags: self.flags | Flags::CONFIRM, ..self }
+    }
+
+    /// How long a reply or confirmation may take, an hour at most. Default: the client's timeout.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Sends a message, and gives its receipt. See [`Client::send`].
+    pub async fn send(&self, payload: impl AsRef<[u8]>) -> Result<Receipt, Error> {
+        self.start(payload).await?.await
+    }
+
+    /// Returns as soon as the message has its place in line, so that one task can have many under
+    /// way. They arrive in the order in which they were started.
+    pub async fn start(&self, payload: impl AsRef<[u8]>) -> Result<PendingReceipt, Error> {
+        if !self.client.shared().is_core_only() {
+            return self.post(self.flags, payload.as_ref()).await.map(PendingReceipt::of_message);
+        }
+        let plain = self.flags == Flags::CLEAR && self.to.endpoint().is_empty();
+        let to = self.to.client().filter(|_| plain).ok_or_else(core_only)?;
+        Ok(self.client.start_relay(&[to], payload).await?.for_one_recipient())
+    }
+
+    /// Sends a request, and gives the reply. An error reply is an [`ErrorKind::Remote`](super::ErrorKind::Remote).
+    pub async fn request(&self, payload: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
+        if self.client.shared().is_core_only() {
+            return Err(core_only());
+        }
+        let flags = Flags(self.flags.0 & !Flags::CONFIRM.0)
+            | Flags::REQUEST
+            | Flags::ANY.when(self.to.group().is_some());
+        match self.post(flags, payload.as_ref()).await?.await? {
+            Answer::Reply(reply) => Ok(reply),
+            _ => Err(Answer::mismatch()),
+        }
+    }
+
+    async fn post(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
+        let shared = self.client.shared();
+        check_size(payload, self.client.largest_payload())?;
+        let route = match self.to.key().filter(|_| !flags.has(Flags::CLEAR)) {
+            Some(key) => Some(shared.routes.to(shared, &self.to, key, flags.has(Flags::REQUEST)).await?),
+            None => None,
+        };
+
+        let awaits_reply = flags.has(Flags::REQUEST | Flags::CONFIRM);
+        let ttl =
+            if awaits_reply { self.timeout.as_millis().clamp(1, LONGEST_WAIT.into()) as u32 } else { 0 };
+        let patience =
+            self.wait + if awaits_reply { Duration::from_millis(ttl.into()) } else { shared.calls.timeout };
+        let terms = Terms {
+            patience,
+            waiting: if self.wait.is_zero() { 0 } else { weight(payload.len()) },
+            awaits_reply,
+        };
+        let post =
+            Post { to: self.to.as_str(), flags, wait: self.wait.as_millis() as u32, ttl, ..Post::default() };
+        let started = shared.calls.start(terms, |frame| {
+            let id = frame.message_id;
+            // Sealing and queueing are one step, since the recipient takes seals only in order.
+            let label = Label { id, flags, endpoint: self.to.endpoint() };
+            let sealed = route.as_ref().map(|route| route.seal(label, payload)).transpose()?;
+            let (payload, card) =
+                sealed.as_ref().map_or((payload, None), |(payload, card, _)| (payload, Some(*card)));
+            borrowed::write_post(
+                frame.encoding,
+                frame.id,
+                &Post { id, card, payload: Bytes(payload), ..post },
+                frame.out,
+            );
+            frame.sealed = sealed.map(|(.., sealed)| Box::new(sealed));
+            Ok(())
+        });
+        started.await
+    }
+}
+
+/// The hub would close the connection over a frame that is far too large.
+pub(super) fn check_size(payload: &[u8], largest: usize) -> Result<(), Error> {
+    if payload.len() > largest {
+        Err(Error::refused(Status::TOO_LONG, format_args!("this hub carries {largest} bytes at most")))
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+//! The names by which a client may have dialled this hub.
+//!
+//! A client that shares no TLS connection with the hub binds the proof of its key to the name that
+//! it dialled. Taking any other name would let that other hub log in here as the client.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Weak};
+
+use super::service::Service;
+use crate::transport::dial::Location;
+
+pub(super) struct Names {
+    service: Weak<Service>,
+    listener: usize,
+    /// The hub's end of the connection.
+    local: SocketAddr,
+    from_loopback: bool,
+}
+
+impl Names {
+    pub(super) fn check(
+        service: &Arc<Service>,
+        listener: usize,
+        local: SocketAddr,
+        from: SocketAddr,
+    ) -> impl Fn(&str) -> bool + use<> {
+        let names = Self {
+            service: Arc::downgrade(service),
+            listener,
+            local,
+            from_loopback: from.ip().is_loopback(),
+        };
+        move |dialled| Location::parse(dialled).is_ok_and(|dialled| names.include(&dialled))
+    }
+
+    fn include(&self, dialled: &Location) -> bool {
+        let Some(service) = self.service.upgrade() else { return false };
+        let host = dialled.host.to_str().to_ascii_lowercase();
+        let configured = &service.listening[self.listener].dialled_as;
+        if !configured.is_empty() {
+            let is_it = |name: &Location| {
+                name.host == dialled.host && name.port.is_none_or(|port| port == dialled.port())
+            };
+            return configured.iter().any(is_it);
+        }
+        // Every hub is localhost to its neighbours, so that name counts only from this machine.
+        let is_ours = match host.parse::<IpAddr>() {
+            Ok(address) if address.is_loopback() => self.from_loopback,
+            Ok(address) if address == self.local.ip().to_canonical() => true,
+            _ if host == "localhost" => self.from_loopback,
+            _ => service.settings.load().tls.as_ref().is_some_and(|tls| tls.leaf.names.contains(&host)),
+        };
+        is_ours && dialled.port() == self.local.port()
+    }
+}

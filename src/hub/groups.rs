@@ -1,0 +1,150 @@
+//! Groups: their members, and those who watch them come and go.
+//!
+//! A change and the notices of it happen under one lock, as does a snapshot and the start of its
+//! watch. All watchers therefore see the same events in the same order, with no gap.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+
+use super::block::Block;
+use super::reception::{Needs, Refusal};
+use super::registry::Sharded;
+use super::turn::Turn;
+use crate::protocol::presence::PresenceIndication;
+use crate::protocol::{ClientId, Contact, Status};
+
+pub(super) const NOBODY: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
+
+#[derive(Default)]
+pub(super) struct Groups(Sharded<RwLock<HashMap<Box<str>, Group>>>);
+
+/// It exists while it has a member or a watcher.
+#[derive(Default)]
+struct Group {
+    members: BTreeMap<ClientId, Contact>,
+    watchers: BTreeSet<ClientId>,
+    /// Who got the last message for any one member.
+    last_picked: AtomicU64,
+}
+
+impl Groups {
+    fn change<R>(&self, name: &str, change: impl FnOnce(&mut Group) -> R) -> R {
+        let mut shard = self.0.by_hash(name).write();
+        let group = shard.entry(name.into()).or_default();
+        let outcome = change(group);
+        if group.members.is_empty() && group.watchers.is_empty() {
+            shard.remove(name);
+        }
+        outcome
+    }
+
+    fn read<R>(&self, name: &str, read: impl FnOnce(&Group) -> R) -> Option<R> {
+        self.0.by_hash(name).read().get(name).map(read)
+    }
+
+    pub(super) fn join(&self, turn: &mut Turn<'_>, name: &str, contact: Contact) {
+        self.change(name, |group| {
+            if group.members.insert(contact.id, contact).is_none() {
+                group.announce(
+                    turn,
+                    PresenceIndication { group: name.into(), joined: Some(contact), ..Default::default() },
+                );
+            }
+        });
+    }
+
+    pub(super) fn leave(&self, turn: &mut Turn<'_>, name: &str, id: ClientId) {
+        self.change(name, |group| {
+            if let left @ Some(_) = group.members.remove(&id) {
+                group.announce(turn, PresenceIndication { group: name.into(), left, ..Default::default() });
+            }
+        });
+    }
+
+    /// Queues a snapshot for the turn's client, and from then on every change.
+    pub(super) fn watch(&self, turn: &mut Turn<'_>, name: &str) -> Result<(), Refusal> {
+        self.change(name, |group| {
+            turn.work += group.members.len() as u64;
+            let everyone = Some(group.members.values().copied().collect());
+            let snapshot = notice(&PresenceIndication { group: name.into(), everyone, ..Default::default() });
+            let queued =
+                turn.queue(turn.member.id, &snapshot, |outbox, limit| outbox.notify(&snapshot, false, limit));
+            queued.map_err(|Refusal(status, _)| {
+                Refusal(status, "your queue has no room for the list of members")
+            })?;
+            group.watchers.insert(turn.member.id);
+            Ok(())
+        })
+    }
+
+    pub(super) fn unwatch(&self, name: &str, id: ClientId) {
+        self.change(name, |group| group.watchers.remove(&id));
+    }
+
+    /// Up to `most` members in order of id, from the one after `after`.
+    pub(super) fn page(&self, name: &str, after: ClientId, most: usize) -> Vec<Contact> {
+        self.read(name, |group| group.after(after).take(most).copied().collect()).unwrap_or_default()
+    }
+
+    /// Appends the ids of all members but the sender.
+    pub(super) fn others(&self, name: &str, sender: ClientId, ids: &mut Vec<ClientId>) {
+        self.read(name, |group| ids.extend(group.members.keys().filter(|&&id| id != sender)));
+    }
+
+    /// The next member in rotation that receives such a message, passing over those that are
+    /// behind while any other is not.
+    pub(super) fn pick(&self, turn: &mut Turn<'_>, name: &str, needs: &Needs) -> Result<ClientId, Refusal> {
+        let behind = turn.hub.budget.outbox_limit(&turn.rules.limits) / 64;
+        let picked = self.read(name, |group| {
+            let last = ClientId::new(group.last_picked.load(Relaxed));
+            let rotation = group.after(last).chain(group.members.range(..=last).map(|(_, member)| member));
+            let mut best = Err(NOBODY);
+            for member in rotation.filter(|member| member.id != turn.member.id) {
+                turn.work += 1;
+                best = match (turn.hub.receives(member.id, needs), best) {
+                    (Ok(queued), Ok((least, _))) if queued >= least => continue,
+                    (Err(_), Ok(_)) => continue,
+                    (found, _) => found.map(|queued| (queued, member.id)),
+                };
+                if best.is_ok_and(|(queued, _)| queued <= behind) {
+                    break;
+                }
+            }
+            best.map(|(_, id)| id).inspect(|id| group.last_picked.store(id.get(), Relaxed))
+        });
+        picked.unwrap_or(Err(NOBODY))
+    }
+}
+
+impl Group {
+    fn after(&self, id: ClientId) -> impl Iterator<Item = &Contact> {
+        self.members.range((Bound::Excluded(id), Bound::Unbounded)).map(|(_, member)| member)
+    }
+
+    fn announce(&mut self, turn: &mut Turn<'_>, news: PresenceIndication) {
+        if self.watchers.is_empty() {
+            return;
+        }
+        turn.work += self.watchers.len() as u64;
+        let block = notice(&news);
+        self.watchers.retain(|&watcher| {
+            let queued = turn.queue(watcher, &block, |outbox, limit| outbox.notify(&block, false, limit));
+            if queued == Err(Refusal::FULL) {
+                // One at most, since a new watch needs room for its snapshot.
+                turn.insist(
+                    watcher,
+                    &notice(&PresenceIndication::ending(&news.group, PresenceIndication::LAGGED)),
+                    false,
+                );
+            }
+            queued.is_ok()
+        });
+    }
+}
+
+pub(super) fn notice(news: &PresenceIndication) -> Block {
+    Block::notice(news, news.weight())
+}

@@ -1,0 +1,130 @@
+//! Which messages a connection takes.
+
+use crate::protocol::post::{CardId, Flags, card_id};
+use crate::protocol::{Address, Status};
+
+/// A status other than `SUCCESS`, and the reason for people.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Refusal(pub(super) Status, pub(super) &'static str);
+
+impl Refusal {
+    pub(super) const ABSENT: Self = Self(Status::INVALID_ID, "nobody has that address");
+    pub(super) const FULL: Self = Self(Status::NO_BUFFER, "the recipient's queue is full");
+    pub(super) const CLOSING: Self = Self(Status::CONNECTION_ERROR, "the recipient is leaving");
+}
+
+/// What a message asks of its recipient.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Needs {
+    /// `None` for a core relay.
+    pub(super) address: Option<Address>,
+    pub(super) flags: Flags,
+    pub(super) card: Option<CardId>,
+    /// The payload is short enough for a core relay.
+    pub(super) short: bool,
+}
+
+impl Needs {
+    pub(super) const RELAY: Self = Self { address: None, flags: Flags::CLEAR, card: None, short: true };
+
+    fn endpoint(&self) -> &str {
+        self.address.as_ref().map_or("", Address::endpoint)
+    }
+}
+
+#[derive(Default)]
+pub(super) enum Reception {
+    /// Not admitted, and so not there as far as others can tell.
+    #[default]
+    Absent,
+    /// It has not said hello.
+    Core,
+    Full(Box<Endpoints>),
+}
+
+#[derive(Default)]
+pub(super) struct Endpoints {
+    /// Each with whether it answers requests.
+    open: Vec<(Box<str>, bool)>,
+    card: Option<Box<[u8]>>,
+    /// That card's, and the one before it.
+    card_ids: [Option<CardId>; 2],
+}
+
+impl Endpoints {
+    /// False if that would be more than `most`.
+    pub(super) fn open(&mut self, endpoint: &str, serving: bool, most: usize) -> bool {
+        self.shut(endpoint);
+        self.open.len() < most && {
+            self.open.push((endpoint.into(), serving));
+            true
+        }
+    }
+
+    pub(super) fn shut(&mut self, endpoint: &str) {
+        self.open.retain(|(open, _)| **open != *endpoint);
+    }
+
+    pub(super) fn publish(&mut self, card: &[u8]) {
+        (self.card_ids, self.card) = ([Some(card_id(card)), self.card_ids[0]], Some(card.into()));
+    }
+}
+
+impl Reception {
+    /// Whether the message is for this connection, leaving aside whether it could open it.
+    pub(super) fn receives(&self, needs: &Needs) -> Result<(), Refusal> {
+        let unsupported = |why| Err(Refusal(Status::UNSUPPORTED, why));
+        match self {
+            Self::Absent => Err(Refusal::ABSENT),
+            _ if needs.flags.has(Flags::RESPONSE) => Ok(()),
+            Self::Core if needs.flags.has(Flags::REQUEST) || !needs.endpoint().is_empty() => Err(Refusal(
+                Status::NO_SERVICE,
+                "the recipient speaks only the core commands, and serves nothing",
+            )),
+            Self::Core if needs.flags.has(Flags::CONFIRM) => {
+                unsupported("the recipient speaks only the core commands, and cannot confirm")
+            }
+            Self::Core if !needs.short => {
+                unsupported("the recipient speaks only the core commands, and takes 1024 bytes at most")
+            }
+            Self::Core => Ok(()),
+            Self::Full(endpoints) => {
+                match endpoints.open.iter().find(|(open, _)| **open == *needs.endpoint()) {
+                    Some((_, serving)) if *serving || !needs.flags.has(Flags::REQUEST) => Ok(()),
+                    _ if needs.flags.has(Flags::REQUEST) => {
+                        Err(Refusal(Status::NO_SERVICE, "nobody serves that endpoint"))
+                    }
+                    _ => Err(Refusal(Status::NO_SERVICE, "nobody receives at that endpoint")),
+                }
+            }
+        }
+    }
+
+    pub(super) fn takes(&self, needs: &Needs) -> Result<(), Refusal> {
+        self.receives(needs)?;
+        match self {
+            _ if needs.flags.has(Flags::CLEAR | Flags::RESPONSE) => Ok(()),
+            Self::Full(endpoints) if needs.card.is_some() && endpoints.card_ids.contains(&needs.card) => {
+                Ok(())
+            }
+            Self::Full(_) if needs.card.is_some() => Err(Refusal(
+                Status::STALE_CARD,
+                "another connection now receives there; send the message again",
+            )),
+            _ => Err(Refusal(
+                Status::UNSUPPORTED,
+                "the recipient could not open it; send it in the clear, with flag 4",
+            )),
+        }
+    }
+
+    pub(super) fn card(&self) -> Result<Vec<u8>, Refusal> {
+        match self {
+            Self::Full(endpoints) if let Some(card) = &endpoints.card => Ok(card.to_vec()),
+            _ => Err(Refusal(
+                Status::UNSUPPORTED,
+                "the recipient cannot open sealed messages; send in the clear (--clear)",
+            )),
+        }
+    }
+}

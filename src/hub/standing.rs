@@ -1,0 +1,159 @@
+//! A client's standing with the hub: whether it is admitted, what it has joined, and whether it is
+//! still there. Only its own task touches this, so a change of rules cannot race with a request.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
+use tokio::time::Instant;
+
+use super::access::Right;
+use super::groups::notice;
+use super::limits::deadline;
+use super::parking::Parking;
+use super::reception::Reception;
+use super::turn::Turn;
+use super::{CloseReason, asks};
+use crate::protocol::Encoding;
+use crate::protocol::presence::PresenceIndication;
+use crate::protocol::session::PingIndication;
+
+pub(super) struct Standing {
+    /// How much more may be delivered before the client acknowledges some.
+    pub(super) credit: i64,
+    /// `None` for a client that has not said hello.
+    pub(super) greeted: Option<Box<Greeted>>,
+    /// Messages to its key can reach it.
+    holds_key: bool,
+    rules_seen: u64,
+}
+
+pub(super) struct Greeted {
+    pub(super) nonce: [u8; 32],
+    pub(super) joined: BTreeSet<Box<str>>,
+    pub(super) watched: BTreeSet<Box<str>>,
+    pub(super) parking: Parking,
+    pub(super) last_heard: Instant,
+    last_ping: Instant,
+}
+
+impl Standing {
+    pub(super) fn new() -> Self {
+        Self { credit: i64::MAX, greeted: None, holds_key: false, rules_seen: 0 }
+    }
+
+    pub(super) fn greet(&mut self, turn: &Turn<'_>, window: Option<u64>) -> &Greeted {
+        self.credit = window.and_then(|window| window.try_into().ok()).unwrap_or(i64::MAX);
+        if turn.member.is_admitted() {
+            turn.member.outbox.set_reception(Reception::Full(Box::default()));
+        }
+        self.greeted.insert(Box::new(Greeted {
+            nonce: crate::identity::random(),
+            joined: BTreeSet::new(),
+            watched: BTreeSet::new(),
+            parking: Parking::default(),
+            last_heard: turn.now,
+            last_ping: turn.now,
+        }))
+    }
+
+    /// Lets messages to the client's key reach it. This waits for its first frame: until then it
+    /// would pass for a core client, and take messages from a connection that wants them.
+    pub(super) fn take_up_key(&mut self, turn: &Turn<'_>) {
+        if !self.holds_key
+            && let Some(key) = turn.member.key().filter(|_| turn.member.is_admitted())
+        {
+            turn.hub.keys.insert(key, turn.member.id);
+            self.holds_key = true;
+        }
+    }
+
+    /// Admits the client if the rules do, and it is not in yet.
+    pub(super) fn try_admission(&self, turn: &Turn<'_>) {
+        if turn.rules.access.admits(turn.member.key()) && !turn.member.admitted.swap(true, Ordering::Relaxed)
+        {
+            turn.member.outbox.set_reception(if self.greeted.is_some() {
+                Reception::Full(Box::default())
+            } else {
+                Reception::Core
+            });
+            turn.member.log_arrival(&turn.rules.access);
+        }
+    }
+
+    /// Holds the client to the rules and the clocks. `listening` says that the hub has been ready to
+    /// read, so that silence is the client's own.
+    pub(super) fn review(
+        &mut self,
+        turn: &mut Turn<'_>,
+        listening: bool,
+        encoding: Encoding,
+        out: &mut Vec<u8>,
+    ) -> Result<(), CloseReason> {
+        let (member, limits) = (turn.member, &turn.rules.limits);
+        if std::mem::replace(&mut self.rules_seen, turn.rules.serial) != turn.rules.serial {
+            // One with no key that is not in yet may still prove one.
+            if !turn.rules.access.admits(member.key()) && (member.is_admitted() || member.key().is_some()) {
+                return Err(CloseReason::Denied);
+            }
+            self.try_admission(turn);
+            self.greeted.iter_mut().for_each(|greeted| greeted.give_up_forbidden_groups(turn));
+        }
+        if !member.is_admitted() && turn.has_reached(deadline(member.since, limits.admission_timeout)) {
+            return Err(CloseReason::Denied);
+        }
+
+        let Some(greeted) = &mut self.greeted else { return Ok(()) };
+        greeted.parking.retry(turn, encoding, out);
+        // While the hub is not reading, its pings still go out, and show the client that it lives.
+        let quiet_since =
+            if listening { greeted.last_heard.max(greeted.last_ping) } else { greeted.last_ping };
+        if !listening {
+            greeted.last_heard = turn.now;
+        }
+        if turn.has_reached(deadline(quiet_since, limits.dead_peer_timeout / 3)) {
+            encoding.write(0, &PingIndication {}, out);
+            greeted.last_ping = turn.now;
+            turn.wake_at(deadline(turn.now, limits.dead_peer_timeout / 3));
+        }
+        if turn.has_reached(deadline(greeted.last_heard, limits.dead_peer_timeout)) {
+            Err(CloseReason::DeadPeer)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The client makes no more requests. Undoes all that it set up, and may be called again.
+    pub(super) fn depart(&mut self, turn: &mut Turn<'_>, encoding: Encoding, out: &mut Vec<u8>) {
+        let (hub, id) = (turn.hub, turn.member.id);
+        turn.member.outbox.close();
+        // What was accepted for it goes out now, whether or not there is credit.
+        self.credit = i64::MAX;
+        if let Some(key) = turn.member.key().filter(|_| std::mem::take(&mut self.holds_key)) {
+            hub.keys.remove(key, id);
+        }
+        if let Some(greeted) = &mut self.greeted {
+            greeted.parking.give_up(turn, encoding, out);
+            std::mem::take(&mut greeted.watched).iter().for_each(|group| hub.groups.unwatch(group, id));
+            std::mem::take(&mut greeted.joined).iter().for_each(|group| hub.groups.leave(turn, group, id));
+        }
+        asks::abandon(turn);
+    }
+}
+
+impl Greeted {
+    fn give_up_forbidden_groups(&mut self, turn: &mut Turn<'_>) {
+        let (hub, access, id, key) = (turn.hub, &turn.rules.access, turn.member.id, turn.member.key());
+        for group in self.watched.extract_if(.., |group| !access.may(Right::Watch, group, key)) {
+            hub.groups.unwatch(&group, id);
+            turn.insist(id, &notice(&PresenceIndication::ending(&group, PresenceIndication::DENIED)), false);
+        }
+        for group in self.joined.extract_if(.., |group| !access.may(Right::Join, group, key)) {
+            hub.groups.leave(turn, &group, id);
+            turn.insist(
+                id,
+                &notice(&PresenceIndication::ending(&group, PresenceIndication::EXPELLED)),
+                false,
+            );
+        }
+    }
+}

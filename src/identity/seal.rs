@@ -1,0 +1,275 @@
+//! End-to-end encryption with HPKE (RFC 9180): X25519, HKDF-SHA256, base mode, export only.
+//!
+//! A sender sets up once for a card, signs that set-up, and exports one AES-256-GCM key for its
+//! messages and one for their replies (sections 5.3 and 9.8). Every message carries the set-up, so
+//! each can be opened by itself.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use hpke::aead::ExportOnlyAead;
+use hpke::kdf::HkdfSha256;
+use hpke::kem::X25519HkdfSha256;
+use hpke::{Deserializable, HpkeError, OpModeR, OpModeS, Serializable};
+
+use super::card::{Card, PrivateKey};
+use super::key::{read_signed, write_signed};
+use super::{Key, random, verify};
+use crate::protocol::KeyId;
+use crate::protocol::post::{CardId, Flags, MessageId};
+
+const VERSION: u8 = 1;
+
+/// Keeps each key far inside AES-GCM's bounds.
+const MOST_MESSAGES: u64 = 1 << 24;
+
+/// A recipient must remember every set-up for as long as its card is good, to know a replay. After
+/// this many it makes a new card, and forgets the one before last.
+const MOST_SETUPS: usize = if cfg!(test) { 4 } else { 16 << 10 };
+
+/// What a hub sees of a message, and must not be able to change.
+#[derive(Clone, Copy)]
+pub(crate) struct Label<'a> {
+    pub(crate) id: MessageId,
+    pub(crate) flags: Flags,
+    /// Empty for a reply.
+    pub(crate) endpoint: &'a str,
+}
+
+impl Label<'_> {
+    fn after(self, header: &[u8]) -> Aad<Vec<u8>> {
+        Aad::from([header, &self.id.0, &[self.flags.0], self.endpoint.as_bytes()].concat())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum OpenError {
+    #[error("it was sealed for another recipient, or for an earlier run of this one")]
+    NotOurs,
+    #[error("its seal is broken: it was altered or forged")]
+    Broken,
+    #[error("it has been delivered before, or out of order")]
+    Replayed,
+}
+
+/// Seals and opens the replies to the messages of one set-up.
+#[derive(Clone)]
+pub(crate) struct ReplyKey([u8; 32]);
+
+impl ReplyKey {
+    pub(crate) fn seal(&self, label: Label<'_>, payload: &[u8]) -> Option<Vec<u8>> {
+        // Random, since a reply that the hub refuses may be followed by another.
+        let nonce = random();
+        let mut sealed = nonce.to_vec();
+        encrypt(&cipher(&self.0)?, nonce, label.after(&[]), payload, &mut sealed)?;
+        Some(sealed)
+    }
+
+    pub(crate) fn open(&self, label: Label<'_>, sealed: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, ciphertext) = sealed.split_first_chunk()?;
+        decrypt(&cipher(&self.0)?, *nonce, label.after(&[]), ciphertext)
+    }
+}
+
+/// A sender's end of one set-up. Its messages must reach the recipient in the order sealed.
+pub(crate) struct Sealer {
+    pub(crate) card: CardId,
+    pub(crate) replies: ReplyKey,
+    header: Vec<u8>,
+    cipher: LessSafeKey,
+    sealed: u64,
+}
+
+impl Sealer {
+    pub(crate) fn new(sender: &Key, card: &Card) -> Option<Self> {
+        let info = info(card, sender.public_key());
+        let setup = hpke::setup_sender::<ExportOnlyAead, HkdfSha256, X25519HkdfSha256>;
+        let (encapsulated, context) = setup(&OpModeS::Base, &card.encryption_key, &info).ok()?;
+        let (messages, replies) = export(|label, key| context.export(label, key))?;
+
+        let mut header = [&[VERSION][..], &card.id.0, &encapsulated.to_bytes()].concat();
+        write_signed(sender, &[&info[..], &encapsulated.to_bytes()].concat(), &mut header);
+        Some(Self { card: card.id, replies, header, cipher: cipher(&messages)?, sealed: 0 })
+    }
+
+    pub(crate) fn is_worn_out(&self) -> bool {
+        self.sealed >= MOST_MESSAGES
+    }
+
+    pub(crate) fn seal(&mut self, label: Label<'_>, payload: &[u8]) -> Option<Vec<u8>> {
+        self.sealed += 1;
+        let mut sealed = Vec::with_capacity(self.header.len() + payload.len() + 24);
+        sealed.extend_from_slice(&self.header);
+        sealed.extend_from_slice(&self.sealed.to_be_bytes());
+        encrypt(&self.cipher, counted(self.sealed), label.after(&self.header), payload, &mut sealed)?;
+        Some(sealed)
+    }
+}
+
+pub(crate) struct Opened {
+    pub(crate) sender: KeyId,
+    pub(crate) payload: Vec<u8>,
+    pub(crate) replies: ReplyKey,
+}
+
+/// A recipient's cards, and all that was set up for them.
+pub(crate) struct Opener {
+    owner: Key,
+    current: Generation,
+    /// For messages that were under way when the card changed.
+    previous: Option<Generation>,
+}
+
+struct Generation {
+    card: Arc<Card>,
+    secret: PrivateKey,
+    /// By encapsulated key.
+    setups: HashMap<[u8; 32], Setup>,
+}
+
+#[derive(Clone)]
+struct Setup {
+    sender: KeyId,
+    messages: [u8; 32],
+    replies: ReplyKey,
+    opened: u64,
+}
+
+impl Opener {
+    pub(crate) fn new(owner: Key) -> Self {
+        Self { current: Generation::new(&owner), previous: None, owner }
+    }
+
+    /// The card to publish. It may change with any [`Self::open`].
+    pub(crate) fn card(&self) -> &Arc<Card> {
+        &self.current.card
+    }
+
+    pub(crate) fn open(&mut self, label: Label<'_>, sealed: &[u8]) -> Result<Opened, OpenError> {
+        let parts = Parts::of(sealed).ok_or(OpenError::Broken)?;
+        let generation = [&mut self.current]
+            .into_iter()
+            .chain(&mut self.previous)
+            .find(|known| known.card.id.0 == *parts.card);
+        let opened = generation.ok_or(OpenError::NotOurs)?.open(label, &parts)?;
+        if self.current.setups.len() >= MOST_SETUPS {
+            self.previous = Some(std::mem::replace(&mut self.current, Generation::new(&self.owner)));
+        }
+        Ok(opened)
+    }
+}
+
+impl Generation {
+    fn new(owner: &Key) -> Self {
+        let (card, secret) = Card::generate(owner);
+        Self { card: card.into(), secret, setups: HashMap::new() }
+    }
+
+    fn open(&mut self, label: Label<'_>, parts: &Parts<'_>) -> Result<Opened, OpenError> {
+        let setup = match self.setups.get(parts.encapsulated) {
+            Some(known) => known.clone(),
+            None if self.setups.len() >= 2 * MOST_SETUPS => return Err(OpenError::NotOurs),
+            None => self.set_up(parts).ok_or(OpenError::Broken)?,
+        };
+        let opened = cipher(&setup.messages).and_then(|cipher| {
+            decrypt(&cipher, counted(parts.number), label.after(parts.header), parts.ciphertext)
+        });
+        let payload = opened.ok_or(OpenError::Broken)?;
+        if parts.number <= setup.opened {
+            return Err(OpenError::Replayed);
+        }
+        self.setups.insert(*parts.encapsulated, Setup { opened: parts.number, ..setup.clone() });
+        Ok(Opened { sender: setup.sender, payload, replies: setup.replies })
+    }
+
+    fn set_up(&self, parts: &Parts<'_>) -> Option<Setup> {
+        let info = info(&self.card, parts.public_key);
+        let sender = verify(parts.public_key, &[&info[..], parts.encapsulated].concat(), parts.signature)?;
+        let setup = hpke::setup_receiver::<ExportOnlyAead, HkdfSha256, X25519HkdfSha256>;
+        let encapsulated = Deserializable::from_bytes(parts.encapsulated).ok()?;
+        let context = setup(&OpModeR::Base, &self.secret, &encapsulated, &info).ok()?;
+        let (messages, replies) = export(|label, key| context.export(label, key))?;
+        Some(Setup { sender, messages, replies, opened: 0 })
+    }
+}
+
+/// A sealed payload, taken apart.
+struct Parts<'a> {
+    /// Everything before the number.
+    header: &'a [u8],
+    card: &'a [u8; 8],
+    encapsulated: &'a [u8; 32],
+    public_key: &'a [u8],
+    signature: &'a [u8],
+    number: u64,
+    ciphertext: &'a [u8],
+}
+
+impl<'a> Parts<'a> {
+    fn of(sealed: &'a [u8]) -> Option<Self> {
+        let (card, rest) = sealed.strip_prefix(&[VERSION])?.split_first_chunk()?;
+        let (encapsulated, mut rest) = rest.split_first_chunk()?;
+        let (public_key, signature) = read_signed(&mut rest)?;
+        let header = &sealed[..sealed.len() - rest.len()];
+        let (number, ciphertext) = rest.split_first_chunk()?;
+        Some(Self {
+            header,
+            card,
+            encapsulated,
+            public_key,
+            signature,
+            number: u64::from_be_bytes(*number),
+            ciphertext,
+        })
+    }
+}
+
+/// With both parties in it, nobody can sign another's set-up as their own, or move it to another card.
+fn info(card: &Card, sender: &[u8]) -> Vec<u8> {
+    [&b"bhub seal v1\0"[..], &card.bytes, sender].concat()
+}
+
+fn export(exporter: impl Fn(&[u8], &mut [u8]) -> Result<(), HpkeError>) -> Option<([u8; 32], ReplyKey)> {
+    let (mut messages, mut replies) = ([0; 32], [0; 32]);
+    exporter(b"bhub message", &mut messages).and_then(|()| exporter(b"bhub reply", &mut replies)).ok()?;
+    Some((messages, ReplyKey(replies)))
+}
+
+fn cipher(key: &[u8; 32]) -> Option<LessSafeKey> {
+    UnboundKey::new(&AES_256_GCM, key).ok().map(LessSafeKey::new)
+}
+
+fn counted(number: u64) -> [u8; NONCE_LEN] {
+    let mut nonce = [0; NONCE_LEN];
+    nonce[NONCE_LEN - 8..].copy_from_slice(&number.to_be_bytes());
+    nonce
+}
+
+fn encrypt(
+    cipher: &LessSafeKey,
+    nonce: [u8; NONCE_LEN],
+    aad: Aad<Vec<u8>>,
+    payload: &[u8],
+    out: &mut Vec<u8>,
+) -> Option<()> {
+    let start = out.len();
+    out.extend_from_slice(payload);
+    let tag = cipher
+        .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), aad, &mut out[start..])
+        .ok()?;
+    out.extend_from_slice(tag.as_ref());
+    Some(())
+}
+
+fn decrypt(
+    cipher: &LessSafeKey,
+    nonce: [u8; NONCE_LEN],
+    aad: Aad<Vec<u8>>,
+    ciphertext: &[u8],
+) -> Option<Vec<u8>> {
+    let mut payload = ciphertext.to_vec();
+    let len = cipher.open_in_place(Nonce::assume_unique_for_key(nonce), aad, &mut payload).ok()?.len();
+    payload.truncate(len);
+    Some(payload)
+}

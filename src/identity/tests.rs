@@ -1,0 +1,79 @@
+//! Cards and seals, against every change that a hub could make to them.
+
+use super::Key;
+use super::card::Card;
+use super::seal::{Label, OpenError, Opener, Sealer};
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::{Flags, SEALING_ALLOWANCE};
+
+const LABEL: Label<'_> = Label { id: Bytes([7; 16]), flags: Flags::REQUEST, endpoint: "lock" };
+
+fn p256() -> Key {
+    Key::from_der(&rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap().serialize_der())
+        .unwrap()
+}
+
+fn with_each_byte_changed(bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
+    let changed = (0..bytes.len()).map(|at| [&bytes[..at], &[bytes[at] ^ 1], &bytes[at + 1..]].concat());
+    changed.chain((0..bytes.len()).map(|len| bytes[..len].to_vec())).chain([[bytes, &[0]].concat()])
+}
+
+#[test]
+fn a_card_is_good_only_whole_and_for_its_own_address() {
+    for owner in [Key::generate(), p256()] {
+        let card = Opener::new(owner.clone()).card().bytes.clone();
+        assert!(Card::verify(&card, owner.id()).is_some());
+        assert!(Card::verify(&card, Key::generate().id()).is_none());
+        assert!(with_each_byte_changed(&card).all(|card| Card::verify(&card, owner.id()).is_none()));
+    }
+}
+
+#[test]
+fn a_message_opens_by_itself_once_and_only_as_it_was_sealed() {
+    for sender in [Key::generate(), p256()] {
+        let mut opener = Opener::new(p256());
+        let mut sealer = Sealer::new(&sender, opener.card()).unwrap();
+        let [skipped, first, second] =
+            [b"one", b"two", b"six"].map(|payload| sealer.seal(LABEL, payload).unwrap());
+        assert!(first.len() - 3 <= SEALING_ALLOWANCE);
+
+        // Before the set-up is known, and after.
+        for (sealed, payload) in [(&first, b"two"), (&second, b"six")] {
+            assert!(with_each_byte_changed(sealed).all(|changed| opener.open(LABEL, &changed).is_err()));
+            for label in [
+                Label { id: Bytes([8; 16]), ..LABEL },
+                Label { flags: Flags::NONE, ..LABEL },
+                Label { endpoint: "", ..LABEL },
+            ] {
+                assert_eq!(opener.open(label, sealed).err(), Some(OpenError::Broken));
+            }
+            let opened = opener.open(LABEL, sealed).unwrap();
+            assert_eq!((opened.sender, &opened.payload[..]), (sender.id(), &payload[..]));
+
+            let reply = opened.replies.seal(LABEL, b"ok").unwrap();
+            assert_eq!(sealer.replies.open(LABEL, &reply).unwrap(), b"ok");
+            assert!(
+                with_each_byte_changed(&reply).all(|changed| sealer.replies.open(LABEL, &changed).is_none())
+            );
+        }
+        for again in [second, skipped] {
+            assert_eq!(opener.open(LABEL, &again).err(), Some(OpenError::Replayed));
+        }
+    }
+}
+
+#[test]
+fn no_number_of_other_senders_makes_a_recipient_forget_a_replay() {
+    let mut opener = Opener::new(Key::generate());
+    let seal_to = |card: &Card| Sealer::new(&Key::generate(), card).unwrap().seal(LABEL, b"").unwrap();
+    let first = seal_to(opener.card());
+    assert!(opener.open(LABEL, &first).is_ok());
+
+    let mut verdicts = Vec::new();
+    for _ in 0..10 {
+        assert!(opener.open(LABEL, &seal_to(opener.card())).is_ok());
+        verdicts.push(opener.open(LABEL, &first).err().unwrap());
+    }
+    verdicts.dedup();
+    assert_eq!(verdicts, [OpenError::Replayed, OpenError::NotOurs]);
+}

@@ -1,0 +1,234 @@
+//! The frames that carry messages and their receipts, read and written without allocating.
+//!
+//! The readers take only whole CBOR frames with the usual keys in the usual order, and give `None`
+//! for anything else, which then goes through [`super::Envelope`]. Property tests hold the two equal.
+
+mod cursor;
+
+use super::message::{Failures, RelayRequest, RelayResponse};
+use super::payload::Bytes;
+use super::post::{Arrival, Flags, Post, SendResponse};
+use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
+use crate::cbor::Major;
+use cursor::{Cursor, FieldWriter};
+
+const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
+const REQUEST: &[u8; 8] = b"\x62rr\xa2\x63dst";
+const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
+const INDICATION: &[u8; 8] = b"\x62RI\xa2\x63src";
+const SENT: &[u8; 13] = b"\x62MS\xa2\x63sta\x00\x63cnt";
+const PAYLOAD: &[u8; 4] = b"\x63msg";
+const FAILURES: &[u8; 4] = b"\x63csm";
+
+/// A relay request, as its id and payload. The recipients replace the contents of `to`.
+#[inline]
+pub(crate) fn read_request<'a>(input: &mut &'a [u8], to: &mut Vec<ClientId>) -> Option<(u32, &'a [u8])> {
+    let mut frame = Cursor(input);
+    let id = frame.opening(REQUEST)?;
+    let count = frame.argument(Major::Array).filter(|&count| count <= MAX_RELAY_RECIPIENTS as u64)?;
+    to.clear();
+    for _ in 0..count {
+        to.push(ClientId::new(frame.argument(Major::Unsigned)?));
+    }
+    let payload = relay_payload(&mut frame)?;
+    *input = frame.0;
+    Some((id, payload))
+}
+
+/// The id of a relay response that reports no failure.
+#[inline]
+pub(crate) fn read_success(input: &mut &[u8]) -> Option<u32> {
+    let mut frame = Cursor(input);
+    let id = frame.opening(RESPONSE)?;
+    frame.literal(b"\x00\x63csm\xa0")?;
+    *input = frame.0;
+    Some(id)
+}
+
+/// A relay indication, as its sender and payload.
+#[inline]
+pub(crate) fn read_indication<'a>(input: &mut &'a [u8]) -> Option<(ClientId, &'a [u8])> {
+    let mut frame = Cursor(input);
+    frame.opening(INDICATION)?;
+    let from = ClientId::new(frame.argument(Major::Unsigned)?);
+    let payload = relay_payload(&mut frame)?;
+    *input = frame.0;
+    Some((from, payload))
+}
+
+#[inline]
+fn relay_payload<'a>(frame: &mut Cursor<'a>) -> Option<&'a [u8]> {
+    frame.literal(PAYLOAD)?;
+    frame.bytes().filter(|payload| payload.len() <= MAX_RELAY_BYTES)
+}
+
+#[inline]
+pub(crate) fn write_request(encoding: Encoding, id: u32, to: &[ClientId], payload: &[u8], out: &mut Vec<u8>) {
+    if encoding != Encoding::Cbor {
+        return encoding.write(id, &RelayRequest { to: to.to_vec(), payload: payload.to_vec() }, out);
+    }
+    write_opening(id, REQUEST, out);
+    Major::Array.write(to.len() as u64, out);
+    for recipient in to {
+        Major::Unsigned.write(recipient.get(), out);
+    }
+    write_payload(payload, out);
+}
+
+#[inline]
+pub(crate) fn write_response(
+    encoding: Encoding,
+    id: u32,
+    status: Status,
+    failures: &Failures,
+    out: &mut Vec<u8>,
+) {
+    if encoding != Encoding::Cbor {
+        return encoding.write(id, &RelayResponse { status, failures: failures.clone() }, out);
+    }
+    write_opening(id, RESPONSE, out);
+    Major::Unsigned.write(status.code(), out);
+    out.extend_from_slice(FAILURES);
+    Major::Map.write(failures.len() as u64, out);
+    for (recipient, status) in failures {
+        Major::Unsigned.write(recipient.get(), out);
+        Major::Unsigned.write(status.code(), out);
+    }
+}
+
+/// Appends the command alone, for [`Encoding::write_encoded`].
+#[inline]
+pub(crate) fn encode_indication(from: ClientId, payload: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(INDICATION);
+    Major::Unsigned.write(from.get(), out);
+    write_payload(payload, out);
+}
+
+impl Encoding {
+    /// Appends a frame around a command that is already in CBOR: its key, and then its value.
+    #[inline]
+    pub(crate) fn write_encoded(self, id: u32, command: &[u8], out: &mut Vec<u8>) {
+        if self != Self::Cbor {
+            let mut frame = Vec::new();
+            write_opening(id, command, &mut frame);
+            return super::transcode::to_json(&frame, out);
+        }
+        write_opening(id, command, out);
+    }
+}
+
+#[inline(always)]
+fn write_opening(id: u32, command: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(UP_TO_ID);
+    Major::Unsigned.write(id.into(), out);
+    out.extend_from_slice(command);
+}
+
+#[inline]
+fn write_payload(payload: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(PAYLOAD);
+    Major::Bytes.write(payload.len() as u64, out);
+    out.extend_from_slice(payload);
+}
+
+/// An addressed message on its way to the hub, and the id of its request.
+#[inline]
+pub(crate) fn read_post<'a>(input: &mut &'a [u8]) -> Option<(u32, Post<'a>)> {
+    let mut frame = Cursor(input);
+    let id = frame.opening(b"\x62ms")?;
+    let mut fields = frame.fields()?;
+    let post = Post {
+        to: fields.next(b"\x63dst", Cursor::text)??,
+        id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
+        flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
+        wait: fields.next(b"\x63wai", Cursor::number)?.unwrap_or(0),
+        ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
+        card: fields.next(b"\x63crd", Cursor::array)?,
+        return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
+        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+    };
+    *input = fields.end()?;
+    Some((id, post))
+}
+
+/// The id of a send response that reports no failure, and how many it says were reached.
+#[inline]
+pub(crate) fn read_sent(input: &mut &[u8]) -> Option<(u32, u64)> {
+    let mut frame = Cursor(input);
+    let sent = (frame.opening(SENT)?, frame.number()?);
+    *input = frame.0;
+    Some(sent)
+}
+
+/// An addressed message on its way from the hub.
+#[inline]
+pub(crate) fn read_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
+    let mut frame = Cursor(input);
+    frame.opening(b"")?;
+    let arrival = decode_arrival(&mut frame.0)?;
+    *input = frame.0;
+    Some(arrival)
+}
+
+/// Like [`read_arrival`], for the command alone.
+#[inline]
+pub(crate) fn decode_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
+    let mut command = Cursor(input);
+    command.literal(b"\x62MI")?;
+    let mut fields = command.fields()?;
+    let arrival = Arrival {
+        from: ClientId::new(fields.next(b"\x63src", Cursor::number)??),
+        key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
+        return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
+        group: fields.next(b"\x63grp", Cursor::text)?.unwrap_or_default(),
+        endpoint: fields.next(b"\x63ept", Cursor::text)?.unwrap_or_default(),
+        ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
+        flags: Flags(fields.next(b"\x63flg", Cursor::number)??),
+        id: fields.next(b"\x63mid", Cursor::array)??,
+        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+    };
+    *input = fields.end()?;
+    Some(arrival)
+}
+
+#[inline]
+pub(crate) fn write_post(encoding: Encoding, id: u32, post: &Post<'_>, out: &mut Vec<u8>) {
+    if encoding != Encoding::Cbor {
+        return encoding.write(id, post, out);
+    }
+    write_opening(id, b"\x62ms", out);
+    let mut fields = FieldWriter::new(out);
+    fields.string(b"\x63dst", Major::Text, post.to.as_bytes());
+    fields.string(b"\x63mid", Major::Bytes, &post.id.0);
+    fields.number(b"\x63flg", post.flags.0.into());
+    fields.unless_zero(b"\x63wai", post.wait);
+    fields.unless_zero(b"\x63ttl", post.ttl);
+    post.card.iter().for_each(|card| fields.string(b"\x63crd", Major::Bytes, &card.0));
+    fields.unless_empty(b"\x63ret", post.return_to);
+    fields.string(PAYLOAD, Major::Bytes, post.payload.0);
+}
+
+#[inline]
+pub(crate) fn write_sent(encoding: Encoding, id: u32, response: &SendResponse, out: &mut Vec<u8>) {
+    if encoding != Encoding::Cbor || response.status != Status::SUCCESS || !response.failures.is_empty() {
+        return encoding.write(id, response, out);
+    }
+    write_opening(id, SENT, out);
+    Major::Unsigned.write(response.reached, out);
+}
+
+/// Appends the command alone, for [`Encoding::write_encoded`].
+#[inline]
+pub(crate) fn encode_arrival(arrival: &Arrival<'_>, out: &mut Vec<u8>) {
+    out.extend_from_slice(b"\x62MI");
+    let mut fields = FieldWriter::new(out);
+    fields.number(b"\x63src", arrival.from.get());
+    fields.unless_empty(b"\x63key", arrival.key);
+    fields.unless_empty(b"\x63ret", arrival.return_to);
+    fields.unless_empty(b"\x63grp", arrival.group);
+    fields.unless_empty(b"\x63ept", arrival.endpoint);
+    fields.unless_zero(b"\x63ttl", arrival.ttl);
+    fields.number(b"\x63flg", arrival.flags.0.into());
+    fields.string(b"\x63mid", Major::Bytes, &arrival.id.0);
+    fields.string(PAYLOAD, Major::Bytes, arrival.payload.0);
+}

@@ -1,0 +1,87 @@
+//! The commands by which a client introduces itself, and keeps its connection going.
+
+use serde::{Deserialize, Serialize};
+
+use super::payload::{self, Bytes};
+use super::post::is_default;
+use super::{ClientId, KeyId};
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HelloRequest {
+    /// The credit to start with. Without it there is no flow control.
+    #[serde(rename = "win", default, skip_serializing_if = "is_default")]
+    pub(crate) window: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct HelloResponse {
+    pub(crate) hub: String,
+    pub(crate) id: ClientId,
+    #[serde(rename = "adm")]
+    pub(crate) admitted: bool,
+    /// What the client has proved already, with a certificate.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) key: Option<KeyId>,
+    #[serde(rename = "rnd")]
+    pub(crate) nonce: Bytes<[u8; 32]>,
+    /// The start of the TLS exporter's value at the hub's end.
+    #[serde(rename = "tls", default, skip_serializing_if = "is_default")]
+    pub(crate) channel: Option<Bytes<[u8; 8]>>,
+    #[serde(rename = "max")]
+    pub(crate) largest_payload: u64,
+    /// Milliseconds of silence after which either end gives the other up.
+    #[serde(rename = "idl")]
+    pub(crate) silence: u64,
+    /// The request keys that the hub knows.
+    #[serde(rename = "cmd")]
+    pub(crate) commands: Vec<String>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ProofRequest {
+    #[serde(rename = "key", with = "payload")]
+    pub(crate) public_key: Vec<u8>,
+    #[serde(rename = "sig", with = "payload")]
+    pub(crate) signature: Vec<u8>,
+    /// The `HOST:PORT` that the client dialled. Without it the proof is bound to the TLS connection.
+    #[serde(rename = "aud", default, skip_serializing_if = "is_default")]
+    pub(crate) dialled: Option<String>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PublishRequest {
+    #[serde(rename = "crd", with = "payload")]
+    pub(crate) card: Vec<u8>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct OpenRequest {
+    #[serde(rename = "ept", default, skip_serializing_if = "is_default")]
+    pub(crate) endpoint: String,
+    /// It answers requests there.
+    #[serde(rename = "req", default, skip_serializing_if = "is_default")]
+    pub(crate) serving: bool,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ShutRequest {
+    #[serde(rename = "ept", default, skip_serializing_if = "is_default")]
+    pub(crate) endpoint: String,
+}
+
+/// Gives credit back. It gets no response.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Acknowledgement {
+    #[serde(rename = "n", default)]
+    pub(crate) weight: u64,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PingRequest {}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PingIndication {}
+
+/// The response to every request that has nothing more to say.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Done {}
