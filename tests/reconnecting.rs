@@ -106,3 +106,26 @@ async fn two_thousand_clients_are_all_back_after_a_restart() {
     }
     assert_eq!(clients[0].0.list().await.unwrap().len(), 1999);
 }
+
+#[tokio::test]
+async fn relays_that_came_before_the_hello_do_not_keep_the_next_connections_credit() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (hub, url) = (Embedded::new(|_| {}), format!("tcp://{}", listener.local_addr().unwrap()));
+    let (sender, _) = hub.client().await;
+    let connecting =
+        tokio::spawn(async move { Client::builder().inbox_limit(4096).connect(&url).await.unwrap() });
+
+    // The hub has the client, and writes to it, before it hears its hello.
+    let ((mut near, id, _), (mut socket, _)) = (hub.stream(), listener.accept().await.unwrap());
+    for number in 0..10 {
+        relay(&sender, id, numbered(number)).await;
+    }
+    let first = tokio::spawn(async move { tokio::io::copy_bidirectional(&mut near, &mut socket).await });
+    let client = connecting.await.unwrap();
+    let (mut inbox, mut events) = (client.inbox_at("named").await.unwrap(), client.events());
+
+    first.abort();
+    tokio::spawn(hub.0.serve(listener.accept().await.unwrap().0, Default::default()));
+    sender.send(&reconnected(&mut events).await.at("named").unwrap(), "heard").await.unwrap();
+    assert_eq!(text(&mut inbox).await, "heard");
+}

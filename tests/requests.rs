@@ -225,3 +225,16 @@ async fn a_core_client_gets_a_short_clear_message_as_a_relay_and_nothing_else() 
     to.send("hi").await.unwrap();
     core.expect(hex("a3 67626875627665 72 01 626964 00 625249 a2 63737263 01 636d7367 426869")).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_waits_does_not_reach_a_member_that_has_left() {
+    let hub = Embedded::new(|limits| limits.queue = 64 << 10);
+    let ((sender, _), (member, _unread)) = (hub.client().await, hub.client().await);
+    member.join("room").await.unwrap();
+    fill(&sender, member.id()).await;
+    let receipt =
+        sender.to(&address("g.room")).wait_for_room(Duration::from_secs(9)).start(numbered(0)).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
+    member.leave("room").await.unwrap();
+    assert_eq!(Vec::from_iter(receipt.await.unwrap().failures()), [(member.id(), Status::NO_SERVICE)]);
+}

@@ -140,7 +140,7 @@ async fn an_altered_message_is_caught_and_a_confirming_sender_learns_of_it() {
     let changes: [fn(&mut Value); 3] = [
         flip_last_bit,
         |body| body["flg"] = 8.into(),
-        |body| body["mid"] = "AAAAAAAAAAAAAAAAAAAAAA==".into(),
+        |body| body["mid"] = "AQAAAAAAAAAAAAAAAAAAAA==".into(),
     ];
     for change in changes {
         bob.hub.change("MI", change);

@@ -68,6 +68,11 @@ impl Scanner {
         self.next
     }
 
+    /// Lets the caller drop this many of the unfinished item's first bytes: fewer than were scanned.
+    pub(crate) fn forget(&mut self, bytes: usize) {
+        self.next -= bytes;
+    }
+
     /// How many heads were read since the last call, which is what decoding them will cost.
     pub(crate) fn take_heads(&mut self) -> usize {
         std::mem::take(&mut self.heads)

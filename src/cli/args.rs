@@ -63,7 +63,7 @@ pub(super) enum Command {
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
 pub(super) struct Connection {
-    /// The hub: HOST, HOST:PORT, [::1]:PORT, or one of those after tls:// or tcp://. Several,
+    /// The hub: HOST, HOST:PORT, [::1]:PORT, or a URL with tls://, tcp://, wss:// or ws://. Several,
     /// separated by commas, are tried in turn
     #[arg(short, long, env = "BHUB_SERVER", global = true, value_name = "HOST", default_value = "localhost")]
     #[arg(value_parser = servers)]
@@ -110,7 +110,7 @@ impl Args {
             server.port = if typed { *port } else { server.port.or(*port) };
         }
         if *no_tls && servers.iter().any(|server| server.tls == Some(true)) {
-            wrong("--no-tls cannot go with a tls:// address");
+            wrong("--no-tls cannot go with a tls:// or wss:// address");
         }
         if args.roger_no.is_some() && args.command.is_some() {
             wrong("--roger_no goes with the console, which takes no command");

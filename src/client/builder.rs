@@ -137,7 +137,8 @@ impl Builder {
     }
 
     /// Connects to `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`. The
-    /// port defaults to 3030. The hub's certificate and name are always checked.
+    /// port defaults to 3030. A `wss://` or `ws://` URL reaches a WebSocket listener.
+    /// The hub's certificate and name are always checked.
     ///
     /// Several hubs, separated by commas, are tried in turn, now and whenever the connection is
     /// lost. This fails if none can be reached now.

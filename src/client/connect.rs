@@ -11,6 +11,7 @@ use crate::transport::dial::{self, Location};
 use crate::transport::pem::Pem;
 use crate::transport::socket::{self, Socket};
 use crate::transport::tls_error;
+use crate::transport::websocket::{Frames, upgrade};
 
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Send {}
 impl<S: AsyncRead + AsyncWrite + Send> Duplex for S {}
@@ -62,7 +63,18 @@ impl Dialler {
             let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
             let stream = stream.map_err(|error| handshake_failure(&error, ca.as_ref()))?;
             let channel = stream.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None).ok();
-            Ok((Box::pin(stream), channel))
+            Ok::<_, Error>((Box::pin(stream), channel))
+        };
+        let attempt = async {
+            let (stream, channel): (Stream, _) = attempt.await?;
+            let Some(path) = &hub.path else { return Ok((stream, channel)) };
+            let socket = self.in_time(upgrade::request(stream, &dialled, path)).await?.map_err(|error| {
+                match Error::broken(&error) {
+                    denied if denied.kind() == ErrorKind::Denied => denied,
+                    _ => Error::new(ErrorKind::Protocol, error.to_string()),
+                }
+            })?;
+            Ok((Box::pin(Frames::new(socket)) as Stream, channel))
         };
         let (stream, channel) =
             Box::pin(attempt).await.map_err(|error: Error| error.while_connecting(&dialled))?;

@@ -108,6 +108,8 @@ impl std::fmt::Debug for Message {
 pub(super) struct Asked {
     pub(super) shared: Weak<Shared>,
     pub(super) asker: ClientId,
+    /// The asker's own endpoint, which a Spot client needs back.
+    pub(super) return_to: String,
     pub(super) id: MessageId,
     pub(super) until: Instant,
     /// The library responds, and not the application.
@@ -122,8 +124,13 @@ impl Asked {
         let sealed = sealed
             .map(|sealed| sealed.ok_or_else(|| Error::new(ErrorKind::Seal, "the reply cannot be sealed")))
             .transpose()?;
+        let to = if self.return_to.is_empty() {
+            self.asker.to_string()
+        } else {
+            format!("{}/{}", self.asker, self.return_to)
+        };
         let post = Post {
-            to: &self.asker.to_string(),
+            to: &to,
             id,
             flags,
             payload: Bytes(sealed.as_deref().unwrap_or(payload)),

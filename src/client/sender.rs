@@ -125,7 +125,7 @@ impl Sender {
         let post =
             Post { to: self.to.as_str(), flags, wait: self.wait.as_millis() as u32, ttl, ..Post::default() };
         let started = shared.calls.start(terms, |frame| {
-            let id = frame.message_id;
+            let id = if awaits_reply { frame.message_id } else { Bytes::default() };
             // Sealing and queueing are one step, since the recipient takes seals only in order.
             let label = Label { id, flags, endpoint: self.to.endpoint() };
             let sealed = route.as_ref().map(|route| route.seal(label, payload)).transpose()?;

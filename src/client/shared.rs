@@ -91,6 +91,16 @@ impl Shared {
         if self.is_core_only() { Err(core_only()) } else { self.calls.ask(request).await }
     }
 
+    /// An application that has not opened the default inbox in a whole connection wants none, and
+    /// what came early must not keep the next connection's credit.
+    pub(super) fn drop_unopened_inbox(&self) {
+        for (_, unopened) in
+            self.subscriptions.lock().inboxes.extract_if(|_, endpoint| endpoint.serving.is_none())
+        {
+            self.credit.taken(unopened.queue.abandon().iter().map(|(_, weight)| weight).sum(), &self.calls);
+        }
+    }
+
     pub(super) fn report(&self, event: Event) {
         let _nobody_need_be_listening = self.events.send(event);
     }

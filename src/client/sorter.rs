@@ -17,15 +17,13 @@ use crate::printable::Printable;
 use crate::protocol::message::{
     ErrorResponse, Failures, IdentifyResponse, ListResponse, RelayIndication, RelayResponse,
 };
-use crate::protocol::payload::Bytes;
+
 use crate::protocol::post::{
     Arrival, CardResponse, FailureIndication, Flags, MessageIndication, SendResponse, weight,
 };
 use crate::protocol::presence::{MembersResponse, PresenceIndication};
 use crate::protocol::session::{Acknowledgement, Done, PingIndication, PublishRequest};
-use crate::protocol::{
-    ClientId, Contact, Envelope, Fault, FaultKind, Framer, KeyId, Status, borrowed, frame_bounds,
-};
+use crate::protocol::{Contact, Envelope, Fault, FaultKind, Framer, KeyId, Status, borrowed, frame_bounds};
 
 /// Room for the largest payload that a hub can be set to carry, even in base64.
 const FRAME_BOUNDS: Bounds = frame_bounds(96 << 20, 32);
@@ -68,6 +66,12 @@ impl Sorter {
                 "it expects TLS, which is turned off here (--no-tls)",
             ));
         }
+        if !self.begun && input.starts_with(b"HTTP/") {
+            return Err(Error::new(
+                ErrorKind::Protocol,
+                "it speaks HTTP; for a WebSocket listener, give a wss:// or ws:// URL",
+            ));
+        }
         let mut rest = input;
         let sorted = self.sort_frames(&mut rest);
         self.last_inbox = None;
@@ -95,7 +99,7 @@ impl Sorter {
     #[inline]
     fn borrowed(&mut self, input: &mut &[u8]) -> bool {
         if let Some((from, payload)) = borrowed::read_indication(input) {
-            self.relayed(from, payload);
+            self.arrival(&Arrival::relayed(from, payload));
         } else if let Some(arrival) = borrowed::read_arrival(input) {
             self.arrival(&arrival);
         } else if let Some(id) = borrowed::read_success(input) {
@@ -111,7 +115,7 @@ impl Sorter {
     /// Commands that this version does not know are passed over.
     fn decoded(&mut self, envelope: &Envelope<'_>) -> Result<(), Error> {
         if let Some(RelayIndication { from, payload }) = envelope.command()? {
-            self.relayed(from, &payload);
+            self.arrival(&Arrival::relayed(from, &payload));
         }
         if let Some(message) = envelope.command::<MessageIndication>()? {
             self.arrival(&message.borrow());
@@ -131,22 +135,6 @@ impl Sorter {
             self.outcomes.push((envelope.id, outcome));
         }
         Ok(())
-    }
-
-    #[inline]
-    fn relayed(&mut self, from: ClientId, payload: &[u8]) {
-        let (id, flags) = (Bytes::default(), Flags::CLEAR);
-        self.arrival(&Arrival {
-            from,
-            key: "",
-            return_to: "",
-            group: "",
-            endpoint: "",
-            ttl: 0,
-            flags,
-            id,
-            payload: Bytes(payload),
-        });
     }
 
     #[inline]
@@ -226,6 +214,7 @@ impl Sorter {
             Box::new(Asked {
                 shared: Arc::downgrade(&self.shared),
                 asker: arrival.from,
+                return_to: arrival.return_to.to_owned(),
                 id: arrival.id,
                 until,
                 confirmation,

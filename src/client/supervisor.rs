@@ -65,6 +65,9 @@ impl Supervisor {
             let start = Instant::now();
             let (error, was_up) = self.connect_and_serve().await;
             self.shared.calls.down(&error);
+            if was_up && self.reconnect {
+                self.shared.drop_unopened_inbox();
+            }
             let goes_on = if self.first.is_some() {
                 attempt < hubs
             } else {

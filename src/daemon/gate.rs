@@ -56,7 +56,8 @@ struct State {
 /// A connection's place, which is free again when this is dropped.
 pub(super) struct Pass {
     gate: Arc<Gate>,
-    origin: IpAddr,
+    /// `None` for a proxy that has yet to say whom it speaks for.
+    origin: Option<IpAddr>,
     serial: u64,
 }
 
@@ -79,15 +80,12 @@ impl Gate {
     /// A place, and a future that ends if the handshake must give it up.
     pub(super) fn enter(
         self: &Arc<Self>,
-        from: IpAddr,
+        from: Option<IpAddr>,
         config: &Config,
     ) -> Result<(Pass, oneshot::Receiver<()>), Rejection> {
-        let (origin, now) = (origin(from), Instant::now());
+        let (origin, now) = (from.map(origin), Instant::now());
         let mut state = self.state.lock();
-        let per_origin = config.limits.connections_per_address;
-        if per_origin > 0 && state.by_origin.get(&origin).is_some_and(|&open| open >= per_origin) {
-            return Err(Rejection::AddressFull);
-        }
+        state.check_origin(origin, config)?;
         if state.open >= self.capacity(config) || state.handshakes.len() >= MOST_HANDSHAKES {
             let oldest = state.handshakes.first_entry().filter(|oldest| now - oldest.get().0 >= DAWDLING);
             oldest.ok_or(Rejection::HubFull)?.remove();
@@ -97,7 +95,7 @@ impl Gate {
         let serial = state.next_serial;
         state.next_serial += 1;
         state.open += 1;
-        *state.by_origin.entry(origin).or_default() += 1;
+        origin.into_iter().for_each(|origin| *state.by_origin.entry(origin).or_default() += 1);
         state.handshakes.insert(serial, (now, keep));
         Ok((Pass { gate: self.clone(), origin, serial }, evicted))
     }
@@ -111,7 +109,25 @@ impl Gate {
     }
 }
 
+impl State {
+    fn check_origin(&self, origin: Option<IpAddr>, config: &Config) -> Result<(), Rejection> {
+        let (most, open) =
+            (config.limits.connections_per_address, origin.and_then(|origin| self.by_origin.get(&origin)));
+        if most > 0 && open.is_some_and(|&open| open >= most) { Err(Rejection::AddressFull) } else { Ok(()) }
+    }
+}
+
 impl Pass {
+    /// Counts a connection from a proxy under the address of the client behind it.
+    pub(super) fn count_under(&mut self, client: IpAddr, config: &Config) -> Result<(), Rejection> {
+        if self.origin.is_none() {
+            let mut state = self.gate.state.lock();
+            state.check_origin(Some(origin(client)), config)?;
+            *state.by_origin.entry(*self.origin.insert(origin(client))).or_default() += 1;
+        }
+        Ok(())
+    }
+
     /// The handshake is over, and the place is the client's to keep.
     pub(super) fn settle(&self) {
         self.gate.state.lock().handshakes.remove(&self.serial);
@@ -123,9 +139,10 @@ impl Drop for Pass {
         let mut state = self.gate.state.lock();
         state.handshakes.remove(&self.serial);
         state.open -= 1;
-        match state.by_origin.get_mut(&self.origin) {
+        let Some(origin) = self.origin else { return };
+        match state.by_origin.get_mut(&origin) {
             Some(open @ 2..) => *open -= 1,
-            _ => drop(state.by_origin.remove(&self.origin)),
+            _ => drop(state.by_origin.remove(&origin)),
         }
     }
 }

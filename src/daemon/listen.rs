@@ -6,28 +6,46 @@ use std::net::{SocketAddr, TcpListener};
 use socket2::{Domain, Socket, Type};
 
 use super::Failure;
-use super::config::{Config, Endpoint};
+use super::config::{Config, Endpoint, Listen, Protocol};
 use crate::transport::SetupError;
-use crate::transport::dial::Location;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
 /// A socket that is listening for clients.
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub(super) struct Listening {
     pub(super) address: SocketAddr,
     pub(super) tls: bool,
     /// systemd holds it open between runs.
     pub(super) inherited: bool,
-    #[serde(skip)]
-    pub(super) dialled_as: Vec<Location>,
+    pub(super) protocol: Protocol,
+    pub(super) spot: bool,
+}
+
+/// A socket, and the section that it follows.
+pub(super) struct Bound {
+    pub(super) socket: TcpListener,
+    pub(super) listening: Listening,
+    pub(super) listen: Listen,
+}
+
+impl Bound {
+    fn new(socket: TcpListener, address: SocketAddr, listen: Listen, inherited: bool) -> Self {
+        let Listen { tls, protocol, spot, .. } = listen;
+        Self { socket, listening: Listening { address, tls, inherited, protocol, spot }, listen }
+    }
 }
 
 impl std::fmt::Display for Listening {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let from = if self.inherited { ", from systemd" } else { "" };
-        write!(f, "{} ({}{from})", self.address, if self.tls { "TLS" } else { "no TLS" })
+        let protocol = match self.protocol {
+            Protocol::Stream => "",
+            Protocol::Websocket if self.spot => ", WebSocket and Spot",
+            Protocol::Websocket => ", WebSocket",
+        };
+        write!(f, "{} ({}{protocol}{from})", self.address, if self.tls { "TLS" } else { "no TLS" })
     }
 }
 
@@ -39,38 +57,27 @@ pub(super) fn inherited() -> io::Result<Vec<TcpListener>> {
 
 /// An inherited socket stands in for every configured listener on its port. It speaks TLS unless
 /// one with its very address says otherwise, so that a socket unit cannot widen a plain listener.
-pub(super) fn open(
-    config: &Config,
-    inherited: Vec<TcpListener>,
-) -> Result<Vec<(TcpListener, Listening)>, Failure> {
+pub(super) fn open(config: &Config, inherited: Vec<TcpListener>) -> Result<Vec<Bound>, Failure> {
     let mut sockets = Vec::new();
     for socket in inherited {
         let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr());
         let address =
             address.map_err(|error| Failure::Other(format!("cannot use a socket from systemd: {error}")))?;
-        let tls =
-            !config.listen.iter().any(|listen| !listen.tls && listen.address.addresses().contains(&address));
-        if tls && config.tls.is_none() {
+        let exact = config.listen.iter().find(|listen| listen.address.addresses().contains(&address));
+        let on_port = config.listen.iter().find(|listen| listen.address.port() == address.port());
+        let listen =
+            exact.cloned().unwrap_or_else(|| Listen { tls: true, ..on_port.cloned().unwrap_or_default() });
+        if listen.tls && config.tls.is_none() {
             let why = "add a [tls] section, or a [[listen]] section with that address and tls = false";
             return Err(SetupError(format!("systemd passed a socket on {address}; {why}")).into());
         }
-        let replaced = config.listen.iter().filter(|listen| listen.address.port() == address.port());
-        let dialled_as = replaced.flat_map(|listen| listen.dialled_as.clone()).collect();
-        sockets.push((socket, Listening { address, tls, inherited: true, dialled_as }));
+        sockets.push(Bound::new(socket, address, listen, true));
     }
 
-    let taken: Vec<u16> = sockets.iter().map(|(_, listening)| listening.address.port()).collect();
+    let taken: Vec<u16> = sockets.iter().map(|bound| bound.listening.address.port()).collect();
     for listen in config.listen.iter().filter(|listen| !taken.contains(&listen.address.port())) {
         for (socket, address) in bind(listen.address, config)? {
-            sockets.push((
-                socket,
-                Listening {
-                    address,
-                    tls: listen.tls,
-                    inherited: false,
-                    dialled_as: listen.dialled_as.clone(),
-                },
-            ));
+            sockets.push(Bound::new(socket, address, listen.clone(), false));
         }
     }
     Ok(sockets)

@@ -3,6 +3,7 @@
 mod accept;
 mod admin;
 mod args;
+mod arrival;
 mod cert;
 mod config;
 mod gate;
@@ -16,6 +17,7 @@ mod run;
 mod service;
 mod systemd;
 mod tls;
+mod web;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -6,12 +6,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 
+use super::config::Listen;
 use super::service::Service;
 use crate::transport::dial::Location;
 
 pub(super) struct Names {
     service: Weak<Service>,
-    listener: usize,
+    listen: Arc<Listen>,
     /// The hub's end of the connection.
     local: SocketAddr,
     from_loopback: bool,
@@ -20,23 +21,19 @@ pub(super) struct Names {
 impl Names {
     pub(super) fn check(
         service: &Arc<Service>,
-        listener: usize,
+        listen: Arc<Listen>,
         local: SocketAddr,
         from: SocketAddr,
     ) -> impl Fn(&str) -> bool + use<> {
-        let names = Self {
-            service: Arc::downgrade(service),
-            listener,
-            local,
-            from_loopback: from.ip().is_loopback(),
-        };
+        let names =
+            Self { service: Arc::downgrade(service), listen, local, from_loopback: from.ip().is_loopback() };
         move |dialled| Location::parse(dialled).is_ok_and(|dialled| names.include(&dialled))
     }
 
     fn include(&self, dialled: &Location) -> bool {
         let Some(service) = self.service.upgrade() else { return false };
         let host = dialled.host.to_str().to_ascii_lowercase();
-        let configured = &service.listening[self.listener].dialled_as;
+        let configured = &self.listen.dialled_as;
         if !configured.is_empty() {
             let is_it = |name: &Location| {
                 name.host == dialled.host && name.port.is_none_or(|port| port == dialled.port())

@@ -78,7 +78,7 @@ async fn serve(
         hub: Hub::new(&config.name, config.limits.for_hub(), config.access.for_hub().map_err(SetupError)?),
         source,
         settings: ArcSwap::from_pointee(Settings { config, tls }),
-        listening: sockets.iter().map(|(_, listening)| listening.clone()).collect(),
+        listening: sockets.iter().map(|bound| bound.listening).collect(),
         gate: Arc::new(Gate::new()),
         relay,
         chains: Default::default(),
@@ -96,11 +96,11 @@ async fn serve(
         tasks.spawn(http::serve(service.clone(), TcpListener::from_std(socket).map_err(cannot_start)?));
         tracing::info!("metrics are at http://{address}/metrics");
     }
-    for (listener, (socket, _)) in sockets.into_iter().enumerate() {
+    for listen::Bound { socket, listen, .. } in sockets {
         tasks.spawn(accept::serve(
             service.clone(),
             TcpListener::from_std(socket).map_err(cannot_start)?,
-            listener,
+            Arc::new(listen),
         ));
     }
     tasks.spawn(reload::watch_certificates(service.clone()));

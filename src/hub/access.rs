@@ -28,7 +28,7 @@ pub enum Who {
 }
 
 impl Who {
-    fn includes(&self, key: Option<KeyId>) -> bool {
+    pub(crate) fn includes(&self, key: Option<KeyId>) -> bool {
         match self {
             Self::Anyone => true,
             Self::AnyKey => key.is_some(),
@@ -79,7 +79,7 @@ impl GroupRule {
         self
     }
 
-    fn covers(&self, group: &str) -> bool {
+    pub(crate) fn covers(&self, group: &str) -> bool {
         self.pattern.strip_suffix('*').map_or(self.pattern == group, |prefix| group.starts_with(prefix))
     }
 }

@@ -3,7 +3,7 @@
 //! Each is known at both ends, so that either can leave and nothing stays behind. One member's
 //! lock is never held while another's is taken.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -12,11 +12,15 @@ use super::block::Block;
 use super::reception::Refusal;
 use super::turn::Turn;
 use crate::protocol::post::{FailureIndication, MessageId};
-use crate::protocol::{ClientId, Status};
+use crate::protocol::{ClientId, Status, Target};
 
 /// A client may always await this many. Beyond that they count in batches of this size towards
 /// the hub's budget.
 const BATCH: usize = 16;
+
+/// Room for a response of this cost is set aside when its message is accepted, so that a
+/// confirmation is never refused.
+pub(super) const SMALL_RESPONSE: usize = 512;
 
 const TOO_MANY: Refusal = Refusal(Status::NO_BUFFER, "too many of your messages await responses");
 
@@ -31,14 +35,17 @@ struct Books {
     /// How many of `awaited` the hub's budget knows of.
     charged: usize,
     /// What this client owes to others.
-    owed: HashSet<(ClientId, MessageId)>,
+    owed: BTreeSet<(MessageId, ClientId)>,
 }
 
 #[derive(Clone, Copy)]
 pub(super) struct Ask {
     pub(super) answerer: ClientId,
     pub(super) expires: Instant,
+    /// The asker can open a response that is not in the clear.
     pub(super) sealed: bool,
+    /// The message may be answered but is no request, so it is forgotten sooner than another is refused.
+    pub(super) optional: bool,
 }
 
 /// Opens a client's books, if it is still here.
@@ -56,14 +63,20 @@ fn with_books<R>(turn: &Turn<'_>, of: ClientId, change: impl FnOnce(&mut Books) 
 /// Notes that the turn's client awaits responses to these messages. It must come before they are
 /// queued, or a response could get here first.
 pub(super) fn begin(turn: &Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), Refusal> {
-    let (asker, most) = (turn.member.id, turn.hub.budget.most_awaited(&turn.rules.limits).max(BATCH));
+    let (asker, budget, limits) = (turn.member.id, &turn.hub.budget, &turn.rules.limits);
+    let room = budget.outbox_limit(limits).checked_sub(turn.member.outbox.replies_held()).ok_or(TOO_MANY)?;
+    let most = budget.most_awaited(limits).min(room / SMALL_RESPONSE).max(BATCH);
     let mut expired = Vec::new();
     let noted = with_books(turn, asker, |books| {
-        if books.awaited.len() >= BATCH && books.next_expiry.is_some_and(|next| next <= turn.now) {
-            expired.extend(books.awaited.extract_if(|_, ask| ask.expires <= turn.now));
-            // Not too soon, or a steady stream of expiries would have every message pay for a sweep.
-            let soonest = turn.now + std::time::Duration::from_millis(100);
-            books.next_expiry = books.awaited.values().map(|ask| ask.expires.max(soonest)).min();
+        for id in ids {
+            if books.awaited.get(id).is_some_and(|old| ask.optional || old.expires <= turn.now) {
+                expired.extend(books.awaited.remove_entry(id));
+            }
+        }
+        if ask.optional && books.awaited.len() >= most {
+            let mut expiries = Vec::from_iter(books.awaited.values().map(|ask| ask.expires));
+            let middle = *expiries.select_nth_unstable(books.awaited.len() / 2).1;
+            expired.extend(books.awaited.extract_if(|_, ask| ask.optional && ask.expires <= middle));
         }
         if books.awaited.len() >= most {
             return Err(TOO_MANY);
@@ -75,25 +88,62 @@ pub(super) fn begin(turn: &Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), 
         books.next_expiry = Some(books.next_expiry.map_or(ask.expires, |next| next.min(ask.expires)));
         Ok(())
     });
-    for (id, ask) in expired {
-        with_books(turn, ask.answerer, |books| books.owed.remove(&(asker, id)));
-    }
+    forget(turn, expired);
     noted.unwrap_or(Err(Refusal::CLOSING))?;
-    with_books(turn, ask.answerer, |books| books.owed.extend(ids.iter().map(|&id| (asker, id))));
+    with_books(turn, ask.answerer, |books| books.owed.extend(ids.iter().map(|&id| (id, asker))));
     Ok(())
 }
 
-/// What `asker` awaits under this id, if it is from the turn's client and not overdue.
-pub(super) fn owed(turn: &Turn<'_>, asker: ClientId, id: MessageId) -> Option<Ask> {
-    let ask = with_books(turn, asker, |books| books.awaited.get(&id).copied())??;
-    (ask.answerer == turn.member.id && ask.expires > turn.now).then_some(ask)
+/// Forgets what the turn's client has awaited for too long.
+pub(super) fn expire(turn: &mut Turn<'_>) {
+    let next = turn.member.asks.0.lock().as_ref().and_then(|books| books.next_expiry);
+    if next.is_some_and(|next| turn.has_reached(next)) {
+        // Not too soon again, or a steady stream of expiries would have every turn pay for a sweep.
+        let soonest = turn.now + std::time::Duration::from_millis(100);
+        let expired = with_books(turn, turn.member.id, |books| {
+            let expired = Vec::from_iter(books.awaited.extract_if(|_, ask| ask.expires <= turn.now));
+            books.next_expiry = books.awaited.values().map(|ask| ask.expires.max(soonest)).min();
+            expired
+        });
+        forget(turn, expired.unwrap_or_default());
+        turn.wake_at(soonest);
+    }
+}
+
+/// Tells those who were asked that the turn's client no longer awaits these.
+fn forget(turn: &Turn<'_>, asks: impl IntoIterator<Item = (MessageId, Ask)>) {
+    for (id, ask) in asks {
+        with_books(turn, ask.answerer, |books| books.owed.remove(&(id, turn.member.id)));
+    }
+}
+
+/// The connection at this address that awaits this response from the turn's client, and in time.
+pub(super) fn owed(turn: &Turn<'_>, to: Target, id: MessageId) -> Option<(ClientId, Ask)> {
+    let awaits = |asker| {
+        let ask = with_books(turn, asker, |books| books.awaited.get(&id).copied())??;
+        (ask.answerer == turn.member.id && ask.expires > turn.now).then_some((asker, ask))
+    };
+    match to {
+        Target::Client(asker) => awaits(asker),
+        Target::Key(key) => {
+            let with_id = (id, ClientId::new(0))..=(id, ClientId::new(u64::MAX));
+            let askers = with_books(turn, turn.member.id, |books| {
+                Vec::from_iter(books.owed.range(with_id).map(|(_, asker)| *asker))
+            })?;
+            askers
+                .into_iter()
+                .filter(|&asker| turn.hub.registry.with(asker, |asker| asker.key()) == Some(Some(key)))
+                .find_map(awaits)
+        }
+        Target::Group => None,
+    }
 }
 
 /// Forgets messages that have been answered, or were not queued after all.
 pub(super) fn end(turn: &Turn<'_>, asker: ClientId, answerer: ClientId, ids: &[MessageId]) {
     for id in ids {
         with_books(turn, asker, |books| books.awaited.remove(id));
-        with_books(turn, answerer, |books| books.owed.remove(&(asker, *id)));
+        with_books(turn, answerer, |books| books.owed.remove(&(*id, asker)));
     }
 }
 
@@ -101,11 +151,12 @@ pub(super) fn end(turn: &Turn<'_>, asker: ClientId, answerer: ClientId, ids: &[M
 pub(super) fn abandon(turn: &mut Turn<'_>) {
     let Some(mut books) = turn.member.asks.0.lock().take() else { return };
     turn.hub.budget.set_awaited(&mut books.charged, 0);
-    for (id, ask) in books.awaited {
-        with_books(turn, ask.answerer, |books| books.owed.remove(&(turn.member.id, id)));
-    }
-    for (asker, id) in books.owed {
-        if with_books(turn, asker, |books| books.awaited.remove(&id)).flatten().is_some() {
+    forget(turn, books.awaited);
+    for (id, asker) in books.owed {
+        if with_books(turn, asker, |books| books.awaited.remove(&id))
+            .flatten()
+            .is_some_and(|ask| !ask.optional)
+        {
             turn.insist(
                 asker,
                 &Block::notice(&FailureIndication { id, status: Status::CONNECTION_ERROR }, 0),

@@ -31,6 +31,17 @@ impl Budget {
         usize::try_from(self.queued.load(Relaxed) + unreported).unwrap_or(0)
     }
 
+    /// Whether half the total is used.
+    pub(super) fn is_short(&self, limits: &Limits) -> bool {
+        usize::try_from(self.queued.load(Relaxed)).is_ok_and(|queued| queued > limits.total_queue / 2)
+    }
+
+    /// The largest block that may be queued just now, even in an empty outbox. Without this bound,
+    /// one large message to many recipients that do not read would use up the total.
+    pub(super) fn largest_block(&self, limits: &Limits) -> usize {
+        if self.is_short(limits) { 4 * self.outbox_limit(limits) } else { usize::MAX }
+    }
+
     /// What one outbox may hold just now.
     ///
     /// Once half the total is used, the limit falls with the cube of what is left, so the fullest

@@ -120,6 +120,10 @@ impl From<Fault> for Close {
 
 impl From<io::Error> for Close {
     fn from(error: io::Error) -> Self {
+        // A transport with a framing of its own reports the client's mistakes this way.
+        if let Some(fault) = error.get_ref().and_then(|inner| inner.downcast_ref::<Fault>()) {
+            return fault.clone().into();
+        }
         let reason = match error.kind() {
             // TLS without close_notify. Frames show their own ends, so nothing can be cut unseen.
             io::ErrorKind::UnexpectedEof => return CloseReason::ClientClosed.into(),

@@ -171,7 +171,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         let (listening, encoding) = (self.inbound.is_listening(), self.inbound.encoding());
         if let Err(reason) = self.standing.review(turn, listening, encoding, &mut self.outbound.responses) {
             self.begin_closing(reason.into(), turn);
-            return if reason == CloseReason::DeadPeer {
+            return if matches!(reason, CloseReason::DeadPeer | CloseReason::Stalled) {
                 Poll::Ready(())
             } else {
                 self.enter(Phase::Draining, cx)

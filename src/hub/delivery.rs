@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use super::access::Right;
 use super::asks::{self, Ask};
 use super::block::Block;
 use super::reception::{Needs, Refusal};
 use super::turn::Turn;
 use crate::protocol::message::Failures;
 use crate::protocol::post::{Flags, MessageId, SendResponse};
-use crate::protocol::{ClientId, Encoding, Status, borrowed};
+use crate::protocol::{Address, ClientId, Encoding, Status, borrowed};
 
 #[derive(Clone, Debug)]
 pub(super) struct Delivery {
@@ -72,18 +73,38 @@ impl Delivery {
         self.to = to;
     }
 
+    /// How many it still holds, as waiting or as failed.
+    pub(super) fn recipients(&self) -> usize {
+        self.to.len() + self.outcome.failures.len()
+    }
+
+    /// While a message to a group has waited, members may have left and rights been withdrawn.
+    pub(super) fn recheck_group(&mut self, turn: &mut Turn<'_>) {
+        let Some(group) = self.needs.address.as_ref().and_then(Address::group) else { return };
+        let allowed = turn.rules.access.may(Right::Send, group, turn.member.key());
+        let gone = Vec::from_iter(
+            self.to.extract_if(.., |&mut member| !allowed || !turn.hub.groups.has(group, member)),
+        );
+        let why = if allowed {
+            Refusal(Status::NO_SERVICE, "the member has left the group")
+        } else {
+            Refusal(Status::DENIED, "you may no longer send to that group")
+        };
+        gone.into_iter().for_each(|member| self.refused(turn, member, why));
+    }
+
     fn offer(&self, turn: &mut Turn<'_>, block: &Block, recipient: ClientId) -> Result<(), Refusal> {
         let (sender, flags) = (turn.member.id, self.needs.flags);
         if self.ttl > 0 {
             let expires = turn.now + Duration::from_millis(self.ttl.into());
-            asks::begin(
-                turn,
-                &self.ids,
-                Ask { answerer: recipient, expires, sealed: !flags.has(Flags::CLEAR) },
-            )?;
+            let sealed = !flags.has(Flags::CLEAR) || turn.member.peer.spot.is_some();
+            let optional = !flags.has(Flags::REQUEST | Flags::CONFIRM);
+            asks::begin(turn, &self.ids, Ask { answerer: recipient, expires, sealed, optional })?;
         }
-        let queued =
-            turn.queue(recipient, block, |outbox, limit| outbox.offer(sender, block, &self.needs, limit));
+        let has_room = flags.has(Flags::RESPONSE) && block.cost() <= asks::SMALL_RESPONSE;
+        let queued = turn.queue(recipient, block, |outbox, limit| {
+            outbox.offer(sender, block, &self.needs, if has_room { usize::MAX } else { limit })
+        });
         match queued {
             Ok(()) if flags.has(Flags::RESPONSE) => asks::end(turn, recipient, sender, &self.ids),
             Err(_) if self.ttl > 0 => asks::end(turn, sender, recipient, &self.ids),

@@ -84,6 +84,10 @@ impl Groups {
         self.change(name, |group| group.watchers.remove(&id));
     }
 
+    pub(super) fn has(&self, name: &str, id: ClientId) -> bool {
+        self.read(name, |group| group.members.contains_key(&id)).unwrap_or(false)
+    }
+
     /// Up to `most` members in order of id, from the one after `after`.
     pub(super) fn page(&self, name: &str, after: ClientId, most: usize) -> Vec<Contact> {
         self.read(name, |group| group.after(after).take(most).copied().collect()).unwrap_or_default()

@@ -14,6 +14,8 @@ pub(super) struct Lanes {
     lanes: HashMap<ClientId, Lane>,
     /// The same senders. The first is being served.
     turns: VecDeque<ClientId>,
+    /// How far a large first block has reached into the last eighth, which is made up to others.
+    overshoot: usize,
 }
 
 struct Lane {
@@ -30,15 +32,25 @@ impl Lanes {
 
     /// Queues a block, if its sender's share of an outbox that holds `held` of `limit` bytes allows.
     pub(super) fn offer(&mut self, from: ClientId, block: &Block, held: usize, limit: usize) -> bool {
-        let cost = block.cost();
+        let (cost, shared) = (block.cost(), limit - limit / 8);
+        self.overshoot = self.overshoot.min(held.saturating_sub(shared));
+        let has_reserve = held - self.overshoot < limit;
         let lane = match self.lanes.entry(from) {
             Entry::Occupied(lane)
-                if within_share(lane.get().cost + cost, self.turns.len(), held + cost, limit) =>
+                if within_share(
+                    lane.get().cost + cost,
+                    self.turns.len(),
+                    shared.saturating_sub(held + cost),
+                ) || (lane.get().cost + cost <= limit / 1024 && has_reserve) =>
             {
                 lane.into_mut()
             }
-            // A sender with nothing queued gets one block in, whatever its size, until the outbox is full.
-            Entry::Vacant(lane) if held < limit => {
+            // A sender with nothing queued gets one block in: of any size while the shared part has
+            // room, and after that one of ordinary size from the last eighth.
+            Entry::Vacant(lane) if held < shared || (cost <= 2 * QUANTUM && has_reserve) => {
+                if held < shared {
+                    self.overshoot = (held + cost).saturating_sub(shared);
+                }
                 self.turns.push_back(from);
                 lane.insert(Lane { blocks: VecDeque::new(), cost: 0, credit: QUANTUM as isize })
             }
@@ -77,14 +89,13 @@ impl Lanes {
     }
 }
 
-/// Whether a sender may hold `lane` bytes when that brings the outbox to `held`.
+/// Whether a sender may hold `lane` bytes when that leaves `free` of the shared seven eighths.
 ///
 /// The share follows the free space (Choudhury and Hahne's dynamic threshold), so there is always
 /// some left for a newcomer and nothing need be evicted. A lone sender gets three quarters of the
 /// limit, and many get equal parts of that. The last eighth is kept for senders that hold very little.
-fn within_share(lane: usize, senders: usize, held: usize, limit: usize) -> bool {
-    let free = (limit - limit / 8).saturating_sub(held);
-    lane.saturating_mul(senders) <= free.saturating_mul(6) || (lane <= limit / 1024 && held <= limit)
+fn within_share(lane: usize, senders: usize, free: usize) -> bool {
+    lane.saturating_mul(senders) <= free.saturating_mul(6)
 }
 
 #[cfg(test)]
@@ -134,6 +145,14 @@ mod tests {
         (1..=100).for_each(|flooder| outbox.flood(flooder, 1024));
         assert!((0..10).all(|_| outbox.offer(0, 128)));
         assert!(outbox.held <= LIMIT);
+    }
+
+    #[test]
+    fn large_messages_get_in_beside_a_flood_and_leave_room_for_quiet_senders() {
+        let mut outbox = Outbox::default();
+        outbox.flood(1, 1024);
+        assert!(outbox.offer(2, 1 << 20) && !outbox.offer(3, 1 << 20));
+        assert!((4..100).all(|quiet| outbox.offer(quiet, 128)));
     }
 
     #[test]

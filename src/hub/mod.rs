@@ -133,7 +133,7 @@ impl Hub {
     pub fn serve<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S, peer: Peer) -> Connection<S> {
         let hub = &self.0;
         let alive = hub.alive.subscribe();
-        let member = Arc::new(Member::new(ClientId::new(hub.next_id.fetch_add(1, Ordering::Relaxed)), peer));
+        let member = Arc::new(Member::new(peer.spot.unwrap_or_else(|| self.reserve_id()), peer));
         hub.registry.insert(member.clone());
         // After the insertion, so that a shutdown either finds this member or is seen here.
         if hub.stopping.load(Ordering::SeqCst) {
@@ -141,6 +141,10 @@ impl Hub {
         }
         hub.totals.opened();
         Connection::new(hub.clone(), member, stream, alive)
+    }
+
+    pub(crate) fn reserve_id(&self) -> ClientId {
+        ClientId::new(self.0.next_id.fetch_add(1, Ordering::Relaxed))
     }
 
     /// Applies new rules to everyone, who each lose at once what these no longer allow.

@@ -150,6 +150,10 @@ impl Outbox {
         held.cost -= delivered.cost;
     }
 
+    pub(super) fn replies_held(&self) -> usize {
+        self.0.lock().replies.as_ref().map_or(0, |replies| replies.1)
+    }
+
     pub(super) fn held(&self) -> Load {
         self.0.lock().held
     }

@@ -41,13 +41,20 @@ impl Parking {
         self.behind.contains(&recipient)
     }
 
-    /// Past this the sender is not read.
+    /// Past this the sender is not read. The library stays below it, unless the hub is short of memory.
     pub(super) fn is_full(&self, turn: &Turn<'_>) -> bool {
-        self.cost > turn.hub.budget.outbox_limit(&turn.rules.limits) / 2
+        let (budget, limits) = (&turn.hub.budget, &turn.rules.limits);
+        self.cost
+            > if budget.is_short(limits) {
+                budget.outbox_limit(limits) / 2
+            } else {
+                limits.payload.saturating_add(1 << 20)
+            }
     }
 
     pub(super) fn park(&mut self, turn: &mut Turn<'_>, delivery: Delivery, block: Block) {
-        let cost = block.cost() + size_of::<Parked>() + 32 * (delivery.to.len() + delivery.requests.len());
+        let cost =
+            block.cost() + size_of::<Parked>() + 32 * (delivery.recipients() + delivery.requests.len());
         self.charge(turn, cost as isize);
         self.behind.extend(&delivery.to);
         let until = turn.now + Duration::from_millis(delivery.wait.into());
@@ -62,6 +69,7 @@ impl Parking {
         self.behind.clear();
         self.parked.retain_mut(|Parked { delivery, block, until, cost }| {
             let waiting = delivery.to.len();
+            delivery.recheck_group(turn);
             delivery.attempt(turn, block, turn.now < *until, |recipient| self.behind.contains(&recipient));
             moved |= delivery.to.len() < waiting;
             self.behind.extend(&delivery.to);

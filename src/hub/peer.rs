@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::identity::proof::Channel;
-use crate::protocol::KeyId;
+use crate::protocol::{ClientId, KeyId};
 
 /// What the caller of [`Hub::serve`](super::Hub::serve) knows of the other end.
 ///
@@ -20,6 +20,8 @@ pub struct Peer {
     pub key: Option<KeyId>,
     /// A name for the log.
     pub name: Option<String>,
+    /// A Spot client, and the id that it was told in its handshake.
+    pub(crate) spot: Option<ClientId>,
     pub(super) channel: Option<Channel>,
     names: Option<Arc<NameCheck>>,
 }

@@ -1,7 +1,7 @@
 //! Which messages a connection takes.
 
 use crate::protocol::post::{CardId, Flags, card_id};
-use crate::protocol::{Address, Status};
+use crate::protocol::{Address, MAX_RELAY_BYTES, Status, spot};
 
 /// A status other than `SUCCESS`, and the reason for people.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,12 +20,29 @@ pub(super) struct Needs {
     pub(super) address: Option<Address>,
     pub(super) flags: Flags,
     pub(super) card: Option<CardId>,
-    /// The payload is short enough for a core relay.
-    pub(super) short: bool,
+    pub(super) size: Size,
+}
+
+/// The smallest kind of message that a payload fits in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Size {
+    Relay,
+    Spot,
+    Large,
+}
+
+impl Size {
+    pub(super) fn of(payload: &[u8]) -> Self {
+        match payload.len() {
+            ..=MAX_RELAY_BYTES => Self::Relay,
+            len if len <= spot::MAX_BODY => Self::Spot,
+            _ => Self::Large,
+        }
+    }
 }
 
 impl Needs {
-    pub(super) const RELAY: Self = Self { address: None, flags: Flags::CLEAR, card: None, short: true };
+    pub(super) const RELAY: Self = Self { address: None, flags: Flags::CLEAR, card: None, size: Size::Relay };
 
     fn endpoint(&self) -> &str {
         self.address.as_ref().map_or("", Address::endpoint)
@@ -40,6 +57,8 @@ pub(super) enum Reception {
     /// It has not said hello.
     Core,
     Full(Box<Endpoints>),
+    /// It takes messages at every endpoint, and has its own way of sealing.
+    Spot,
 }
 
 #[derive(Default)]
@@ -76,6 +95,11 @@ impl Reception {
         let unsupported = |why| Err(Refusal(Status::UNSUPPORTED, why));
         match self {
             Self::Absent => Err(Refusal::ABSENT),
+            Self::Spot if needs.size == Size::Large => {
+                Err(Refusal(Status::TOO_LONG, "a Spot client takes 65535 bytes at most"))
+            }
+            Self::Spot if needs.flags.has(Flags::CONFIRM) => unsupported("a Spot client cannot confirm"),
+            Self::Spot => Ok(()),
             _ if needs.flags.has(Flags::RESPONSE) => Ok(()),
             Self::Core if needs.flags.has(Flags::REQUEST) || !needs.endpoint().is_empty() => Err(Refusal(
                 Status::NO_SERVICE,
@@ -84,7 +108,7 @@ impl Reception {
             Self::Core if needs.flags.has(Flags::CONFIRM) => {
                 unsupported("the recipient speaks only the core commands, and cannot confirm")
             }
-            Self::Core if !needs.short => {
+            Self::Core if needs.size != Size::Relay => {
                 unsupported("the recipient speaks only the core commands, and takes 1024 bytes at most")
             }
             Self::Core => Ok(()),
@@ -107,6 +131,7 @@ impl Reception {
             Self::Full(endpoints) if needs.card.is_some() && endpoints.card_ids.contains(&needs.card) => {
                 Ok(())
             }
+            Self::Spot if needs.card.is_none() => Ok(()),
             Self::Full(_) if needs.card.is_some() => Err(Refusal(
                 Status::STALE_CARD,
                 "another connection now receives there; send the message again",

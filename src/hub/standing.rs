@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -34,6 +35,8 @@ pub(super) struct Greeted {
     pub(super) parking: Parking,
     pub(super) last_heard: Instant,
     last_ping: Instant,
+    /// Since when messages have waited for credit.
+    starved_since: Option<Instant>,
 }
 
 impl Standing {
@@ -44,7 +47,7 @@ impl Standing {
     pub(super) fn greet(&mut self, turn: &Turn<'_>, window: Option<u64>) -> &Greeted {
         self.credit = window.and_then(|window| window.try_into().ok()).unwrap_or(i64::MAX);
         if turn.member.is_admitted() {
-            turn.member.outbox.set_reception(Reception::Full(Box::default()));
+            turn.member.outbox.set_reception(reception(turn, true));
         }
         self.greeted.insert(Box::new(Greeted {
             nonce: crate::identity::random(),
@@ -53,6 +56,7 @@ impl Standing {
             parking: Parking::default(),
             last_heard: turn.now,
             last_ping: turn.now,
+            starved_since: None,
         }))
     }
 
@@ -71,11 +75,7 @@ impl Standing {
     pub(super) fn try_admission(&self, turn: &Turn<'_>) {
         if turn.rules.access.admits(turn.member.key()) && !turn.member.admitted.swap(true, Ordering::Relaxed)
         {
-            turn.member.outbox.set_reception(if self.greeted.is_some() {
-                Reception::Full(Box::default())
-            } else {
-                Reception::Core
-            });
+            turn.member.outbox.set_reception(reception(turn, self.greeted.is_some()));
             turn.member.log_arrival(&turn.rules.access);
         }
     }
@@ -104,6 +104,18 @@ impl Standing {
 
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
         greeted.parking.retry(turn, encoding, out);
+        asks::expire(turn);
+        // A program may pause for as long as it likes, until the room that it takes is needed.
+        if self.credit > 0 || member.outbox.held().cost == 0 {
+            greeted.starved_since = None;
+        } else if turn
+            .has_reached(deadline(*greeted.starved_since.get_or_insert(turn.now), limits.stall_timeout))
+        {
+            if turn.hub.budget.is_short(limits) {
+                return Err(CloseReason::Stalled);
+            }
+            turn.wake_at(turn.now + Duration::from_secs(1));
+        }
         // While the hub is not reading, its pings still go out, and show the client that it lives.
         let quiet_since =
             if listening { greeted.last_heard.max(greeted.last_ping) } else { greeted.last_ping };
@@ -140,7 +152,21 @@ impl Standing {
     }
 }
 
+fn reception(turn: &Turn<'_>, greeted: bool) -> Reception {
+    match (turn.member.peer.spot.is_some(), greeted) {
+        (false, false) => Reception::Core,
+        (false, true) => Reception::Full(Box::default()),
+        // Nothing may come before the end of its handshake.
+        (true, false) => Reception::Absent,
+        (true, true) => Reception::Spot,
+    }
+}
+
 impl Greeted {
+    pub(super) fn acknowledged(&mut self) {
+        self.starved_since = None;
+    }
+
     fn give_up_forbidden_groups(&mut self, turn: &mut Turn<'_>) {
         let (hub, access, id, key) = (turn.hub, &turn.rules.access, turn.member.id, turn.member.key());
         for group in self.watched.extract_if(.., |group| !access.may(Right::Watch, group, key)) {

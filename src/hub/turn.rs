@@ -79,7 +79,8 @@ impl<'a> Turn<'a> {
         block: &Block,
         offer: impl FnOnce(&Outbox, usize) -> Offered,
     ) -> Result<(), Refusal> {
-        let limit = self.hub.budget.outbox_limit(&self.rules.limits);
+        let (budget, limits) = (&self.hub.budget, &self.rules.limits);
+        let limit = if block.cost() > budget.largest_block(limits) { 0 } else { budget.outbox_limit(limits) };
         let waker = self
             .hub
             .registry

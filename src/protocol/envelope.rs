@@ -89,6 +89,16 @@ impl Encoding {
         }
     }
 
+    /// A struct from a well-formed map, whose unknown keys are skipped.
+    pub(super) fn decode_fields<T: DeserializeOwned>(self, map: &[u8]) -> Result<T, String> {
+        let fields = field_names::<T>();
+        match self.select(map, &|key| fields.iter().copied().find(|field| *field == key)) {
+            Ok(entries) => self.parse(&self.join(&entries)),
+            Err(fault) if fault.kind == FaultKind::Malformed => Err("expected a map".to_owned()),
+            Err(fault) => Err(fault.to_string()),
+        }
+    }
+
     /// A map of these entries.
     fn join(self, entries: &Entries<'_>) -> Vec<u8> {
         let mut map = Vec::new();
@@ -160,13 +170,7 @@ impl<'a> Envelope<'a> {
     /// Decodes the command `C`, if the frame holds one.
     pub(crate) fn command<C: Command + DeserializeOwned>(&self) -> Result<Option<C>, Fault> {
         let Some(body) = self.value(C::KEY) else { return Ok(None) };
-        let fields = field_names::<C>();
-        let decoded =
-            match self.encoding.select(body, &|key| fields.iter().copied().find(|field| *field == key)) {
-                Ok(entries) => self.encoding.parse(&self.encoding.join(&entries)),
-                Err(fault) if fault.kind == FaultKind::Malformed => Err("expected a map".to_owned()),
-                Err(fault) => Err(fault.to_string()),
-            };
+        let decoded = self.encoding.decode_fields(body);
         decoded.map(Some).map_err(|why| invalid(format!("invalid {}: {why}", C::KEY)).answering(self.id))
     }
 

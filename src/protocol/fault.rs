@@ -91,3 +91,5 @@ impl fmt::Display for Fault {
         self.offset.map_or(Ok(()), |offset| write!(f, " (at byte {offset} of the frame)"))
     }
 }
+
+impl std::error::Error for Fault {}

@@ -43,6 +43,17 @@ impl Framer {
         matches!(self, Self::Cbor(scanner) if scanner.known_len() == 0)
     }
 
+    /// Gives how many of the `len` bytes of an unfinished frame the next scan can do without. The
+    /// caller must then leave those out.
+    pub(crate) fn forget(&mut self, len: usize) -> usize {
+        let spare = self.known_len().min(len).saturating_sub(1);
+        match self {
+            Self::Cbor(scanner) => scanner.forget(spare),
+            Self::Json(scanner) => scanner.next -= spare,
+        }
+        spare
+    }
+
     /// About how many items it takes to decode the frame just scanned, which has this length.
     pub(crate) fn take_effort(&mut self, len: usize) -> usize {
         match self {

@@ -12,6 +12,7 @@ pub(crate) mod payload;
 pub(crate) mod post;
 pub(crate) mod presence;
 pub(crate) mod session;
+pub mod spot;
 mod status;
 #[cfg(test)]
 mod tests;

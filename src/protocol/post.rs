@@ -77,7 +77,7 @@ pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 pub(crate) struct SendRequest<Text = String, Data = Vec<u8>> {
     #[serde(rename = "dst")]
     pub(crate) to: Text,
-    #[serde(rename = "mid", default)]
+    #[serde(rename = "mid", default, skip_serializing_if = "is_default")]
     pub(crate) id: MessageId,
     #[serde(rename = "flg", default)]
     pub(crate) flags: Flags,
@@ -148,13 +148,32 @@ pub(crate) struct MessageIndication<Text = String, Data = Vec<u8>> {
     pub(crate) ttl: u32,
     #[serde(rename = "flg", default)]
     pub(crate) flags: Flags,
-    #[serde(rename = "mid", default)]
+    #[serde(rename = "mid", default, skip_serializing_if = "is_default")]
     pub(crate) id: MessageId,
     #[serde(rename = "msg", default)]
     pub(crate) payload: Bytes<Data>,
 }
 
 pub(crate) type Arrival<'a> = MessageIndication<&'a str, &'a [u8]>;
+
+impl<'a> Arrival<'a> {
+    /// A core relay, seen as any other message.
+    #[inline]
+    pub(crate) fn relayed(from: ClientId, payload: &'a [u8]) -> Self {
+        let (id, flags) = (Bytes::default(), Flags::CLEAR);
+        Self {
+            from,
+            key: "",
+            return_to: "",
+            group: "",
+            endpoint: "",
+            ttl: 0,
+            flags,
+            id,
+            payload: Bytes(payload),
+        }
+    }
+}
 
 impl MessageIndication {
     pub(crate) fn borrow(&self) -> Arrival<'_> {

@@ -209,7 +209,7 @@ proptest! {
 
     #[test]
     fn addressed_messages_are_borrowed_as_serde_would_have_them(
-        (id, from, mid, flags, card) in (request_ids(), ids(), any::<[u8; 16]>(), any::<u8>(), any::<Option<[u8; 8]>>()),
+        (id, from, mid, flags, card) in (request_ids(), ids(), prop_oneof![Just([0; 16]), any::<[u8; 16]>()], any::<u8>(), any::<Option<[u8; 8]>>()),
         [wait, ttl] in [request_ids(), request_ids()],
         [to, key, return_to, group, endpoint] in ["(.{0,30})?"; 5],
         payload in payloads(5000),

@@ -28,19 +28,31 @@ pub(crate) struct Location {
     pub(crate) port: Option<u16>,
     /// What the URL's scheme says, if there is one.
     pub(crate) tls: Option<bool>,
+    /// For a WebSocket, the path and query.
+    pub(crate) path: Option<String>,
 }
 
 impl Location {
-    /// Reads `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`.
+    /// Reads `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`; or a `wss://`
+    /// or `ws://` URL.
     pub(crate) fn parse(text: &str) -> Result<Self, SetupError> {
         let wrong = |why: &str| SetupError(format!("\"{}\" is not a hub's address: {why}", Printable(text)));
-        let (tls, rest) = match text.trim().split_once("://") {
-            None => (None, text.trim()),
-            Some((scheme, rest)) => match scheme.to_ascii_lowercase().as_str() {
-                "tls" => (Some(true), rest.trim_end_matches('/')),
-                "tcp" => (Some(false), rest.trim_end_matches('/')),
-                _ => return Err(wrong("the scheme must be tls:// or tcp://")),
-            },
+        let (scheme, rest) = text.trim().split_once("://").unwrap_or(("", text.trim()));
+        let (rest, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let (tls, path) = match (scheme.to_ascii_lowercase().as_str(), path) {
+            (_, path) if !path.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                return Err(wrong("its path must be percent-encoded"));
+            }
+            (scheme @ ("wss" | "ws"), path) => {
+                (Some(scheme == "wss"), Some(format!("/{}", path.strip_prefix('/').unwrap_or(path))))
+            }
+            ("", "") => (None, None),
+            (scheme @ ("tls" | "tcp"), "" | "/") => (Some(scheme == "tls"), None),
+            _ => {
+                return Err(wrong(
+                    "a URL starts with tls://, tcp://, wss:// or ws://, and only the last two have a path",
+                ));
+            }
         };
         let (host, port) = match rest.rsplit_once(':') {
             Some((host, port)) if !rest.ends_with(']') && rest.parse::<Ipv6Addr>().is_err() => {
@@ -51,16 +63,24 @@ impl Location {
         };
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         let host = host.to_owned().try_into().map_err(|_| wrong("write HOST, HOST:PORT or [::1]:PORT"))?;
-        Ok(Self { host, port, tls })
+        Ok(Self { host, port, tls, path })
     }
 
     /// What [`Self::parse`] reads back as the same.
     pub(crate) fn url(&self) -> String {
-        format!("{}{self}", self.tls.map_or("", |tls| if tls { "tls://" } else { "tcp://" }))
+        match (self.tls, &self.path) {
+            (None, _) => self.to_string(),
+            (Some(tls), None) => format!("{}://{self}", if tls { "tls" } else { "tcp" }),
+            (Some(tls), Some(path)) => format!("{}://{self}{path}", if tls { "wss" } else { "ws" }),
+        }
     }
 
     pub(crate) fn port(&self) -> u16 {
-        self.port.unwrap_or(crate::protocol::DEFAULT_PORT)
+        self.port.unwrap_or(match (&self.path, self.tls) {
+            (None, _) => crate::protocol::DEFAULT_PORT,
+            (Some(_), Some(true)) => 443,
+            (Some(_), _) => 80,
+        })
     }
 
     /// Connects to whichever of the host's addresses answers first.
@@ -172,12 +192,25 @@ mod tests {
             ("::1", "[::1]:3030", None),
             ("[::1]", "[::1]:3030", None),
             ("TLS://[::1]:9/", "[::1]:9", Some(true)),
+            ("wss://hub.example.org/a/b?c", "hub.example.org:443", Some(true)),
+            ("ws://[::1]", "[::1]:80", Some(false)),
             ("tcp://127.0.0.1", "127.0.0.1:3030", Some(false)),
         ] {
             let location = Location::parse(text).unwrap();
             assert_eq!((location.to_string().as_str(), location.tls), (shown, tls));
+            assert_eq!(Location::parse(&location.url()).unwrap().url(), location.url());
         }
-        for text in ["", "host:", "host:0", "host:65536", "ftp://host", "two words", ":80"] {
+        for text in [
+            "",
+            "host:",
+            "host:0",
+            "host:65536",
+            "ftp://host",
+            "two words",
+            "ws://host/a\r\nb",
+            "tls://host/path",
+            ":80",
+        ] {
             assert!(Location::parse(text).is_err(), "{text}");
         }
     }

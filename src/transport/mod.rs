@@ -1,4 +1,4 @@
-//! Everything between a network or a file and a byte stream: TCP, TLS and certificates.
+//! Everything between a network or a file and a byte stream: TCP, TLS, certificates and WebSocket.
 
 #[cfg(feature = "daemon")]
 pub(crate) mod authority;
@@ -6,11 +6,15 @@ pub(crate) mod certificate;
 pub(crate) mod credentials;
 pub(crate) mod dial;
 pub(crate) mod file;
+pub(crate) mod http;
 pub(crate) mod pem;
 #[cfg(feature = "daemon")]
 pub(crate) mod server;
 pub(crate) mod socket;
+#[cfg(feature = "daemon")]
+pub(crate) mod spot;
 mod trust;
+pub(crate) mod websocket;
 
 use std::sync::{Arc, LazyLock};
 

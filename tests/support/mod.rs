@@ -5,6 +5,7 @@
 mod daemon;
 mod pki;
 mod process;
+mod web;
 mod wire;
 
 use std::time::Duration;
@@ -16,6 +17,7 @@ pub use pki::{Authority, Leaf, days_from_now};
 pub use process::{Finished, Running};
 use tokio::io::DuplexStream;
 use tokio::task::JoinHandle;
+pub use web::{WEB, WebSocket, close_of, next_message};
 pub use wire::{IDENTIFY, Raw, hex, relay_frame};
 
 /// Far longer than anything takes, so that only a hang reaches it.

@@ -34,6 +34,8 @@ pub(super) struct GroupSection {
     watch: Vec<String>,
     #[serde(default)]
     send: Vec<String>,
+    #[serde(default)]
+    spot_members: Vec<String>,
 }
 
 impl AccessSection {
@@ -43,7 +45,11 @@ impl AccessSection {
         if let Some(allowed) = &self.allow {
             access = access.allow(allowed.iter().map(|allowed| (allowed.key, allowed.name.clone())));
         }
-        for GroupSection { name, join, watch, send } in &self.group {
+        for GroupSection { name, join, watch, send, spot_members } in &self.group {
+            if name.ends_with('*') && !spot_members.is_empty() {
+                return Err(format!("spot_members needs the name of one group, and {name} stands for many"));
+            }
+            let join = &[&join[..], spot_members].concat();
             let who = |key, entries| self.who(&format!("{key} for the group {name}"), entries);
             access = access.group(
                 GroupRule::new(name)
@@ -53,6 +59,17 @@ impl AccessSection {
             );
         }
         Ok(access)
+    }
+
+    /// The groups that a Spot client with this key is put in: those whose deciding rule says so.
+    pub(crate) fn spot_groups(&self, key: KeyId) -> impl Iterator<Item = String> {
+        let rules = self.group.iter().enumerate().filter(move |(position, rule)| {
+            self.who("", &rule.spot_members).is_ok_and(|who| who.includes(Some(key)))
+                && !self.group[..*position]
+                    .iter()
+                    .any(|earlier| GroupRule::new(&earlier.name).covers(&rule.name))
+        });
+        rules.map(|(_, rule)| rule.name.clone())
     }
 
     fn who(&self, place: &str, entries: &[String]) -> Result<Who, String> {

@@ -12,7 +12,7 @@ mod values;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-pub(super) use sections::{Config, Listen, LogFormat, TlsFiles};
+pub(super) use sections::{Config, Listen, LogFormat, Protocol, TlsFiles};
 pub(super) use values::Endpoint;
 
 use crate::transport::{SetupError, file};
@@ -95,6 +95,9 @@ impl Config {
         drop(self.access.for_hub()?);
         let why = match &self.tls {
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
+            _ if self.listen.iter().any(Listen::has_stray_web_keys) => {
+                "spot, origins and trusted_proxies in [[listen]] need protocol = \"websocket\""
+            }
             None if self.listen.iter().any(|listen| listen.tls) => {
                 "a listener uses TLS, and there is no [tls] section; add one with cert, key and generate = true"
             }

@@ -1,8 +1,10 @@
 //! The sections and keys of the config file, with their defaults.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::access::{AccessSection, GroupSection};
@@ -29,11 +31,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             name: "hub".to_owned(),
-            listen: vec![Listen {
-                address: Endpoint::Localhost(DEFAULT_PORT),
-                tls: true,
-                dialled_as: Vec::new(),
-            }],
+            listen: vec![Listen::default()],
             tls: None,
             access: AccessSection::default(),
             limits: LimitsSection::default(),
@@ -65,6 +63,47 @@ pub(crate) struct Listen {
     pub(crate) tls: bool,
     #[serde(default, deserialize_with = "values::locations")]
     pub(crate) dialled_as: Vec<Location>,
+    #[serde(default)]
+    pub(crate) protocol: Protocol,
+    #[serde(default, deserialize_with = "values::origins")]
+    pub(crate) origins: Option<Vec<String>>,
+    #[serde(default, deserialize_with = "values::networks")]
+    pub(crate) trusted_proxies: Vec<IpNet>,
+    #[serde(default)]
+    pub(crate) spot: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Protocol {
+    #[default]
+    Stream,
+    Websocket,
+}
+
+impl Default for Listen {
+    fn default() -> Self {
+        Self {
+            address: Endpoint::Localhost(DEFAULT_PORT),
+            tls: true,
+            dialled_as: Vec::new(),
+            protocol: Protocol::Stream,
+            origins: None,
+            trusted_proxies: Vec::new(),
+            spot: false,
+        }
+    }
+}
+
+impl Listen {
+    pub(crate) fn trusts(&self, proxy: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&proxy))
+    }
+
+    pub(super) fn has_stray_web_keys(&self) -> bool {
+        self.protocol != Protocol::Websocket
+            && (self.spot || self.origins.is_some() || !self.trusted_proxies.is_empty())
+    }
 }
 
 fn yes() -> bool {

@@ -1,11 +1,12 @@
 //! The kinds of value in the config. Each is checked as it is read, so that an error has a line.
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use ipnet::IpNet;
 use serde::de::{Deserialize, Deserializer, Error};
 use toml::Value;
 
@@ -101,6 +102,35 @@ pub(super) fn locations<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ve
         .iter()
         .map(|text| Location::parse(text).map_err(Error::custom))
         .collect()
+}
+
+/// Each as a browser writes it: no path, and no port that is the scheme's own.
+pub(super) fn origins<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Vec<String>>, D::Error> {
+    let origin = |text: &String| {
+        let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
+        match text.split_once("://") {
+            None if text == "*" || text == "null" => Ok(text),
+            Some((scheme, place)) if !place.is_empty() && !place.contains(['/', '*', ' ']) => {
+                Ok(text.trim_end_matches(if scheme == "https" { ":443" } else { ":80" }).to_owned())
+            }
+            _ => Err(Error::custom(format_args!(
+                "\"{text}\" is not an origin, such as \"https://app.example.org\", or \"*\""
+            ))),
+        }
+    };
+    Vec::<String>::deserialize(deserializer)?.iter().map(origin).collect::<Result<_, _>>().map(Some)
+}
+
+pub(super) fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    let network = |text: &String| {
+        let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        network.map_err(|_| {
+            Error::custom(format_args!(
+                "\"{text}\" is not an IP address, or a network such as \"10.0.0.0/8\""
+            ))
+        })
+    };
+    Vec::<String>::deserialize(deserializer)?.iter().map(network).collect()
 }
 
 pub(super) fn path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {

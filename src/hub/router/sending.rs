@@ -9,7 +9,7 @@ use crate::hub::asks;
 use crate::hub::block::Packer;
 use crate::hub::delivery::Delivery;
 use crate::hub::groups::NOBODY;
-use crate::hub::reception::{Needs, Refusal};
+use crate::hub::reception::{Needs, Refusal, Size};
 use crate::protocol::message::{Failures, RelayRequest};
 use crate::protocol::post::{
     Arrival, CardRequest, CardResponse, Flags, LONGEST_WAIT, Post, SEALING_ALLOWANCE, SendRequest,
@@ -48,8 +48,8 @@ impl Run {
         let Delivery { needs, wait, ttl, .. } = &self.delivery;
         self.is_open()
             && needs.address.as_ref().is_some_and(|address| address.as_str() == post.to)
-            && (needs.flags, needs.card, needs.short, *wait, *ttl)
-                == (post.flags, post.card, is_short(post), post.wait, post.ttl)
+            && (needs.flags, needs.card, needs.size, *wait, *ttl)
+                == (post.flags, post.card, Size::of(post.payload.0), post.wait, post.ttl)
             && !post.flags.has(Flags::RESPONSE | Flags::ANY)
             && (*ttl == 0 || !self.delivery.ids.contains(&post.id))
     }
@@ -59,10 +59,6 @@ fn has_repeats(ids: &[ClientId]) -> bool {
     let mut ids = ids.to_vec();
     ids.sort_unstable();
     ids.windows(2).any(|pair| pair[0] == pair[1])
-}
-
-fn is_short(post: &Post<'_>) -> bool {
-    post.payload.0.len() <= MAX_RELAY_BYTES
 }
 
 impl Router<'_, '_> {
@@ -109,7 +105,7 @@ impl Router<'_, '_> {
                 Status::TOO_LONG,
                 format!("this hub carries {} bytes at most", self.turn.rules.limits.payload),
             ))
-        } else if self.run.takes_post(post) && post.return_to.is_empty() {
+        } else if self.run.takes_post(post) && check_endpoint(post.return_to).is_ok() {
             Ok(())
         } else {
             self.start_run(post).map_err(|fault| (fault.kind.on_the_wire().1, fault.to_string()))
@@ -153,7 +149,7 @@ impl Router<'_, '_> {
             address: Some(address.clone()),
             flags: post.flags,
             card: post.card,
-            short: is_short(post),
+            size: Size::of(post.payload.0),
         };
 
         self.run.delivery.to.clear();
@@ -164,11 +160,12 @@ impl Router<'_, '_> {
                 self.run.delivery.to.first().ok_or(NOBODY)?;
             }
             _ => {
-                let recipient = self.resolve(&address, &needs)?;
-                self.run.delivery.to.push(recipient);
-                if post.flags.has(Flags::RESPONSE) {
-                    self.check_response(post, recipient)?;
-                }
+                let recipient = if post.flags.has(Flags::RESPONSE) {
+                    self.asker(&address, post)
+                } else {
+                    self.resolve(&address, &needs)
+                };
+                self.run.delivery.to.push(recipient?);
             }
         }
         let Run { delivery, key, .. } = &mut *self.run;
@@ -195,9 +192,10 @@ impl Router<'_, '_> {
         }
     }
 
-    fn check_response(&self, post: &Post<'_>, asker: ClientId) -> Result<(), Refusal> {
-        match asks::owed(self.turn, asker, post.id) {
-            Some(ask) if ask.sealed || post.flags.has(Flags::CLEAR) => Ok(()),
+    /// The connection at that address which awaits this response.
+    fn asker(&self, address: &Address, post: &Post<'_>) -> Result<ClientId, Refusal> {
+        match asks::owed(self.turn, address.target(), post.id) {
+            Some((asker, ask)) if ask.sealed || post.flags.has(Flags::CLEAR) => Ok(asker),
             Some(_) => Err(Refusal(
                 Status::UNSUPPORTED,
                 "the message was in the clear, so its sender could not open a sealed response",
@@ -245,12 +243,8 @@ fn check_flags(post: &Post<'_>, address: &Address) -> Result<(), &'static str> {
     let broken = [
         (flags.0 > Flags::ALL.0, "flg has a flag that this hub does not know"),
         (wait.max(ttl) > LONGEST_WAIT, "wai and ttl are an hour at most"),
-        (flags.has(Flags::ERROR) && !flags.has(Flags::RESPONSE), "only a response can be an error"),
         (flags.has(Flags::RESPONSE) && (ttl > 0 || wait > 0), "a response cannot be answered, nor wait"),
-        (
-            flags.has(Flags::RESPONSE) && address.client().is_none(),
-            "a response goes to the number of the connection that asked",
-        ),
+        (flags.has(Flags::RESPONSE) && to_group, "a response goes to the client that asked"),
         (
             flags.has(Flags::REQUEST) && flags.has(Flags::CONFIRM),
             "a message is a request or is confirmed, and not both",

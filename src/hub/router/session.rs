@@ -85,6 +85,11 @@ impl Router<'_, '_> {
 
     pub(super) fn acknowledge(&mut self, _: u32, acknowledgement: Acknowledgement) -> Result<(), Fault> {
         self.turn.work += 1;
+        self.standing
+            .greeted
+            .iter_mut()
+            .filter(|_| acknowledgement.weight > 0)
+            .for_each(|greeted| greeted.acknowledged());
         self.standing.credit = self.standing.credit.saturating_add_unsigned(acknowledgement.weight);
         Ok(())
     }

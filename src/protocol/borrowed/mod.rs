@@ -184,7 +184,7 @@ pub(crate) fn decode_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
         endpoint: fields.next(b"\x63ept", Cursor::text)?.unwrap_or_default(),
         ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
         flags: Flags(fields.next(b"\x63flg", Cursor::number)??),
-        id: fields.next(b"\x63mid", Cursor::array)??,
+        id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
         payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
     };
     *input = fields.end()?;
@@ -199,7 +199,9 @@ pub(crate) fn write_post(encoding: Encoding, id: u32, post: &Post<'_>, out: &mut
     write_opening(id, b"\x62ms", out);
     let mut fields = FieldWriter::new(out);
     fields.string(b"\x63dst", Major::Text, post.to.as_bytes());
-    fields.string(b"\x63mid", Major::Bytes, &post.id.0);
+    if post.id != Bytes::default() {
+        fields.string(b"\x63mid", Major::Bytes, &post.id.0);
+    }
     fields.number(b"\x63flg", post.flags.0.into());
     fields.unless_zero(b"\x63wai", post.wait);
     fields.unless_zero(b"\x63ttl", post.ttl);
@@ -229,6 +231,8 @@ pub(crate) fn encode_arrival(arrival: &Arrival<'_>, out: &mut Vec<u8>) {
     fields.unless_empty(b"\x63ept", arrival.endpoint);
     fields.unless_zero(b"\x63ttl", arrival.ttl);
     fields.number(b"\x63flg", arrival.flags.0.into());
-    fields.string(b"\x63mid", Major::Bytes, &arrival.id.0);
+    if arrival.id != Bytes::default() {
+        fields.string(b"\x63mid", Major::Bytes, &arrival.id.0);
+    }
     fields.string(PAYLOAD, Major::Bytes, arrival.payload.0);
 }

@@ -1,0 +1,206 @@
+//! One accepted connection, through TLS and any WebSocket and Spot handshakes, until the hub has it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::config::{Listen, Protocol};
+use super::gate::Pass;
+use super::names::Names;
+use super::service::{Service, Settings};
+use super::web;
+use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
+use crate::identity::proof::EXPORTER_LABEL;
+use crate::protocol::{KeyId, frame_bounds};
+use crate::transport::certificate::Certificate;
+use crate::transport::http::{self, Head};
+use crate::transport::socket::{self, Socket};
+use crate::transport::spot::{self, Spot};
+use crate::transport::websocket::{Frames, Role, WebSocket, upgrade};
+
+/// What the kernel may hold unsent for one client. Its queue is first come, first served, so a
+/// quiet sender's message waits behind all of it.
+#[cfg(target_os = "linux")]
+const KERNEL_QUEUE: u32 = 32 << 10;
+
+pub(super) struct Arrival {
+    service: Arc<Service>,
+    settings: Arc<Settings>,
+    listen: Arc<Listen>,
+    local: SocketAddr,
+    from: SocketAddr,
+    peer: Peer,
+    /// What a TLS client presented, which may be nothing.
+    chain: Option<Arc<[CertificateDer<'static>]>>,
+    pass: Pass,
+}
+
+/// A stream with a socket at the bottom.
+trait OnSocket: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    fn socket(&mut self) -> &mut Socket;
+}
+
+impl OnSocket for Socket {
+    fn socket(&mut self) -> &mut Socket {
+        self
+    }
+}
+
+impl OnSocket for TlsStream<Socket> {
+    fn socket(&mut self) -> &mut Socket {
+        self.get_mut().0
+    }
+}
+
+impl<S: OnSocket> OnSocket for Frames<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+}
+
+impl<S: OnSocket> OnSocket for Spot<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+}
+
+pub(super) async fn admit(
+    service: Arc<Service>,
+    listen: Arc<Listen>,
+    tcp: TcpStream,
+    from: SocketAddr,
+    pass: Pass,
+) -> io::Result<()> {
+    let settings = service.settings.load_full();
+    socket::tune(&tcp, settings.config.limits.dead_peer_timeout)?;
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(KERNEL_QUEUE)?;
+    let mut arrival = Arrival {
+        service,
+        settings,
+        listen,
+        local: tcp.local_addr()?,
+        from,
+        peer: Peer::default(),
+        chain: None,
+        pass,
+    };
+    if !arrival.listen.tls {
+        return arrival.speak(Socket::new(tcp)).await;
+    }
+
+    let tls = arrival.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
+    let mut stream = tls.server.acceptor.accept(Socket::new(tcp)).await?;
+    let session = stream.get_mut().1;
+    // Each of the hub's writes becomes one system call.
+    session.set_buffer_limit(Some(LARGEST_WRITE + (4 << 10)));
+    if let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None) {
+        arrival.peer = arrival.peer.channel(channel);
+    }
+    let chain = arrival.chain.insert(session.peer_certificates().unwrap_or_default().into());
+    if let Some(leaf) = chain.first().and_then(|der| Certificate::parse(der)) {
+        (arrival.peer.key, arrival.peer.name) =
+            (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);
+    }
+    arrival.speak(stream).await
+}
+
+impl Arrival {
+    async fn speak(self, stream: impl OnSocket) -> io::Result<()> {
+        match self.listen.protocol {
+            Protocol::Stream => self.hand_over(stream),
+            Protocol::Websocket => Box::pin(self.upgrade(stream)).await,
+        }
+    }
+
+    async fn upgrade(mut self, mut stream: impl OnSocket) -> io::Result<()> {
+        let request = Head::read_request(&mut stream).await?;
+        let not_http =
+            ("400 Bad Request", "This port speaks WebSocket; dial it with a ws:// or wss:// URL.\n");
+        let (request, acceptance) =
+            match (request.as_ref().ok_or(not_http).and_then(|request| self.judge(request)), request) {
+                (Ok(acceptance), Some(request)) => (request, acceptance),
+                (judged, request) => {
+                    let (status, text) = judged.err().unwrap_or(not_http);
+                    http::answer(
+                        &mut stream,
+                        request.as_ref(),
+                        status,
+                        "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n",
+                        text,
+                    )
+                    .await?;
+                    let origin = request
+                        .and_then(|request| request.header("origin"))
+                        .map(|origin| format!(", from {origin:.100}"));
+                    return Err(io::Error::other(format!(
+                        "it asked for no WebSocket that is given here ({status}{})",
+                        origin.unwrap_or_default()
+                    )));
+                }
+            };
+        stream.write_all(acceptance.as_bytes()).await?;
+        stream.flush().await?;
+
+        let config = &self.settings.config;
+        let largest = frame_bounds(config.limits.payload, 0).size as u64;
+        let mut socket = WebSocket::new(stream, Role::Server, request.rest, largest);
+        socket.ping_every(config.limits.dead_peer_timeout / 3);
+        if !self.listen.spot || request.start.1 != spot::PATH {
+            return self.hand_over(Frames::new(socket));
+        }
+        let id = self.service.hub.reserve_id();
+        let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
+        let (spot, key) = Spot::handshake(socket, &config.name, id, groups).await?;
+        (self.peer.key, self.peer.spot) = (Some(key), Some(id));
+        self.hand_over(spot)
+    }
+
+    /// The response that accepts the request, or the status and text with which to refuse it.
+    fn judge(&mut self, request: &Head) -> Result<String, (&'static str, &'static str)> {
+        let acceptance = upgrade::acceptance(request)?;
+        if !web::origin_may_connect(request, &self.listen) {
+            return Err((
+                "403 Forbidden",
+                "Pages from this origin may not connect. Add it to origins in the hub's [[listen]] section.\n",
+            ));
+        }
+        self.from = web::client_address(request, self.from, &self.listen);
+        match self.pass.count_under(self.from.ip(), &self.settings.config) {
+            Ok(()) => Ok(acceptance),
+            Err(_) => Err(("429 Too Many Requests", "Your address has too many connections to this hub.\n")),
+        }
+    }
+
+    fn hand_over(self, mut stream: impl OnSocket) -> io::Result<()> {
+        let Self { service, settings, listen, local, from, mut peer, chain, pass } = self;
+        stream.socket().move_to(&service.relay)?;
+        peer.address = Some(from);
+        pass.settle();
+        let mut connection =
+            service.hub.serve(stream, peer.dialled_as(Names::check(&service, listen, local, from)));
+        let id = connection.id();
+        if let Some(chain) = chain {
+            service.chains.lock().insert(id, chain.clone());
+            // A reload during the handshake has not seen this chain.
+            let now = service.settings.load();
+            if !Arc::ptr_eq(&now, &settings)
+                && now.tls.as_ref().is_some_and(|tls| !tls.server.accepts(&chain))
+            {
+                service.hub.dismiss(id, CloseReason::Revoked);
+            }
+        }
+        service.relay.clone().spawn(async move {
+            // By reference, or the task would have room for two of them.
+            (&mut connection).await;
+            service.chains.lock().remove(&id);
+            drop(pass);
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,157 @@
+//! A Spot client as a byte stream of frames. To the hub it is a client that has said hello, under
+//! the same rules as any other.
+
+mod translation;
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::websocket::{CloseCode, Data, Incoming, WebSocket};
+use crate::protocol::spot::{FromHub, Greeting, MAX_PACKET, ToHub};
+use crate::protocol::{ClientId, KeyId};
+use translation::{Output, Translator};
+
+pub(crate) const PATH: &str = "/_websocket";
+
+pub(crate) struct Spot<S> {
+    pub(crate) socket: WebSocket<S>,
+    /// The packet being read.
+    packet: Vec<u8>,
+    translator: Translator,
+    /// A ping's echo is still in the socket's output.
+    echoing: bool,
+}
+
+/// What the client has sent.
+enum Heard {
+    Packet(ToHub),
+    SignOfLife,
+    Closed,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
+    /// Challenges the client, and gives its key. `groups` says which to put it in.
+    pub(crate) async fn handshake(
+        mut socket: WebSocket<S>,
+        hub: &str,
+        id: ClientId,
+        groups: impl FnOnce(KeyId) -> Vec<String>,
+    ) -> io::Result<(Self, KeyId)> {
+        socket.largest_message = MAX_PACKET as u64;
+        let nonce = crate::identity::random::<32>().to_vec();
+        let greeting =
+            Greeting { hub: hub.to_owned(), connection: format!("{hub}.{id}"), nonce, ..Greeting::default() };
+        let mut spot = Self {
+            socket,
+            packet: Vec::new(),
+            translator: Translator::new(greeting.clone()),
+            echoing: false,
+        };
+        match spot.challenge(greeting).await {
+            Ok(key) => {
+                spot.translator.introduce(key, groups(key));
+                Ok((spot, key))
+            }
+            Err(error) => {
+                let _the_first_error_is_the_one_to_tell = poll_fn(|cx| spot.socket.poll_close(cx)).await;
+                Err(error)
+            }
+        }
+    }
+
+    async fn challenge(&mut self, greeting: Greeting) -> io::Result<KeyId> {
+        let challenge = FromHub::Handshake(greeting).serialise().map_err(io::Error::other)?;
+        self.socket.queue(Data::Binary, true, &challenge);
+        let why = loop {
+            match poll_fn(|cx| self.poll_heard(cx)).await? {
+                Heard::Packet(ToHub::Handshake(proof)) => {
+                    match crate::identity::verify(&proof.key, &challenge[1..], &proof.signature) {
+                        Some(key) => return Ok(key),
+                        None => break "the signature is wrong, or the key is not Ed25519 or P-256",
+                    }
+                }
+                Heard::Packet(_) => break "the handshake must come before any message",
+                Heard::SignOfLife => {}
+                Heard::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
+            }
+        };
+        Err(self.socket.fail(CloseCode::Policy, why))
+    }
+
+    /// Answers pings on the way.
+    fn poll_heard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Heard>> {
+        // A client that does not read its echoes is not read.
+        if self.echoing {
+            ready!(self.socket.poll_flush(cx))?;
+            self.echoing = false;
+        }
+        loop {
+            match ready!(self.socket.poll_incoming(cx, usize::MAX))? {
+                Incoming::Piece { kind: Data::Binary, bytes, last } => {
+                    self.packet.extend_from_slice(bytes);
+                    if last {
+                        break;
+                    }
+                }
+                Incoming::Piece { .. } | Incoming::Pong => return Poll::Ready(Ok(Heard::SignOfLife)),
+                Incoming::Closed => return Poll::Ready(Ok(Heard::Closed)),
+            }
+        }
+        let packet = std::mem::take(&mut self.packet);
+        Poll::Ready(match ToHub::parse(&packet) {
+            Ok(ToHub::Ping(_)) => {
+                self.socket.queue(Data::Binary, true, &packet);
+                self.echoing = true;
+                Ok(Heard::SignOfLife)
+            }
+            Ok(packet) => Ok(Heard::Packet(packet)),
+            Err(error) => Err(self.socket.fail(CloseCode::Protocol, &error.to_string())),
+        })
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Spot<S> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while !this.translator.read_frames(out) {
+            match ready!(this.poll_heard(cx))? {
+                Heard::Packet(ToHub::Message(message)) => this.translator.post(message),
+                Heard::Packet(_) => {
+                    return Poll::Ready(Err(this.socket.fail(CloseCode::Protocol, "the handshake is over")));
+                }
+                Heard::SignOfLife => this.translator.show_life(),
+                Heard::Closed => break,
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let Self { socket, translator, .. } = self.get_mut();
+        ready!(socket.poll_flush(cx))?;
+        translator.write_frames(bytes, |output| {
+            match output {
+                Output::Packet(packet) => {
+                    socket.queue(Data::Binary, true, &packet.serialise().map_err(io::Error::other)?)
+                }
+                Output::Farewell(reason) => socket.set_farewell(CloseCode::Policy, &reason),
+            }
+            Ok(())
+        })?;
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.get_mut().socket.poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.get_mut().socket.poll_close(cx)
+    }
+}

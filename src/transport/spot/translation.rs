@@ -1,0 +1,190 @@
+//! Between Spot's packets and the hub's frames. No I/O happens here.
+
+use std::collections::VecDeque;
+use std::io;
+
+use tokio::io::ReadBuf;
+
+use crate::protocol::message::ErrorResponse;
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::{Arrival, Flags, Post, SendResponse};
+use crate::protocol::presence::JoinRequest;
+use crate::protocol::session::{Acknowledgement, HelloRequest};
+use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
+use crate::protocol::{Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
+
+/// Spot does not mark its requests, so any message may be answered for this many milliseconds.
+const ANSWERABLE: u32 = 120_000;
+
+pub(super) enum Output {
+    Packet(FromHub),
+    /// Why the hub is about to close.
+    Farewell(String),
+}
+
+pub(super) struct Translator {
+    greeting: Greeting,
+    /// The client's `k.` address.
+    address: String,
+    to_hub: VecDeque<u8>,
+    from_hub: Vec<u8>,
+    framer: Framer,
+    /// The messages whose receipts are still to come, in order, without their bodies.
+    unreceipted: VecDeque<Message>,
+}
+
+impl Translator {
+    pub(super) fn new(greeting: Greeting) -> Self {
+        let framer = Framer::new(Encoding::Cbor);
+        Self {
+            greeting,
+            address: String::new(),
+            to_hub: VecDeque::new(),
+            from_hub: Vec::new(),
+            framer,
+            unreceipted: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn introduce(&mut self, key: KeyId, groups: Vec<String>) {
+        self.address = key.to_string();
+        self.greeting.groups = groups.iter().map(|group| group.clone().into_bytes()).collect();
+        self.send(|out| Encoding::Cbor.write(0, &HelloRequest { window: None }, out));
+        groups
+            .into_iter()
+            .for_each(|group| self.send(|out| Encoding::Cbor.write(0, &JoinRequest { group }, out)));
+    }
+
+    /// Also has it count towards the client's rate.
+    pub(super) fn show_life(&mut self) {
+        self.send(|out| Encoding::Cbor.write(0, &Acknowledgement { weight: 0 }, out));
+    }
+
+    pub(super) fn post(&mut self, message: Message) {
+        let flags = Flags(message.flags as u8 & (Flags::RESPONSE | Flags::ERROR | Flags::CLEAR).0);
+        let post = Post {
+            to: &message.recipient,
+            id: Bytes(message.id),
+            flags: flags | Flags::ANY.when(message.recipient.trim().starts_with("g.")),
+            ttl: if flags.has(Flags::RESPONSE) { 0 } else { ANSWERABLE },
+            return_to: own_endpoint(&message),
+            payload: Bytes(&message.body),
+            ..Post::default()
+        };
+        self.send(|out| borrowed::write_post(Encoding::Cbor, 0, &post, out));
+        self.unreceipted.push_back(Message { body: Vec::new(), ..message });
+    }
+
+    fn send(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let mut frames = Vec::from(std::mem::take(&mut self.to_hub));
+        write(&mut frames);
+        self.to_hub = frames.into();
+    }
+
+    /// Whether there was anything for the hub.
+    pub(super) fn read_frames(&mut self, out: &mut ReadBuf<'_>) -> bool {
+        let taken = self.to_hub.len().min(out.remaining());
+        out.put_slice(&self.to_hub.make_contiguous()[..taken]);
+        self.to_hub.drain(..taken);
+        if self.to_hub.is_empty() {
+            self.to_hub = VecDeque::new();
+        }
+        taken > 0
+    }
+
+    pub(super) fn write_frames(
+        &mut self,
+        bytes: &[u8],
+        mut emit: impl FnMut(Output) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let input = [&self.from_hub, bytes].concat();
+        let mut rest = &input[..];
+        while let Some(len) = self.framer.scan(rest, frame_bounds(MAX_BODY, 32)).map_err(io::Error::other)? {
+            let (frame, after) = rest.split_at(len);
+            rest = after;
+            self.translate(frame).map_err(io::Error::other)?.map_or(Ok(()), &mut emit)?;
+        }
+        self.from_hub = rest.to_vec();
+        Ok(())
+    }
+
+    fn translate(&mut self, mut frame: &[u8]) -> Result<Option<Output>, crate::protocol::Fault> {
+        let message = if let Some(arrival) = borrowed::read_arrival(&mut frame) {
+            Some(self.arrival(&arrival))
+        } else if let Some((from, payload)) = borrowed::read_indication(&mut frame) {
+            Some(self.arrival(&Arrival::relayed(from, payload)))
+        } else if borrowed::read_sent(&mut frame).is_some() {
+            self.receipt(Status::SUCCESS)
+        } else if let Some(envelope) = Envelope::open(Encoding::Cbor, frame)? {
+            if envelope.keys().any(|key| key == "HI") {
+                let ready = Greeting {
+                    ready: true,
+                    groups: std::mem::take(&mut self.greeting.groups),
+                    ..self.greeting.clone()
+                };
+                return Ok(Some(Output::Packet(FromHub::Handshake(ready))));
+            }
+            if let Some(ErrorResponse { text, closing: true, .. }) = envelope.command()? {
+                return Ok(Some(Output::Farewell(text)));
+            }
+            envelope.command()?.and_then(|SendResponse { status, .. }| self.receipt(status))
+        } else {
+            None
+        };
+        Ok(message.map(|message| Output::Packet(FromHub::Message(message))))
+    }
+
+    fn arrival(&self, arrival: &Arrival<'_>) -> Message {
+        let sender = if arrival.key.is_empty() {
+            format!("c.{}.{}", self.greeting.hub, arrival.from)
+        } else {
+            arrival.key.to_owned()
+        };
+        let recipient =
+            if arrival.group.is_empty() { self.address.clone() } else { format!("g.{}", arrival.group) };
+        // Other clients leave the id out when they expect no answer.
+        let has_id = arrival.id != Bytes::default() || arrival.ttl > 0 || arrival.flags.has(Flags::RESPONSE);
+        Message {
+            id: if has_id { arrival.id.0 } else { crate::identity::random() },
+            flags: u64::from(arrival.flags.0) & (Message::RESPONSE | Message::ERROR | Message::CLEAR),
+            recipient: at(recipient, arrival.endpoint),
+            sender: at(sender, arrival.return_to),
+            body: arrival.payload.0.to_vec(),
+        }
+    }
+
+    /// What goes back to the client, if its message was refused.
+    fn receipt(&mut self, status: Status) -> Option<Message> {
+        let message = self.unreceipted.pop_front().filter(|_| status != Status::SUCCESS)?;
+        let flags = Message::RESPONSE | Message::ERROR | Message::CLEAR;
+        if message.flags & Message::RESPONSE == 0 {
+            let endpoint = own_endpoint(&message);
+            let recipient = at(self.address.clone(), &endpoint[..endpoint.floor_char_boundary(128)]);
+            return Some(Message {
+                id: message.id,
+                flags,
+                recipient,
+                sender: message.recipient,
+                body: status.to_string().into(),
+            });
+        }
+        // A response causes no other, but its asker need not wait for one that it could not open.
+        if status == Status::UNSUPPORTED && message.flags & Message::CLEAR == 0 {
+            self.post(Message {
+                flags,
+                body: "UNSUPPORTED: the reply was encrypted for Spot clients".into(),
+                ..message
+            });
+        }
+        None
+    }
+}
+
+/// Whatever stands before the slash is the client's own invention, and is dropped.
+fn own_endpoint(message: &Message) -> &str {
+    message.sender.split_once('/').unwrap_or_default().1
+}
+
+fn at(address: String, endpoint: &str) -> String {
+    if endpoint.is_empty() { address } else { format!("{address}/{endpoint}") }
+}

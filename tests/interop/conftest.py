@@ -1,0 +1,57 @@
+"""Starts the programs that `cargo build` made, each in a folder of the test's own."""
+
+import os
+import re
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PROGRAMS = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
+
+
+class Site:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: list[subprocess.Popen[str]] = []
+
+    def start(self, *command: str | Path) -> subprocess.Popen[str]:
+        pipe = subprocess.PIPE
+        environment = {"PATH": os.environ["PATH"], "XDG_RUNTIME_DIR": str(self.folder)}
+        self.processes.append(
+            subprocess.Popen(command, cwd=self.folder, env=environment, stdout=pipe, stderr=pipe, text=True)
+        )
+        return self.processes[-1]
+
+    def hub(self, config: str, port: int = 0) -> tuple[subprocess.Popen[str], int]:
+        """Starts bhd, and gives its port."""
+        (self.folder / "bhub.toml").write_text(config)
+        hub = self.start(PROGRAMS / "bhd", "--config", "bhub.toml", "-p", str(port))
+        assert hub.stderr
+        for line in hub.stderr:
+            if found := re.search(r"listening on 127\.0\.0\.1:(\d+)", line):
+                return hub, int(found[1])
+        raise AssertionError("bhd did not start")
+
+    def station(self, url: str, *arguments: str) -> tuple[subprocess.Popen[str], str]:
+        """Starts a bhclient that stays connected, and gives its address."""
+        client = self.start(PROGRAMS / "bhclient", "-s", url, *arguments)
+        assert client.stderr
+        return client, client.stderr.readline().strip()
+
+    def bhclient(self, url: str, *arguments: str) -> str:
+        client = self.start(PROGRAMS / "bhclient", "-s", url, *arguments)
+        output, errors = client.communicate(timeout=30)
+        assert client.returncode == 0, errors
+        return output
+
+
+@pytest.fixture
+def site(tmp_path: Path) -> Iterator[Site]:
+    site = Site(tmp_path)
+    yield site
+    for process in site.processes:
+        process.kill()
+        process.wait()

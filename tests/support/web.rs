@@ -1,0 +1,45 @@
+//! WebSockets through tokio-tungstenite, which shares only its frame headers with the hub.
+
+use futures_util::StreamExt;
+use tokio_tungstenite::tungstenite::client::IntoClientRequest;
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use super::{Daemon, soon};
+
+pub const WEB: &str = "[[listen]]\naddress = \"localhost:0\"\ntls = false\nprotocol = \"websocket\"\n";
+
+pub type WebSocket = tokio_tungstenite::WebSocketStream<tokio::net::TcpStream>;
+
+impl Daemon {
+    /// An error is the HTTP status of the refusal.
+    pub async fn websocket(&self, path: &str, headers: &[(&'static str, &str)]) -> Result<WebSocket, u16> {
+        let mut request = format!("ws://{}{path}", self.address()).into_client_request().unwrap();
+        for (name, value) in headers {
+            request.headers_mut().insert(*name, value.parse().unwrap());
+        }
+        match soon(tokio_tungstenite::client_async(request, self.tcp().await)).await {
+            Ok((socket, _)) => Ok(socket),
+            Err(Error::Http(response)) => Err(response.status().as_u16()),
+            Err(error) => panic!("{error}"),
+        }
+    }
+}
+
+/// The next message that is not a ping.
+pub async fn next_message(socket: &mut WebSocket) -> Message {
+    loop {
+        match soon(socket.next()).await.unwrap().unwrap() {
+            Message::Ping(_) => {}
+            message => return message,
+        }
+    }
+}
+
+/// Reads up to the close frame, and gives its code and reason.
+pub async fn close_of(socket: &mut WebSocket) -> (u16, String) {
+    loop {
+        if let Message::Close(Some(frame)) = next_message(socket).await {
+            return (frame.code.into(), frame.reason.to_string());
+        }
+    }
+}
