@@ -25,12 +25,13 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `hub` | The `hub` module, to run a hub inside your own program |
+//! | `notation` | Reading CBOR diagnostic notation |
 //! | `daemon` (default) | The `bhd` program, and `hub` |
-//! | `cli` (default) | The `bhclient` program |
+//! | `cli` (default) | The `bhclient` program, and `notation` |
 
 #![cfg_attr(not(test), warn(clippy::expect_used, clippy::panic, clippy::unwrap_used))]
 
-mod cbor;
+pub mod cbor;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;

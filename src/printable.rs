@@ -2,6 +2,11 @@
 
 use std::fmt::{self, Write};
 
+/// A control character, or one that breaks or reorders a line.
+pub(crate) fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Displays bytes as text. Control characters other than tab, characters that reorder or break a
 /// line, and bytes that are not UTF-8 become escapes.
 pub(crate) struct Printable<T>(pub(crate) T);
@@ -15,7 +20,7 @@ impl<T: AsRef<[u8]>> fmt::Display for Printable<T> {
                     '\n' => f.write_str("\\n")?,
                     '\r' => f.write_str("\\r")?,
                     '\0'..' ' | '\x7f' => write!(f, "\\x{:02x}", u32::from(character))?,
-                    '\u{80}'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                    _ if is_unprintable(character) => {
                         write!(f, "{}", character.escape_unicode())?;
                     }
                     _ => f.write_char(character)?,

@@ -8,8 +8,10 @@ use clap::error::ErrorKind;
 use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use super::{bench, listen, presence, request, send, serve};
-use crate::client::Builder;
+use super::output::note;
+use super::{bench, cbor, listen, presence, request, send, serve};
+use crate::client::{Builder, Direction};
+use crate::protocol::Encoding;
 use crate::transport::dial::Location;
 use crate::{Client, Error};
 
@@ -58,6 +60,9 @@ pub(super) enum Command {
     Ping,
     /// Measure a running hub's throughput and latency
     Bench(bench::Options),
+    /// Read, write and check CBOR, with no hub
+    #[command(subcommand)]
+    Cbor(cbor::Command),
 }
 
 #[derive(Clone, Debug, clap::Args)]
@@ -94,6 +99,14 @@ pub(super) struct Connection {
     /// How long to wait for each answer from the hub
     #[arg(long, env = "BHUB_TIMEOUT", global = true, value_name = "TIME", default_value = "5s", value_parser = duration)]
     timeout: Duration,
+
+    /// How frames are written
+    #[arg(long, env = "BHUB_ENCODING", global = true, default_value = "cbor", value_parser = ["cbor", "json"])]
+    encoding: String,
+
+    /// Print every frame on stderr, after > when sent and < when received
+    #[arg(long, env = "BHUB_TRACE", global = true, value_parser = FalseyValueParser::new())]
+    trace: bool,
 }
 
 impl Args {
@@ -125,6 +138,16 @@ impl Connection {
         self.builder().reconnect(false).connect(&self.servers()).await
     }
 
+    /// What `--trace` does with a frame, which without it is nothing.
+    pub(super) fn tracer(&self) -> impl Fn(Direction, &str) + use<> {
+        let on = self.trace;
+        move |direction, frame| {
+            if on {
+                note(format_args!("{} {frame}", if direction == Direction::Sent { '>' } else { '<' }));
+            }
+        }
+    }
+
     pub(super) fn has_key(&self) -> bool {
         self.key.is_some() || self.cert.is_some()
     }
@@ -135,6 +158,12 @@ impl Connection {
 
     pub(super) fn builder(&self) -> Builder {
         let mut builder = Client::builder().timeout(self.timeout);
+        if self.encoding == "json" {
+            builder = builder.encoding(Encoding::Json);
+        }
+        if self.trace {
+            builder = builder.trace(self.tracer());
+        }
         if self.no_tls {
             builder = builder.no_tls();
         }

@@ -8,9 +8,11 @@ use serde_json::{Map, Value};
 
 use super::Failure;
 use super::args::Connection;
-use super::output::stdout_closed;
+use super::output::{complain, stdout_closed};
+use super::payload::Show;
 use super::station::{self, Station};
 use crate::Message;
+use crate::cbor::Hex;
 use crate::printable::Printable;
 
 #[derive(Debug, clap::Args)]
@@ -34,6 +36,10 @@ pub(super) struct Options {
     /// Put no newline after a payload, as for a file from `send --whole`
     #[arg(long, conflicts_with = "json")]
     raw: bool,
+
+    /// Show each payload in this form
+    #[arg(long, value_name = "FORM", conflicts_with_all = ["json", "raw"])]
+    show: Option<Show>,
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
@@ -57,8 +63,18 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
                 }
             }
         };
-        let json = options.json.then(|| as_json(&message));
-        let line = json.as_ref().map_or(message.payload(), String::as_bytes);
+        let shown = match options.show.map(|show| show.render(message.payload())).transpose() {
+            Ok(shown) => shown.or_else(|| options.json.then(|| as_json(&message))),
+            Err(error) => {
+                complain(format_args!(
+                    "a payload from {} is {error}; in hex it is {}",
+                    message.from(),
+                    Hex(message.payload())
+                ));
+                continue;
+            }
+        };
+        let line = shown.as_ref().map_or(message.payload(), String::as_bytes);
         if terminal {
             writeln!(stdout, "{}", Printable(line))?;
         } else {

@@ -5,11 +5,13 @@
 
 mod args;
 mod bench;
+mod cbor;
 mod console;
 mod keygen;
 mod lines;
 mod listen;
 mod output;
+mod payload;
 mod presence;
 mod request;
 mod send;
@@ -87,6 +89,7 @@ async fn dispatch(args: Args) -> Result<(), Failure> {
         }
         Some(Command::Send(options)) => send::run(hub, options).await,
         Some(Command::Listen(options)) => listen::run(hub, options).await,
+        Some(Command::Cbor(command)) => cbor::run(&command),
         Some(Command::Keygen { file }) => keygen::run(&file),
         Some(Command::Request(options)) => request::run(hub, options).await,
         Some(Command::Serve(options)) => serve::run(hub, options).await,

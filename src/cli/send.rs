@@ -10,6 +10,7 @@ use super::Failure;
 use super::args::{Connection, duration};
 use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
+use super::payload::{longest_input, written};
 use crate::client::{PendingReceipt, Sender};
 use crate::protocol::AddressError;
 use crate::{Address, Client, Error, ErrorKind};
@@ -29,6 +30,10 @@ pub(super) struct Options {
     /// Send all of stdin, unchanged, as one message
     #[arg(long, conflicts_with = "message")]
     whole: bool,
+
+    /// Messages are written in diagnostic notation; send them as CBOR
+    #[arg(long)]
+    cbor: bool,
 
     /// Do not seal messages to a k. address
     #[arg(long)]
@@ -90,23 +95,33 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
     let (under_way, receipts) = mpsc::channel(WINDOW);
     let reporter = tokio::spawn(report(receipts));
     // False once the reporter has given up.
-    let send = async |line, payload: &[u8]| {
+    let mut miswritten = Ok(());
+    let mut send = async |line, text: &[u8]| {
+        let payload = match written(text, options.cbor) {
+            Ok(payload) => payload,
+            Err(_) if line > 0 && text.trim_ascii().is_empty() => return true,
+            Err(why) => {
+                complain(at(line, why));
+                miswritten = Err(Failure::Reported);
+                return true;
+            }
+        };
         for (to, sender) in &senders {
             let _the_reporter_knows_why = under_way
-                .send(Started { line, to: (*to).clone(), receipt: sender.start(payload).await })
+                .send(Started { line, to: (*to).clone(), receipt: sender.start(&payload).await })
                 .await;
         }
         !under_way.is_closed()
     };
 
+    let longest = longest_input(&client, options.cbor);
     let read = async {
         if let Some(message) = &options.message {
             send(0, message.as_encoded_bytes()).await;
         } else if options.whole {
-            send(0, &read_whole(client.largest_payload())?).await;
+            send(0, &read_whole(longest)?).await;
         } else {
-            let (mut lines, mut line, mut number) =
-                (Lines::new(io::stdin().lock(), client.largest_payload()), Vec::new(), 1);
+            let (mut lines, mut line, mut number) = (Lines::new(io::stdin().lock(), longest), Vec::new(), 1);
             while lines.read(&mut line).map_err(unreadable)? && send(number, &line).await {
                 number += 1;
             }
@@ -117,7 +132,11 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
     drop(under_way);
     let reported = reporter.await.map_err(|error| Failure::Other(error.to_string()))?;
     client.close().await;
-    read.and(reported)
+    read.and(reported).and(miswritten)
+}
+
+fn at(line: u64, what: impl std::fmt::Display) -> String {
+    if line > 0 { format!("line {line}: {what}") } else { what.to_string() }
 }
 
 /// Names each message that did not reach a recipient, until the connection is lost.
@@ -125,11 +144,7 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
     let mut outcome = Ok(());
     while let Some(Started { line, to, receipt }) = under_way.recv().await {
         let mut missed = |what: std::fmt::Arguments<'_>| {
-            if line > 0 {
-                complain(format_args!("line {line}: {what}"))
-            } else {
-                complain(what)
-            }
+            complain(at(line, what));
             outcome = Err(Failure::Reported);
         };
         let receipt = match receipt {

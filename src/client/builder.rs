@@ -7,7 +7,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 
 use super::connect::{Connection, Dialler};
-use super::{Client, Error, supervisor};
+use super::trace::Observer;
+use super::{Client, Direction, Error, supervisor};
 use crate::identity::Key;
 use crate::protocol::Encoding;
 use crate::transport::credentials::Credentials;
@@ -29,6 +30,7 @@ pub struct Builder {
     pub(super) timeout: Duration,
     pub(super) encoding: Encoding,
     pub(super) inbox_limit: usize,
+    pub(super) observer: Option<Observer>,
 }
 
 #[derive(Clone, Debug)]
@@ -58,6 +60,7 @@ impl Default for Builder {
             timeout: Duration::from_secs(5),
             encoding: Encoding::Cbor,
             inbox_limit: 2 << 20,
+            observer: None,
         }
     }
 }
@@ -128,6 +131,12 @@ impl Builder {
     /// How frames are written. Default: CBOR.
     pub fn encoding(self, encoding: Encoding) -> Self {
         Self { encoding, ..self }
+    }
+
+    /// Calls `observe` with every frame, in diagnostic notation or as its line of JSON. It runs in
+    /// the connection's task, and sees every payload that is not sealed.
+    pub fn trace(self, observe: impl Fn(Direction, &str) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Observer(std::sync::Arc::new(observe))), ..self }
     }
 
     /// How many bytes may wait unread in the client, each message counting 256 more than its

@@ -12,7 +12,8 @@ use tokio::time::{Instant, Sleep};
 use super::connect::Stream;
 use super::shared::Shared;
 use super::sorter::Sorter;
-use super::{Error, ErrorKind};
+use super::trace::Tracer;
+use super::{Direction, Error, ErrorKind};
 use crate::protocol::session::PingRequest;
 
 /// The read buffer starts at the first size, and grows to the second under load.
@@ -26,6 +27,10 @@ pub(super) async fn run(stream: Stream, shared: Arc<Shared>) -> Error {
     let mut driver = Driver {
         stream,
         sorter: Sorter::new(shared.clone()),
+        tracers: shared.observer.as_ref().map(|observer| {
+            [Direction::Sent, Direction::Received]
+                .map(|direction| Tracer::new(observer.clone(), direction, shared.calls.encoding))
+        }),
         shared,
         input: Vec::new(),
         output: Vec::new(),
@@ -42,6 +47,8 @@ struct Driver {
     stream: Stream,
     shared: Arc<Shared>,
     sorter: Sorter,
+    /// For what is sent, and what is received.
+    tracers: Option<[Tracer; 2]>,
     input: Vec<u8>,
     output: Vec<u8>,
     written: usize,
@@ -137,7 +144,12 @@ impl Driver {
         while self.written < self.output.len() {
             match ready!(self.stream.as_mut().poll_write(cx, &self.output[self.written..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                taken => self.written += taken,
+                taken => {
+                    self.tracers
+                        .iter_mut()
+                        .for_each(|[sent, _]| sent.feed(&self.output[self.written..][..taken]));
+                    self.written += taken;
+                }
             }
         }
         self.output.clear();
@@ -164,6 +176,7 @@ impl Driver {
                 Poll::Ready(Err(error)) => Err(Error::broken(&error)),
             };
         }
+        self.tracers.iter_mut().for_each(|[_, received]| received.feed(&self.input[start..]));
         self.input.drain(..self.sorter.sort(&self.input)?);
         if self.input.is_empty() {
             self.input.shrink_to(2 * BUSY_READ);

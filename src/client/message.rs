@@ -3,12 +3,14 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::calls::{Frame, Terms};
 use super::sender::check_size;
 use super::shared::Shared;
 use super::{Error, ErrorKind};
+use crate::cbor::{self, Item};
 use crate::identity::seal::{Label, ReplyKey};
 use crate::protocol::payload::Bytes;
 use crate::protocol::post::{Flags, MessageId, Post};
@@ -53,6 +55,11 @@ impl Message {
     /// What was sent, without a copy.
     pub fn into_payload(self) -> Vec<u8> {
         self.payload
+    }
+
+    /// The payload as a value, if it is one CBOR item. [`Item::encode`] makes such payloads.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, cbor::Error> {
+        Item::from_bytes(self.payload())?.decode()
     }
 
     /// For a request, how much longer its sender waits at most. `None` for any other message.

@@ -15,6 +15,7 @@ mod sender;
 mod shared;
 mod sorter;
 mod supervisor;
+mod trace;
 mod watch;
 
 use std::sync::Arc;
@@ -26,6 +27,7 @@ pub use inbox::Inbox;
 pub use message::Message;
 pub use receipt::{PendingReceipt, Receipt};
 pub use sender::Sender;
+pub use trace::Direction;
 pub use watch::{Presence, Watch};
 
 use crate::protocol::message::ListRequest;
@@ -183,6 +185,18 @@ impl Client {
         let start = tokio::time::Instant::now();
         self.shared().ask_beyond_core(&PingRequest {}).await?;
         Ok(start.elapsed())
+    }
+
+    /// Sends any frame, and returns once the hub has answered an identify that follows it.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn send_raw(&self, raw: &crate::cbor::Item) -> Result<(), Error> {
+        let calls = &self.shared().calls;
+        let call = calls.start(Terms::within(calls.timeout), |frame| {
+            let written = frame.encoding.write_cbor(raw.as_bytes(), frame.out);
+            written.ok_or_else(|| Error::new(ErrorKind::Setup, "that frame cannot be written in JSON"))?;
+            frame.write(&crate::protocol::message::IdentifyRequest {})
+        });
+        call.await?.await.map(drop)
     }
 
     /// What happens to this client from now on.

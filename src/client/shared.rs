@@ -28,6 +28,7 @@ pub(super) struct Shared {
     pub(super) opener: Option<Mutex<Opener>>,
     pub(super) routes: Routes,
     pub(super) sealed_only: bool,
+    pub(super) observer: Option<super::trace::Observer>,
 }
 
 /// What the hub said of the present connection.
@@ -75,6 +76,7 @@ impl Shared {
             throwaway: OnceLock::new(),
             routes: Routes::default(),
             sealed_only: options.sealed_only,
+            observer: options.observer.clone(),
         }
     }
 

@@ -1,16 +1,21 @@
-//! Writes a command that is already in CBOR as JSON, for the rare recipient that wants that.
+//! Writes a frame that is already in CBOR as JSON, for the rare connection that wants that.
 
 use ciborium::Value;
 use serde::ser::{Serialize, Serializer};
 
-use super::payload;
+use super::{Encoding, payload};
 
-/// Appends the JSON line for one of our own CBOR frames.
-pub(super) fn to_json(frame: &[u8], out: &mut Vec<u8>) {
-    let value: Option<Value> = ciborium::from_reader(frame).ok();
-    let written = value.is_some_and(|value| serde_json::to_writer(&mut *out, &AsJson(&value)).is_ok());
-    debug_assert!(written, "our own frames are valid, and have only text and numbers as keys");
-    out.push(b'\n');
+impl Encoding {
+    /// Appends a frame that is given in CBOR. `None`, with nothing appended, if JSON cannot hold it.
+    pub(crate) fn write_cbor(self, frame: &[u8], out: &mut Vec<u8>) -> Option<()> {
+        if self == Self::Cbor {
+            out.extend_from_slice(frame);
+        } else {
+            out.extend(serde_json::to_vec(&AsJson(&ciborium::from_reader(frame).ok()?)).ok()?);
+            out.push(b'\n');
+        }
+        Some(())
+    }
 }
 
 struct AsJson<'a>(&'a Value);

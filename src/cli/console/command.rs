@@ -1,5 +1,7 @@
 //! What can be typed at the console.
 
+use crate::cbor::Item;
+use crate::cli::payload::written;
 use crate::cli::station::group;
 use crate::protocol::AddressError;
 use crate::{Address, ClientId};
@@ -13,6 +15,7 @@ request ADDRESS :TEXT   send a request, and show the reply
 join GROUP              receive what is sent to the group; undo it with leave
 members GROUP           show who is in it
 watch GROUP             show who joins and leaves it; undo it with unwatch
+raw NOTATION            send any frame, and show what comes back
 ping                    show the time to the hub and back
 help                    show this
 quit                    leave, as Ctrl-D does";
@@ -29,6 +32,7 @@ pub(super) enum Command {
     Members(String),
     Watch(String),
     Unwatch(String),
+    Raw(Item),
     Ping,
     Help,
     Quit,
@@ -37,6 +41,15 @@ pub(super) enum Command {
 impl Command {
     /// `None` for a blank line.
     pub(super) fn parse(line: &[u8]) -> Result<Option<Self>, String> {
+        // Notation has colons of its own.
+        if let Some((name, rest)) = line.trim_ascii_start().split_at_checked(3)
+            && name.eq_ignore_ascii_case(b"raw")
+            && !rest.first().is_some_and(u8::is_ascii_alphanumeric)
+        {
+            return Item::from_bytes(written(rest, true)?)
+                .map(|frame| Some(Self::Raw(frame)))
+                .map_err(|error| error.to_string());
+        }
         let mut halves = line.splitn(2, |&byte| byte == b':');
         let (words, text) =
             (String::from_utf8_lossy(halves.next().unwrap_or_default()), halves.next().map(<[u8]>::to_vec));

@@ -2,6 +2,7 @@
 
 mod command;
 mod input;
+mod raw;
 mod roger;
 
 use std::collections::HashMap;
@@ -20,10 +21,12 @@ use crate::printable::Printable;
 use crate::{Client, ClientId, Error, ErrorKind, Inbox};
 use command::{Command, HELP};
 use input::Input;
+use raw::Tap;
 use roger::Rogers;
 
 struct Console {
     client: Client,
+    tap: Tap,
     rogers: Arc<Rogers>,
     /// Lines to show above the prompt.
     news: mpsc::Sender<String>,
@@ -33,7 +36,13 @@ struct Console {
 pub(super) async fn run(hub: &Connection, roger_count: u16) -> Result<(), Failure> {
     // Messages to a key go to its newest connection, which must be the console's own.
     let early = if hub.has_key() { Some(Rogers::start(hub, roger_count).await?) } else { None };
-    let client = hub.connect().await?;
+    let tap = Tap::default();
+    let (tracer, tapped) = (hub.tracer(), tap.clone());
+    let builder = hub.builder().reconnect(false).trace(move |direction, frame| {
+        tracer(direction, frame);
+        tapped.observe(direction, frame);
+    });
+    let client = builder.connect(&hub.servers()).await?;
     let inbox = client.inbox().await?;
     let rogers = Arc::new(match early {
         Some(rogers) => rogers,
@@ -50,7 +59,7 @@ pub(super) async fn run(hub: &Connection, roger_count: u16) -> Result<(), Failur
         std::iter::from_fn(|| lines.blocking_recv()).try_for_each(|line| printer.print(line))
     });
     let mut receiving = tokio::spawn(show_messages(inbox, news.clone(), rogers.clone()));
-    let mut console = Console { client, rogers, news, watches: HashMap::new() };
+    let mut console = Console { client, tap, rogers, news, watches: HashMap::new() };
 
     let mut all_done = true;
     let lost = loop {
@@ -139,6 +148,7 @@ impl Console {
                 }
                 format!("Not watching g.{group}")
             }
+            Command::Raw(frame) => return self.tap.send(client, &frame).await.map(|()| true),
             Command::Ping => milliseconds(client.ping().await?),
             Command::Help => HELP.to_owned(),
             Command::Quit => return Ok(true),

@@ -111,7 +111,8 @@ impl Encoding {
         if self != Self::Cbor {
             let mut frame = Vec::new();
             write_opening(id, command, &mut frame);
-            return super::transcode::to_json(&frame, out);
+            let written = self.write_cbor(&frame, out);
+            return debug_assert!(written.is_some(), "our own frames have only text and numbers as keys");
         }
         write_opening(id, command, out);
     }
