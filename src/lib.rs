@@ -37,6 +37,8 @@ pub mod cbor;
 pub mod cli;
 pub mod client;
 #[cfg(feature = "daemon")]
+mod cluster;
+#[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod daemon;
 mod field_names;

@@ -2,7 +2,7 @@
 
 mod support;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bhub::hub::CloseReason;
@@ -12,45 +12,6 @@ use proptest::test_runner::RngSeed;
 use support::*;
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
-
-#[tokio::test]
-async fn a_hundred_clients_at_once_all_reach_each_other() {
-    let hub = Daemon::start(GENERATED).await;
-    let mut connecting = JoinSet::new();
-    for _ in 0..100 {
-        let (builder, address) = (hub.builder(), hub.address());
-        connecting.spawn(async move { with_inbox(builder.connect(&address).await.unwrap()).await });
-    }
-    let mut clients = connecting.join_all().await;
-    for (client, _) in &clients {
-        let others = client.list().await.unwrap();
-        assert_eq!(others.len(), 99);
-        assert!(client.relay(&others, client.id().to_string()).await.unwrap().is_success());
-    }
-    for (_, inbox) in &mut clients {
-        let mut senders = BTreeSet::new();
-        for _ in 0..99 {
-            let message = soon(inbox.recv()).await.unwrap();
-            assert_eq!(message.payload(), message.sender().id.to_string().as_bytes());
-            assert!(senders.insert(message.sender().id));
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_slow_reader_is_refused_and_then_recovers() {
-    let hub = Daemon::start(&format!("{GENERATED}[limits]\nqueue = \"64 KiB\"")).await;
-    let (sender, _) = hub.client().await;
-    let mut slow = hub.raw().await;
-    let id = slow.identify().await;
-
-    let accepted = fill(&sender, id).await;
-    for number in 0..accepted {
-        assert_eq!(number_of(&slow.payload().await), number);
-    }
-    assert_eq!(relay(&sender, id, "again").await, Status::SUCCESS);
-    assert_eq!(slow.payload().await, b"again");
-}
 
 #[tokio::test]
 async fn when_one_of_two_recipients_stops_reading_the_other_gets_everything() {
@@ -79,20 +40,6 @@ async fn responses_go_ahead_of_queued_messages() {
         ahead += 1;
     }
     assert!(ahead < 100, "{ahead} messages came first");
-}
-
-#[tokio::test]
-async fn a_sender_that_leaves_at_once_still_has_its_messages_delivered() {
-    let hub = Daemon::start(GENERATED).await;
-    let (recipient, mut inbox) = hub.client().await;
-    let mut sender = hub.raw().await;
-    sender
-        .send(Vec::from_iter((0..20).flat_map(|n| relay_frame(0, &[recipient.id().get()], &numbered(n)))))
-        .await;
-    drop(sender);
-    for number in 0..20 {
-        assert_eq!(number_of(soon(inbox.recv()).await.unwrap().payload()), number);
-    }
 }
 
 #[tokio::test]

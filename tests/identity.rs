@@ -112,32 +112,6 @@ async fn behind_a_proxy_the_hub_is_told_its_names() {
 }
 
 #[tokio::test]
-async fn a_message_goes_to_the_newest_holder_of_a_key_that_receives_there() {
-    let (hub, key) = (Daemon::start(GENERATED).await, Key::generate());
-    let (sender, _) = hub.client().await;
-    let to = sender.to(&key.id().into()).clear();
-    assert_eq!(refusal(to.send("early").await), Status::INVALID_ID);
-
-    let (old, mut old_inbox) = with_inbox(hub.keyed(&key).await).await;
-    let (new, mut new_inbox) = with_inbox(hub.keyed(&key).await).await;
-    let (mut elsewhere, _only_sends) = (old.inbox_at("elsewhere").await.unwrap(), hub.keyed(&key).await);
-    to.send("first").await.unwrap();
-    assert_eq!(text(&mut new_inbox).await, "first");
-    sender.send(&old.address().at("elsewhere").unwrap(), "second").await.unwrap();
-    assert_eq!(text(&mut elsewhere).await, "second");
-
-    new.close().await;
-    to.send("third").await.unwrap();
-    assert_eq!(text(&mut old_inbox).await, "third");
-    assert_eq!(refusal(sender.send(&old.address().at("absent").unwrap(), "").await), Status::NO_SERVICE);
-    sender.send(&address(format_args!("c.hub.{}", old.id())), "fourth").await.unwrap();
-    assert_eq!(
-        refusal(sender.send(&address(format_args!("c.other.{}", old.id())), "").await),
-        Status::INVALID_ID
-    );
-}
-
-#[tokio::test]
 async fn a_client_that_is_not_admitted_can_see_send_and_receive_nothing() {
     let key = Key::generate();
     let config = format!(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bhub::client::{Event, Events, Presence};
 use bhub::{Client, ErrorKind, Key};
 use ciborium::cbor;
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use support::*;
 
 async fn reconnected(events: &mut Events) -> bhub::Address {
@@ -58,11 +58,7 @@ async fn a_send_caught_by_an_outage_says_whether_it_may_have_arrived() {
     let (to, mut events) = (client.to(&client.address()).clear(), client.events());
 
     // The hub's kernel still takes the bytes, so only pings can tell.
-    hub.process.signal(Signal::STOP);
-    eventually(async || {
-        std::fs::read_to_string(format!("/proc/{}/stat", hub.process.pid())).unwrap().contains(") T")
-    })
-    .await;
+    hub.process.freeze().await;
     let error = to.send("caught").await.unwrap_err();
     assert!(error.may_have_arrived() && error.to_string().contains("silent for 1s"), "{error}");
     let error = to.send("during").await.unwrap_err();

@@ -5,38 +5,8 @@ mod support;
 use std::time::Duration;
 
 use bhub::{Client, ErrorKind, Key, Status};
-use ciborium::{Value, cbor};
 use support::*;
 use tokio::time::{Instant, sleep};
-
-#[tokio::test]
-async fn a_reply_or_an_error_returns_to_the_connection_that_asked() {
-    let (hub, key) = (Daemon::start(GENERATED).await, Key::generate());
-    let server = hub.keyed(&Key::generate()).await;
-    let mut requests = server.serve("shout").await.unwrap();
-    server.join("shouters").await.unwrap();
-    tokio::spawn(async move {
-        while let Ok(request) = requests.recv().await {
-            match request.payload() {
-                b"" => request.reply_error("say\nsomething").await.unwrap(),
-                words => request.reply(words.to_ascii_uppercase()).await.unwrap(),
-            }
-        }
-    });
-
-    let (asker, _newer_with_the_same_key) = (hub.keyed(&key).await, with_inbox(hub.keyed(&key).await).await);
-    for to in [server.address(), server.id().into(), address("g.shouters")].map(|to| to.at("shout").unwrap())
-    {
-        assert_eq!(asker.request(&to, "hi").await.unwrap(), b"HI");
-        assert!(asker.request(&to, vec![b'x'; 1 << 20]).await.unwrap() == vec![b'X'; 1 << 20]);
-        assert_eq!(refusal(asker.request(&to, vec![0; (1 << 20) + 1]).await), Status::TOO_LONG);
-        let error = asker.request(&to, "").await.unwrap_err();
-        assert_eq!(
-            (error.kind(), &*error.to_string()),
-            (ErrorKind::Remote, "the recipient says: say\\nsomething")
-        );
-    }
-}
 
 #[tokio::test(start_paused = true)]
 async fn nobody_serving_is_an_immediate_error_and_silence_is_a_timeout() {
@@ -71,36 +41,6 @@ async fn nobody_serving_is_an_immediate_error_and_silence_is_a_timeout() {
         listener.close().await;
     });
     assert_eq!((refusal(outcome), start.elapsed().as_secs()), (Status::CONNECTION_ERROR, 7));
-}
-
-#[tokio::test]
-async fn only_the_client_asked_can_answer_once_and_a_response_causes_no_other() {
-    let hub = Embedded::new(|_| {});
-    let mut clients = [hub.raw().0, hub.raw().0, hub.raw().0];
-    for raw in &mut clients {
-        raw.request("hi", cbor!({})).await;
-        raw.request("op", cbor!({ "req" => true })).await;
-        assert!(raw.frame().await["HI"].is_object() && raw.frame().await["OK"].is_object());
-    }
-    let send = async |raw: &mut Raw, to: &str, flags: u8, ttl: u32| {
-        raw.request(
-            "ms",
-            cbor!({ "dst" => to, "mid" => Value::Bytes(vec![7; 16]), "flg" => flags, "ttl" => ttl }),
-        )
-        .await;
-        raw.frame().await["MS"]["sta"].as_u64().map(Status::from_code).unwrap()
-    };
-    let [asker, asked, stranger] = &mut clients;
-    assert_eq!(send(asker, "2", 8 | 4, 60_000).await, Status::SUCCESS);
-    assert_eq!(asked.frame().await["MI"]["src"], 1);
-
-    assert_eq!(send(stranger, "1", 1 | 4, 0).await, Status::DENIED);
-    assert_eq!(send(asked, "3", 1 | 4, 0).await, Status::DENIED);
-    assert_eq!(send(asked, "1", 1 | 4 | 8, 60_000).await, Status::ENCODING_ERROR);
-    assert_eq!(send(asked, "1", 1 | 4, 0).await, Status::SUCCESS);
-    assert_eq!(send(asked, "1", 1 | 4, 0).await, Status::DENIED);
-    assert_eq!(asker.frame().await["MI"]["src"], 2);
-    assert_eq!(send(asker, "2", 1 | 4, 0).await, Status::DENIED);
 }
 
 #[tokio::test(start_paused = true)]

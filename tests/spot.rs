@@ -1,108 +1,17 @@
-//! Spot clients, among themselves and with bhub's own.
+//! What a Spot client may not do.
 
 mod support;
 
-use aws_lc_rs::encoding::AsDer;
-use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
-use bhub::protocol::spot::{FromHub, Greeting, Message, Proof, ToHub};
-use bhub::{Client, ErrorKind, KeyId, Status};
+use bhub::Client;
+use bhub::protocol::spot::{Message, ToHub};
 use futures_util::SinkExt;
+use support::spot::{Spot, answer, challenged};
 use support::*;
-use tokio_tungstenite::tungstenite;
-
-struct Spot {
-    socket: WebSocket,
-    address: String,
-    ready: Greeting,
-}
 
 async fn hub(extra: &str) -> (Daemon, Client) {
     let hub = Daemon::start(&format!("{WEB}spot = true\n{extra}")).await;
     let client = hub.builder().connect(&format!("ws://{}", hub.address())).await.unwrap();
     (hub, client)
-}
-
-/// The challenge, and a socket that awaits its answer.
-async fn challenged(hub: &Daemon) -> (WebSocket, Vec<u8>) {
-    let mut socket = hub.websocket("/_websocket", &[]).await.unwrap();
-    let challenge = next_message(&mut socket).await.into_data().to_vec();
-    (socket, challenge)
-}
-
-/// Signs a challenge with a new key, and gives that key's address.
-async fn answer(socket: &mut WebSocket, challenge: &[u8]) -> String {
-    let pair = Ed25519KeyPair::generate().unwrap();
-    let (key, signature) =
-        (pair.public_key().as_der().unwrap().as_ref().to_vec(), pair.sign(&challenge[1..]).as_ref().to_vec());
-    let address = KeyId::of_public_key(&key).to_string();
-    socket
-        .send(ToHub::Handshake(Proof { card: None, key, signature }).serialise().unwrap().into())
-        .await
-        .unwrap();
-    address
-}
-
-impl Spot {
-    async fn connect(hub: &Daemon) -> Self {
-        let (mut socket, challenge) = challenged(hub).await;
-        let address = answer(&mut socket, &challenge).await;
-        let Ok(FromHub::Handshake(ready)) = FromHub::parse(&next_message(&mut socket).await.into_data())
-        else {
-            panic!("not ready")
-        };
-        Self { socket, address, ready }
-    }
-
-    async fn send(&mut self, id: [u8; 16], flags: u64, recipient: &str, sender: &str, body: &[u8]) {
-        let message =
-            Message { id, flags, recipient: recipient.into(), sender: sender.into(), body: body.into() };
-        self.socket.send(ToHub::Message(message).serialise().unwrap().into()).await.unwrap();
-    }
-
-    async fn recv(&mut self) -> Message {
-        match FromHub::parse(&next_message(&mut self.socket).await.into_data()).unwrap() {
-            FromHub::Message(message) => message,
-            other => panic!("{other:?}"),
-        }
-    }
-
-    /// Shows that nothing else has come.
-    async fn ping(&mut self) {
-        self.socket.send(tungstenite::Message::text("ignored")).await.unwrap();
-        self.socket.send(b"\0ping"[..].into()).await.unwrap();
-        assert_eq!(next_message(&mut self.socket).await.into_data(), b"\0ping"[..]);
-    }
-}
-
-#[tokio::test]
-async fn spot_clients_reach_each_other_at_every_kind_of_address() {
-    let (hub, _) = hub("[[access.group]]\nname = \"team\"\nsend = [\"*\"]\nspot_members = [\"k.*\"]").await;
-    let (mut alice, mut bob) = (Spot::connect(&hub).await, Spot::connect(&hub).await);
-    assert_eq!(
-        (bob.ready.ready, &*bob.ready.connection, &bob.ready.groups[..]),
-        (true, "hub.3", &[b"team".to_vec()][..])
-    );
-
-    for to in [bob.address.clone(), bob.address.replace("k.", "k.hub."), "c.hub.3".into(), "g.team".into()] {
-        alice.send([1; 16], 0, &format!("{to}/door"), "k.made-up/back", b"\xff opaque").await;
-        let got = bob.recv().await;
-        assert_eq!(
-            (got.id, got.flags, &got.sender, &got.body[..]),
-            ([1; 16], 0, &format!("{}/back", alice.address), &b"\xff opaque"[..])
-        );
-        assert!(got.recipient.ends_with("/door"));
-
-        bob.send(got.id, Message::RESPONSE | Message::ERROR, &got.sender, "", b"no").await;
-        let expected = Message {
-            id: got.id,
-            flags: 3,
-            recipient: got.sender,
-            sender: bob.address.clone(),
-            body: b"no".into(),
-        };
-        assert_eq!(alice.recv().await, expected);
-    }
-    alice.ping().await;
 }
 
 #[tokio::test]
@@ -127,41 +36,6 @@ async fn what_cannot_be_delivered_comes_back_unless_it_is_a_response() {
         assert_eq!(spot.recv().await, expected);
     }
     spot.ping().await;
-}
-
-#[tokio::test]
-async fn clear_messages_requests_and_replies_cross_both_ways_and_sealed_ones_do_not() {
-    let (hub, client) = hub("").await;
-    let (mut spot, mut requests) = (Spot::connect(&hub).await, client.serve("echo").await.unwrap());
-    spot.send([3; 16], Message::CLEAR, "c.hub.1/echo", "/back", b"hello").await;
-    let request = soon(requests.recv()).await.unwrap();
-    assert_eq!(request.from().to_string(), spot.address);
-    request.reply("hello yourself").await.unwrap();
-    let reply = spot.recv().await;
-    assert_eq!(
-        (reply.id, reply.flags, &*reply.sender, &reply.body[..]),
-        ([3; 16], 5, "c.hub.1", &b"hello yourself"[..])
-    );
-    assert_eq!(reply.recipient, format!("{}/back", spot.address));
-
-    let to = client.to(&address(format_args!("{}/any", spot.address)));
-    assert_eq!(refusal(to.send("sealed").await), Status::UNSUPPORTED);
-    let to = to.clear();
-    assert_eq!(refusal(to.send(vec![0; 65_536]).await), Status::TOO_LONG);
-    assert_eq!(refusal(to.clone().confirm().send("").await), Status::UNSUPPORTED);
-    for (flags, expected) in
-        [(5, Ok(vec![7; 65_535])), (7, Err(ErrorKind::Remote)), (1, Err(ErrorKind::Remote))]
-    {
-        let answering = async {
-            let request = spot.recv().await;
-            spot.send(request.id, flags, &request.sender, "", &request.body).await;
-        };
-        assert!(
-            tokio::join!(to.request(vec![7; 65_535]), answering).0.map_err(|error| error.kind()) == expected
-        );
-    }
-    assert_eq!(relay(&client, bhub::ClientId::new(2), "core").await, Status::SUCCESS);
-    assert_eq!(spot.recv().await.body, b"core");
 }
 
 #[tokio::test]

@@ -43,14 +43,14 @@ pub(super) enum Command {
     Send(send::Options),
     /// Print the messages that arrive, one a line
     Listen(listen::Options),
-    /// Write a new key, and print its address
+    /// Write a new Ed25519 key, and print its address
     Keygen {
         /// Where to write it; it must not exist
         file: PathBuf,
     },
     /// Send a request, and print the reply
     Request(request::Options),
-    /// Answer requests by running a program
+    /// Answer requests by running a program; the address goes to stderr once it is ready
     Serve(serve::Options),
     /// Print "join ADDRESS" for each member of a group, and then every join and leave
     Watch(presence::Options),
@@ -153,7 +153,7 @@ impl Connection {
     }
 
     pub(super) fn servers(&self) -> String {
-        Vec::from_iter(self.server.0.iter().map(Location::url)).join(",")
+        self.server.urls()
     }
 
     pub(super) fn builder(&self) -> Builder {
@@ -179,9 +179,15 @@ impl Connection {
 }
 
 #[derive(Clone, Debug)]
-struct Servers(Vec<Location>);
+pub(super) struct Servers(Vec<Location>);
 
-fn servers(text: &str) -> Result<Servers, crate::transport::SetupError> {
+impl Servers {
+    pub(super) fn urls(&self) -> String {
+        Vec::from_iter(self.0.iter().map(Location::url)).join(",")
+    }
+}
+
+pub(super) fn servers(text: &str) -> Result<Servers, crate::transport::SetupError> {
     text.split(',').map(Location::parse).collect::<Result<_, _>>().map(Servers)
 }
 

@@ -194,6 +194,6 @@ impl Builder {
         let ca = self.ca.as_ref().map(Source::load).transpose()?;
         let own =
             self.certificate.as_ref().map(|(chain, key)| Credentials::load(&chain.load()?, &key.load()?));
-        Ok((dial::connector(ca.as_ref(), own.transpose()?.as_ref())?, ca))
+        Ok((std::sync::Arc::new(dial::client_config(ca.as_ref(), own.transpose()?.as_ref())?).into(), ca))
     }
 }

@@ -156,7 +156,9 @@ impl Arrival {
         }
         let id = self.service.hub.reserve_id();
         let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
-        let (spot, key) = Spot::handshake(socket, &config.name, id, groups).await?;
+        let hub = self.service.hub.clone();
+        let home_of = Box::new(move |client| hub.home_of(client));
+        let (spot, key) = Spot::handshake(socket, &config.name, id, home_of, groups).await?;
         (self.peer.key, self.peer.spot) = (Some(key), Some(id));
         self.hand_over(spot)
     }

@@ -33,6 +33,20 @@ pub(super) fn render(status: &Status) -> String {
     page.single("queued_bytes", "Bytes queued for all recipients.", totals.queued_bytes);
     let expiries = status.certificates.iter().map(|certificate| (&certificate.role, certificate.expires_at));
     page.family("certificate_expiry_timestamp_seconds", "When each certificate expires.", "role", expiries);
+    if let Some(cluster) = &status.cluster {
+        let reachable = || cluster.hubs.iter().filter(|hub| hub.reachable);
+        page.single(
+            "cluster_nats_connected",
+            "1 while the hub is connected to NATS.",
+            u8::from(cluster.nats_connected),
+        );
+        page.single("cluster_reachable_hubs", "Other hubs that can be reached.", reachable().count());
+        page.single(
+            "cluster_remote_clients",
+            "Clients of those hubs.",
+            reachable().map(|hub| hub.clients).sum::<usize>(),
+        );
+    }
     page.0
 }
 

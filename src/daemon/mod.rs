@@ -10,6 +10,7 @@ mod gate;
 mod http;
 mod listen;
 mod log;
+mod membership;
 mod metrics;
 mod names;
 mod reload;
@@ -80,6 +81,7 @@ fn check(source: &Source) -> Result<String, Failure> {
     let config = source.load()?;
     let mut report: Vec<String> =
         config.warnings().iter().map(|warning| format!("warning: {warning}")).collect();
+    config.cluster.options(&config.name)?;
     if let Some(files) = &config.tls {
         let (tls, writes) = tls::Tls::rehearse(files)?;
         report.extend(writes.iter().map(|file| format!("a start will write {file}")));

@@ -62,6 +62,7 @@ fn keep_fixed_settings(new: &mut Config, running: &Config) -> Vec<&'static str> 
     let changed = [
         keep("name", &mut new.name, &running.name),
         keep("[[listen]]", &mut new.listen, &running.listen),
+        keep("[cluster]", &mut new.cluster, &running.cluster),
         keep("format in [log]", &mut new.log.format, &running.log.format),
         keep("address in [metrics]", &mut new.metrics.address, &running.metrics.address),
     ];

@@ -14,6 +14,7 @@ use tokio::task::JoinSet;
 
 use super::config::{Config, Source};
 use super::gate::Gate;
+use super::membership::Membership;
 use super::service::{Service, Settings};
 use super::tls::Tls;
 use super::{Failure, accept, admin, http, listen, log, reload, systemd};
@@ -71,11 +72,17 @@ async fn serve(
 ) -> Result<(), Failure> {
     let mut signals = Signals::catch().map_err(cannot_start)?;
     let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
+    let cluster = config.cluster.options(&config.name)?;
     let sockets = listen::open(&config, inherited)?;
     let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
 
     let service = Arc::new(Service {
-        hub: Hub::new(&config.name, config.limits.for_hub(), config.access.for_hub().map_err(SetupError)?),
+        hub: Hub::numbered(
+            &config.name,
+            cluster.as_ref().map(|cluster| cluster.number),
+            config.limits.for_hub(),
+            config.access.for_hub().map_err(SetupError)?,
+        ),
         source,
         settings: ArcSwap::from_pointee(Settings { config, tls }),
         listening: sockets.iter().map(|bound| bound.listening).collect(),
@@ -86,6 +93,8 @@ async fn serve(
         reloading: Default::default(),
         last_reload_failed: Default::default(),
     });
+
+    let mut membership = Membership::start(&service, cluster).await?;
 
     let mut tasks = JoinSet::new();
     match admin::Listener::bind(admin_socket) {
@@ -116,22 +125,23 @@ async fn serve(
             let _already_logged = reload::reload(service.clone()).await;
         }
     };
-    let signal = tokio::select! {
-        signal = stop.recv() => signal,
-        () = reloads => "the end of signals",
+    let (cause, outcome) = tokio::select! {
+        signal = stop.recv() => (signal, Ok(())),
+        () = reloads => ("the end of signals", Ok(())),
+        failure = membership.refused() => ("a failure in the cluster", Err(failure)),
     };
 
     systemd::stopping();
     tracing::info!(
-        "stopping on {signal}: delivering what is queued for {} clients",
+        "stopping on {cause}: delivering what is queued for {} clients",
         service.hub.stats().clients
     );
     tasks.shutdown().await;
     tokio::select! {
-        () = service.hub.shutdown() => tracing::info!("stopped"),
-        signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"),
-    }
-    Ok(())
+    () = service.hub.shutdown() => tracing::info!("stopped"),
+    signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"), }
+    membership.leave().await;
+    outcome
 }
 
 fn announce(service: &Service) {

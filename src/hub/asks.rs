@@ -139,6 +139,13 @@ pub(super) fn owed(turn: &Turn<'_>, to: Target, id: MessageId) -> Option<(Client
     }
 }
 
+/// Undoes [`end`] for a response that another hub has refused, so that it can be given again.
+pub(super) fn restore(turn: &Turn<'_>, asker: ClientId, id: MessageId, ask: Ask) {
+    if with_books(turn, asker, |books| books.awaited.insert(id, ask)).is_some() {
+        with_books(turn, ask.answerer, |books| books.owed.insert((id, asker)));
+    }
+}
+
 /// Forgets messages that have been answered, or were not queued after all.
 pub(super) fn end(turn: &Turn<'_>, asker: ClientId, answerer: ClientId, ids: &[MessageId]) {
     for id in ids {

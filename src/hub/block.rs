@@ -20,7 +20,7 @@ const BLOCK_COST: usize = 96;
 const PREFIX: usize = size_of::<u32>();
 
 #[derive(Clone, Debug)]
-pub(super) struct Block(Arc<Packer>);
+pub(crate) struct Block(Arc<Packer>);
 
 impl Block {
     /// One command from the hub itself. It does not count as a message.
@@ -29,6 +29,20 @@ impl Block {
         packer.push(weight, |out| message::encode(command, out));
         packer.packed.shrink_to_fit();
         Self(Arc::new(Packer { messages: 0, ..packer }))
+    }
+
+    /// From what [`Self::packed`] gave at another hub. `None` if it is not whole commands.
+    pub(super) fn unpacked(packed: &[u8], weight: u64) -> Option<Self> {
+        let mut block = Self(Arc::new(Packer { packed: packed.to_vec(), messages: 0, weight }));
+        let (messages, len) =
+            block.commands().fold((0, 0), |(count, len), command| (count + 1, len + PREFIX + command.len()));
+        Arc::get_mut(&mut block.0)?.messages = messages;
+        (len == packed.len()).then_some(block)
+    }
+
+    /// Each command after four bytes of length, little-endian.
+    pub(super) fn packed(&self) -> &[u8] {
+        &self.0.packed
     }
 
     /// The recipient's credit that it takes.
@@ -50,7 +64,7 @@ impl Block {
         std::iter::from_fn(move || {
             let (len, after) = rest.split_first_chunk()?;
             rest = after;
-            rest.split_off(..u32::from_ne_bytes(*len) as usize)
+            rest.split_off(..u32::from_le_bytes(*len) as usize)
         })
     }
 }
@@ -75,7 +89,7 @@ impl Packer {
         let start = self.packed.len();
         write(&mut self.packed);
         let len = (self.packed.len() - start) as u32;
-        self.packed[start - PREFIX..start].copy_from_slice(&len.to_ne_bytes());
+        self.packed[start - PREFIX..start].copy_from_slice(&len.to_le_bytes());
         self.messages += 1;
         self.weight += weight;
     }

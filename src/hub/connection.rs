@@ -64,7 +64,7 @@ enum Phase {
 impl<S> Connection<S> {
     pub(super) fn new(hub: Arc<Shared>, member: Arc<Member>, stream: S, alive: watch::Receiver<()>) -> Self {
         let (inbound, outbound) = (Inbound::new(Instant::now()), Outbound::new());
-        let (standing, rules) = (Standing::new(), hub.rules.load_full());
+        let (mut standing, rules) = (Standing::new(), hub.rules.load_full());
         let turn = Turn::begin(&hub, &rules, &member);
         standing.try_admission(&turn);
         turn.end();
@@ -87,6 +87,7 @@ impl<S> Connection<S> {
             hub.registry.remove(self.member.id);
             let mut turn = Turn::begin(hub, &rules, &self.member);
             self.session.standing.depart(&mut turn, self.session.inbound.encoding(), &mut Vec::new());
+            self.session.standing.parking.discard(&turn);
             turn.end();
             outbox.discard();
             let undelivered = outbox.held();
@@ -211,8 +212,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     }
 
     fn poll_draining(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        let (encoding, responses) = (self.inbound.encoding(), &mut self.outbound.responses);
+        self.standing.parking.attend(turn, &mut |delivery| delivery.conclude(encoding, responses));
         match ready!(self.poll_write(cx, turn)) {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
+            // Receipts are still to come from other hubs.
+            Ok(Written::Everything) if !self.standing.parking.is_empty() => Poll::Pending,
             Ok(Written::Everything) => {
                 turn.hub.registry.remove(turn.member.id);
                 // Core clients are told only of their own mistakes.
@@ -251,6 +256,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     }
 
     fn poll_write(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<Result<Written, Close>> {
+        if !self.standing.has_spread(turn) {
+            return Poll::Pending;
+        }
         let polled =
             self.outbound.poll(cx, &mut self.stream, turn, &mut self.standing, self.inbound.encoding())?;
         match self.outbound.blocked_since {

@@ -1,17 +1,23 @@
 //! A block on its way to its recipients, and the receipts that its sender is owed.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot::error::TryRecvError;
 
 use super::access::Right;
 use super::asks::{self, Ask};
 use super::block::Block;
+use super::federation::{Parcel, Report, UNREACHABLE};
 use super::reception::{Needs, Refusal};
 use super::turn::Turn;
 use crate::protocol::message::Failures;
 use crate::protocol::post::{Flags, MessageId, SendResponse};
-use crate::protocol::{Address, ClientId, Encoding, Status, borrowed};
+use crate::protocol::{Address, ClientId, Encoding, Status, Target, borrowed};
 
-#[derive(Clone, Debug)]
+#[derive(Default)]
 pub(super) struct Delivery {
     pub(super) needs: Needs,
     /// One for each message in the block.
@@ -21,67 +27,208 @@ pub(super) struct Delivery {
     /// Milliseconds to wait for room, and for a response.
     pub(super) wait: u32,
     pub(super) ttl: u32,
-    /// Those who have neither taken it nor finally refused it.
+    /// Those who have neither taken it nor finally refused it, and to whom it has not been forwarded.
     pub(super) to: Vec<ClientId>,
+    pub(super) abroad: Vec<Forwarded>,
     pub(super) outcome: Outcome,
 }
 
-#[derive(Clone, Debug, Default)]
-pub(super) struct Outcome {
-    reached: u64,
-    /// For a relay or a whole group.
-    failures: Failures,
-    /// For one recipient.
-    pub(super) refusal: Option<Refusal>,
+/// The recipients on one other hub, whose report is still to come.
+pub(super) struct Forwarded {
+    to: Vec<ClientId>,
+    report: Report,
+    /// What a response has answered, in case it must be given again.
+    answered: Option<Ask>,
 }
 
-impl Default for Delivery {
-    fn default() -> Self {
+/// Hubs send this to each other.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    reached: u64,
+    failures: Failures,
+    /// The reason for the last failure.
+    why: Cow<'static, str>,
+}
+
+impl Outcome {
+    pub(super) fn missing(recipients: &[ClientId], Refusal(status, why): Refusal) -> Self {
         Self {
-            needs: Needs::RELAY,
-            requests: Vec::new(),
-            ids: Vec::new(),
-            wait: 0,
-            ttl: 0,
-            to: Vec::new(),
-            outcome: Outcome::default(),
+            reached: 0,
+            failures: recipients.iter().map(|&recipient| (recipient, status)).collect(),
+            why: why.into(),
         }
     }
 }
 
+/// What a sender's earlier messages mean for the next.
+pub(super) struct Before<F> {
+    /// Whether any still waits for this recipient.
+    pub(super) waits_for: F,
+    /// The bytes under way to other hubs.
+    pub(super) abroad: usize,
+}
+
 impl Delivery {
-    /// Offers the block to each recipient that is not `behind` with earlier messages of this sender.
-    /// If it `may_wait`, those who lack room stay in `to`.
+    /// Offers the block to each recipient. Those who lack room stay in `to` if `patience` is left.
     pub(super) fn attempt(
         &mut self,
         turn: &mut Turn<'_>,
         block: &Block,
-        may_wait: bool,
-        behind: impl Fn(ClientId) -> bool,
+        patience: Duration,
+        before: &Before<impl Fn(ClientId) -> bool>,
     ) {
-        let mut to = std::mem::take(&mut self.to);
+        let (mut to, mut by_hub) = (std::mem::take(&mut self.to), BTreeMap::<u16, Vec<ClientId>>::new());
+        // A response goes in another queue than messages, so it is behind none of them.
+        let in_line = !self.needs.flags.has(Flags::RESPONSE);
         to.retain(|&recipient| {
             let offered =
-                if behind(recipient) { Err(Refusal::FULL) } else { self.offer(turn, block, recipient) };
-            match offered {
-                Ok(()) => self.outcome.reached += 1,
-                Err(Refusal(Status::NO_BUFFER, _)) if may_wait => return true,
-                Err(refusal) => self.refused(turn, recipient, refusal),
+                match turn.hub.federation.as_ref().and_then(|federation| federation.home_of(recipient)) {
+                    _ if in_line && (before.waits_for)(recipient) => Err(Refusal::FULL),
+                    Some(home) => {
+                        by_hub.entry(home).or_default().push(recipient);
+                        return false;
+                    }
+                    None => self.offer(turn, block, recipient),
+                };
+            self.outcome.reached += u64::from(offered.is_ok());
+            offered.is_err_and(|refusal| self.waits_after(turn, recipient, refusal, patience))
+        });
+        for (home, recipients) in by_hub {
+            match self.forward(turn, block, (home, &recipients), patience, before.abroad) {
+                Ok((report, answered)) => self.abroad.push(Forwarded { to: recipients, report, answered }),
+                Err(refusal) => to.extend(
+                    recipients
+                        .into_iter()
+                        .filter(|&recipient| self.waits_after(turn, recipient, refusal, patience)),
+                ),
+            }
+        }
+        self.to = to;
+    }
+
+    fn waits_after(
+        &mut self,
+        turn: &mut Turn<'_>,
+        recipient: ClientId,
+        refusal: Refusal,
+        patience: Duration,
+    ) -> bool {
+        let waits = refusal.0 == Status::NO_BUFFER && !patience.is_zero();
+        if !waits {
+            self.refused(turn, recipient, refusal);
+        }
+        waits
+    }
+
+    fn offer(&self, turn: &mut Turn<'_>, block: &Block, recipient: ClientId) -> Result<(), Refusal> {
+        let (sender, is_response) = (turn.member.id, self.needs.flags.has(Flags::RESPONSE));
+        self.begin_asking(turn, recipient, Duration::ZERO)?;
+        let has_room = is_response && block.cost() <= asks::SMALL_RESPONSE;
+        let queued = turn.queue(recipient, block, |outbox, limit| {
+            outbox.offer(sender, block, &self.needs, if has_room { usize::MAX } else { limit })
+        });
+        match queued {
+            Ok(()) if is_response => asks::end(turn, recipient, sender, &self.ids),
+            Ok(()) => {}
+            Err(_) => self.stop_asking(turn, recipient),
+        }
+        queued
+    }
+
+    /// The block crosses once for all its recipients on that hub, and does any waiting there.
+    fn forward(
+        &self,
+        turn: &Turn<'_>,
+        block: &Block,
+        (home, to): (u16, &[ClientId]),
+        patience: Duration,
+        under_way: usize,
+    ) -> Result<(Report, Option<Ask>), Refusal> {
+        let link = turn.hub.federation.as_ref().ok_or(UNREACHABLE)?.link(home)?;
+        if under_way > turn.hub.budget.outbox_limit(&turn.rules.limits) {
+            return Err(Refusal(Status::NO_BUFFER, "too much of yours is under way to other hubs"));
+        }
+        let (Needs { address, flags, card, size }, from) = (&self.needs, turn.member.id);
+        let parcel = Parcel {
+            serial: 0,
+            from,
+            to: to.to_vec(),
+            address: address.as_ref().map(Address::to_string),
+            flags: *flags,
+            card: *card,
+            size: *size,
+            ids: self.ids.clone(),
+            wait: patience.as_millis() as u32,
+            ttl: self.ttl,
+            weight: block.weight(),
+        };
+        // Whatever is tracked has one recipient.
+        let first = *to.first().ok_or(Refusal::ABSENT)?;
+        self.begin_asking(turn, first, patience)?;
+        let report =
+            link.forward(parcel, block, under_way == 0).inspect_err(|_| self.stop_asking(turn, first))?;
+        let answered = self
+            .ids
+            .first()
+            .filter(|_| flags.has(Flags::RESPONSE))
+            .and_then(|&id| asks::owed(turn, Target::Client(first), id));
+        if answered.is_some() {
+            asks::end(turn, first, from, &self.ids);
+        }
+        Ok((report, answered.map(|(_, ask)| ask)))
+    }
+
+    fn begin_asking(&self, turn: &Turn<'_>, answerer: ClientId, delay: Duration) -> Result<(), Refusal> {
+        if self.ttl == 0 {
+            return Ok(());
+        }
+        let expires = turn.now + delay + Duration::from_millis(self.ttl.into());
+        let sealed = !self.needs.flags.has(Flags::CLEAR) || turn.member.peer.spot.is_some();
+        let optional = !self.needs.flags.has(Flags::REQUEST | Flags::CONFIRM);
+        asks::begin(turn, &self.ids, Ask { answerer, expires, sealed, optional })
+    }
+
+    fn stop_asking(&self, turn: &Turn<'_>, answerer: ClientId) {
+        if self.ttl > 0 {
+            asks::end(turn, turn.member.id, answerer, &self.ids);
+        }
+    }
+
+    /// Takes in the reports that have come from other hubs, or never will.
+    pub(super) fn collect_reports(&mut self, turn: &mut Turn<'_>) {
+        let mut abroad = std::mem::take(&mut self.abroad);
+        abroad.retain_mut(|Forwarded { to, report, answered }| {
+            let Outcome { reached, failures, why } = match report.try_recv() {
+                Ok(outcome) => outcome,
+                Err(TryRecvError::Empty) => return true,
+                Err(TryRecvError::Closed) => Outcome::missing(to, UNREACHABLE),
+            };
+            self.outcome.reached += reached;
+            for (recipient, status) in failures {
+                self.stop_asking(turn, recipient);
+                if let (Some(ask), Some(&id)) = (answered.take(), self.ids.first()) {
+                    asks::restore(turn, recipient, id, ask);
+                }
+                self.fail(turn, recipient, status, why.clone());
             }
             false
         });
-        self.to = to;
+        self.abroad = abroad;
     }
 
     /// How many it still holds, as waiting or as failed.
     pub(super) fn recipients(&self) -> usize {
-        self.to.len() + self.outcome.failures.len()
+        self.to.len()
+            + self.outcome.failures.len()
+            + self.abroad.iter().map(|forwarded| forwarded.to.len()).sum::<usize>()
     }
 
     /// While a message to a group has waited, members may have left and rights been withdrawn.
     pub(super) fn recheck_group(&mut self, turn: &mut Turn<'_>) {
         let Some(group) = self.needs.address.as_ref().and_then(Address::group) else { return };
-        let allowed = turn.rules.access.may(Right::Send, group, turn.member.key());
+        // The rights of another hub's client are that hub's to judge.
+        let allowed =
+            turn.member.home.is_some() || turn.rules.access.may(Right::Send, group, turn.member.key());
         let gone = Vec::from_iter(
             self.to.extract_if(.., |&mut member| !allowed || !turn.hub.groups.has(group, member)),
         );
@@ -93,52 +240,41 @@ impl Delivery {
         gone.into_iter().for_each(|member| self.refused(turn, member, why));
     }
 
-    fn offer(&self, turn: &mut Turn<'_>, block: &Block, recipient: ClientId) -> Result<(), Refusal> {
-        let (sender, flags) = (turn.member.id, self.needs.flags);
-        if self.ttl > 0 {
-            let expires = turn.now + Duration::from_millis(self.ttl.into());
-            let sealed = !flags.has(Flags::CLEAR) || turn.member.peer.spot.is_some();
-            let optional = !flags.has(Flags::REQUEST | Flags::CONFIRM);
-            asks::begin(turn, &self.ids, Ask { answerer: recipient, expires, sealed, optional })?;
-        }
-        let has_room = flags.has(Flags::RESPONSE) && block.cost() <= asks::SMALL_RESPONSE;
-        let queued = turn.queue(recipient, block, |outbox, limit| {
-            outbox.offer(sender, block, &self.needs, if has_room { usize::MAX } else { limit })
-        });
-        match queued {
-            Ok(()) if flags.has(Flags::RESPONSE) => asks::end(turn, recipient, sender, &self.ids),
-            Err(_) if self.ttl > 0 => asks::end(turn, sender, recipient, &self.ids),
-            _ => {}
-        }
-        queued
+    pub(super) fn refused(
+        &mut self,
+        turn: &mut Turn<'_>,
+        recipient: ClientId,
+        Refusal(status, why): Refusal,
+    ) {
+        self.fail(turn, recipient, status, why.into());
     }
 
-    pub(super) fn refused(&mut self, turn: &mut Turn<'_>, recipient: ClientId, refusal: Refusal) {
-        turn.traffic.refuse(refusal.0, self.requests.len() as u64);
-        if self
-            .needs
-            .address
-            .as_ref()
-            .is_none_or(|address| address.group().is_some() && !self.needs.flags.has(Flags::ANY))
-        {
-            self.outcome.failures.insert(recipient, refusal.0);
-        } else {
-            self.outcome.refusal = Some(refusal);
-        }
+    fn fail(&mut self, turn: &mut Turn<'_>, recipient: ClientId, status: Status, why: Cow<'static, str>) {
+        turn.traffic.refuse(status, self.requests.len() as u64);
+        self.outcome.failures.insert(recipient, status);
+        self.outcome.why = why;
     }
 
     /// Appends a receipt for each message, and is then ready to be used again.
     pub(super) fn conclude(&mut self, encoding: Encoding, out: &mut Vec<u8>) {
-        let Outcome { reached, failures, refusal } = std::mem::take(&mut self.outcome);
+        let Outcome { reached, failures, why } = std::mem::take(&mut self.outcome);
         self.ids.clear();
-        if self.needs.address.is_none() {
+        let Some(address) = &self.needs.address else {
             return self
                 .requests
                 .drain(..)
                 .for_each(|id| borrowed::write_response(encoding, id, Status::SUCCESS, &failures, out));
-        }
-        let Refusal(status, text) = refusal.unwrap_or(Refusal(Status::SUCCESS, ""));
-        let response = SendResponse { status, reached, failures, text: text.to_owned() };
+        };
+        let response = match failures
+            .values()
+            .next()
+            .filter(|_| address.group().is_none() || self.needs.flags.has(Flags::ANY))
+        {
+            Some(&status) => {
+                SendResponse { status, reached, failures: Failures::new(), text: why.into_owned() }
+            }
+            None => SendResponse { status: Status::SUCCESS, reached, failures, text: String::new() },
+        };
         self.requests.drain(..).for_each(|id| borrowed::write_sent(encoding, id, &response, out));
     }
 }

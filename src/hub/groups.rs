@@ -105,7 +105,7 @@ impl Groups {
         let picked = self.read(name, |group| {
             let last = ClientId::new(group.last_picked.load(Relaxed));
             let rotation = group.after(last).chain(group.members.range(..=last).map(|(_, member)| member));
-            let mut best = Err(NOBODY);
+            let mut best = Err(turn.hub.or_elsewhere(NOBODY));
             for member in rotation.filter(|member| member.id != turn.member.id) {
                 turn.work += 1;
                 best = match (turn.hub.receives(member.id, needs), best) {
@@ -119,7 +119,7 @@ impl Groups {
             }
             best.map(|(_, id)| id).inspect(|id| group.last_picked.store(id.get(), Relaxed))
         });
-        picked.unwrap_or(Err(NOBODY))
+        picked.unwrap_or(Err(turn.hub.or_elsewhere(NOBODY)))
     }
 }
 

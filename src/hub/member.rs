@@ -1,13 +1,14 @@
 //! One connected client as the rest of the hub sees it, and its story in the log.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::asks::Asks;
 use super::close::Close;
+use super::federation::Link;
 use super::outbox::Outbox;
 use super::stats::Meter;
 use super::{Access, CloseReason, Peer, Traffic};
@@ -42,6 +43,8 @@ pub(super) struct Member {
     pub(super) admitted: AtomicBool,
     /// From `peer`, or proved later.
     key: OnceLock<KeyId>,
+    /// For the stand-in of a client of another hub, the way there.
+    pub(super) home: Option<Arc<Link>>,
 }
 
 impl Member {
@@ -56,7 +59,12 @@ impl Member {
             since: Instant::now(),
             admitted,
             key,
+            home: None,
         }
+    }
+
+    pub(super) fn stand_in(id: ClientId, peer: Peer, home: Arc<Link>) -> Self {
+        Self { admitted: AtomicBool::new(true), home: Some(home), ..Self::new(id, peer) }
     }
 
     pub(super) fn is_admitted(&self) -> bool {

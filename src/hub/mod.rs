@@ -28,6 +28,7 @@ mod budget;
 mod close;
 mod connection;
 mod delivery;
+mod federation;
 mod groups;
 mod inbound;
 mod keys;
@@ -57,6 +58,8 @@ use tokio::sync::watch;
 pub use access::{Access, GroupRule, Who};
 pub use close::CloseReason;
 pub use connection::Connection;
+#[cfg(feature = "daemon")]
+pub(crate) use federation::{LAST_HUB_NUMBER, LinkEnd};
 pub use limits::Limits;
 pub use member::ClientInfo;
 #[cfg(feature = "daemon")]
@@ -64,8 +67,9 @@ pub(crate) use outbound::LARGEST_WRITE;
 pub use peer::Peer;
 pub use stats::{Stats, Traffic};
 
-use crate::protocol::ClientId;
+use crate::protocol::{ClientId, Status};
 use budget::Budget;
+use federation::Federation;
 use groups::Groups;
 use keys::Keys;
 use member::Member;
@@ -84,6 +88,7 @@ struct Shared {
     registry: Registry,
     keys: Keys,
     groups: Groups,
+    federation: Option<Arc<Federation>>,
     budget: Budget,
     totals: Totals,
     next_id: AtomicU64,
@@ -111,6 +116,12 @@ impl Hub {
     /// A hub with nobody connected. It starts no task of its own. The name is the `HUB` of
     /// `c.HUB.42`, which can spell up to 63 letters, digits, `-` and `_`.
     pub fn new(name: &str, limits: Limits, access: Access) -> Self {
+        Self::numbered(name, None, limits, access)
+    }
+
+    /// With a number, it can be linked to other hubs.
+    pub(crate) fn numbered(name: &str, number: Option<u16>, limits: Limits, access: Access) -> Self {
+        let federation = number.map(|number| Arc::new(Federation::new(number)));
         let frames = FramePool::for_limits(&limits, None);
         Self(Arc::new(Shared {
             name: name.into(),
@@ -120,7 +131,8 @@ impl Hub {
             registry: Registry::default(),
             budget: Budget::default(),
             totals: Totals::default(),
-            next_id: AtomicU64::new(1),
+            next_id: AtomicU64::new(federation.as_ref().map_or(1, |federation| federation.first_id())),
+            federation,
             stopping: AtomicBool::new(false),
             alive: watch::Sender::new(()),
         }))
@@ -162,20 +174,46 @@ impl Hub {
     }
 
     pub(crate) fn dismiss(&self, id: ClientId, reason: CloseReason) -> bool {
-        self.0.registry.with(id, |member| member.outbox.dismiss(reason)).is_some()
+        self.0
+            .registry
+            .with(id, |member| member.home.is_none().then(|| member.outbox.dismiss(reason)))
+            .flatten()
+            .is_some()
     }
 
     /// The connected clients, in order of id.
     pub fn clients(&self) -> Vec<ClientInfo> {
         let access = &self.0.rules.load_full().access;
-        let mut clients: Vec<_> = self.0.registry.collect(|member| Some(member.info(access)));
+        let mut clients: Vec<_> =
+            self.0.registry.collect(|member| member.home.is_none().then(|| member.info(access)));
         clients.sort_unstable_by_key(|client| client.id);
         clients
     }
 
     /// The totals since the hub was made.
     pub fn stats(&self) -> Stats {
-        self.0.totals.snapshot(self.0.registry.len(), self.0.budget.queued_exactly())
+        self.0.totals.snapshot(self.0.registry.count_own(), self.0.budget.queued_exactly())
+    }
+
+    /// The hubs that this one is linked to, and whether it can hear of others at all.
+    pub(crate) fn cluster(&self) -> Option<(Vec<federation::OtherHub>, bool)> {
+        self.0
+            .federation
+            .as_ref()
+            .map(|federation| (federation.others(), !federation.isolated.load(Ordering::Relaxed)))
+    }
+
+    /// The name of the other hub that this client is on.
+    pub(crate) fn home_of(&self, id: ClientId) -> Option<String> {
+        let federation = self.0.federation.as_ref()?;
+        Some(federation.link(federation.home_of(id)?).ok()?.name.clone())
+    }
+
+    pub(crate) fn set_isolated(&self, isolated: bool) {
+        self.0
+            .federation
+            .iter()
+            .for_each(|federation| federation.isolated.store(isolated, Ordering::Relaxed));
     }
 
     /// Stops reading requests, delivers what is queued within [`Limits::drain_timeout`], and
@@ -192,7 +230,32 @@ impl Hub {
 impl Shared {
     /// If that client receives this kind of message, how much is queued for it.
     fn receives(&self, id: ClientId, needs: &Needs) -> Result<usize, Refusal> {
-        self.registry.with(id, |member| member.outbox.receives(needs)).unwrap_or(Err(Refusal::ABSENT))
+        let receives = |member: &Member| match &member.home {
+            Some(home) if !home.is_reachable() => Err(federation::UNREACHABLE),
+            _ => member.outbox.receives(needs),
+        };
+        self.registry.with(id, receives).unwrap_or(Err(Refusal::ABSENT))
+    }
+
+    /// Whether that client's hub has this name. If it is not known here, that hub is to say.
+    fn may_be_on(&self, id: ClientId, hub: &str) -> bool {
+        let home =
+            self.federation.as_ref().and_then(|federation| Some(federation.link(federation.home_of(id)?)));
+        home.map_or(*self.name == *hub, |link| link.ok().is_none_or(|link| link.name == hub))
+    }
+
+    /// A hub that is cut off cannot say that nobody is there.
+    fn or_elsewhere(&self, nobody: Refusal) -> Refusal {
+        let isolated =
+            self.federation.as_ref().is_some_and(|federation| federation.isolated.load(Ordering::Relaxed));
+        if isolated {
+            Refusal(
+                Status::CONNECTION_ERROR,
+                "nobody on this hub has that address, and the other hubs cannot be reached",
+            )
+        } else {
+            nobody
+        }
     }
 }
 

@@ -105,6 +105,10 @@ impl Outbox {
         self.0.lock().reception.card()
     }
 
+    pub(super) fn reception(&self) -> Reception {
+        self.0.lock().reception.clone()
+    }
+
     pub(super) fn set_reception(&self, reception: Reception) {
         self.0.lock().reception = reception;
     }

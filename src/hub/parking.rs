@@ -1,30 +1,38 @@
-//! One sender's messages that wait for room, in order for each recipient.
+//! One sender's messages that have no receipt yet: they wait for room, or for another hub's report.
 //!
-//! They wait with their sender and are tried again on a timer, so a full recipient keeps no list of
-//! waiters, and the sender's other messages are not held up.
+//! Those that wait for room do so with their sender, in order for each recipient, and are tried
+//! again on a timer. A full recipient so keeps no list of waiters, and other messages are not held up.
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use foldhash::HashSet;
 use tokio::time::Instant;
 
 use super::block::Block;
-use super::delivery::Delivery;
+use super::delivery::{Before, Delivery};
 use super::reception::Refusal;
 use super::turn::Turn;
-use crate::protocol::{ClientId, Encoding, Status};
+use crate::protocol::{ClientId, Status};
 
 /// The pause between tries doubles from the first to the second while nothing moves.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
+/// Takes a delivery that is settled for all its recipients.
+pub(super) type Conclude<'a> = &'a mut dyn FnMut(&mut Delivery);
+
+/// Nearly always empty, and then no more than a pointer.
 #[derive(Default)]
-pub(super) struct Parking {
-    parked: VecDeque<Parked>,
-    /// The recipients for whom anything waits.
+pub(super) struct Parking(Option<Box<Lot>>);
+
+#[derive(Default)]
+struct Lot {
+    parked: Vec<Parked>,
+    /// The recipients for whom anything waits here.
     behind: HashSet<ClientId>,
-    cost: usize,
+    /// The cost of what may wait, here or at another hub, and of what may not.
+    patient: usize,
+    hasty: usize,
     /// When to try again, and the pause that led there.
     next_try: Option<(Instant, Duration)>,
 }
@@ -37,61 +45,81 @@ struct Parked {
 }
 
 impl Parking {
-    pub(super) fn holds_for(&self, recipient: ClientId) -> bool {
-        self.behind.contains(&recipient)
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
     }
 
     /// Past this the sender is not read. The library stays below it, unless the hub is short of memory.
     pub(super) fn is_full(&self, turn: &Turn<'_>) -> bool {
         let (budget, limits) = (&turn.hub.budget, &turn.rules.limits);
-        self.cost
-            > if budget.is_short(limits) {
+        let most = || {
+            if budget.is_short(limits) {
                 budget.outbox_limit(limits) / 2
             } else {
                 limits.payload.saturating_add(1 << 20)
             }
+        };
+        self.0.as_ref().is_some_and(|lot| lot.patient > most())
     }
 
-    pub(super) fn park(&mut self, turn: &mut Turn<'_>, delivery: Delivery, block: Block) {
+    /// Offers the block to its recipients, and keeps the delivery if that does not settle it.
+    #[inline]
+    pub(super) fn send(
+        &mut self,
+        turn: &mut Turn<'_>,
+        delivery: &mut Delivery,
+        block: Block,
+        conclude: Conclude<'_>,
+    ) {
+        let (patience, lot) = (Duration::from_millis(delivery.wait.into()), self.0.as_deref());
+        let waits_for = |recipient| lot.is_some_and(|lot| lot.behind.contains(&recipient));
+        delivery.attempt(
+            turn,
+            &block,
+            patience,
+            &Before { waits_for, abroad: lot.map_or(0, |lot| lot.hasty) },
+        );
+        if delivery.to.is_empty() && delivery.abroad.is_empty() {
+            return conclude(delivery);
+        }
+
+        let (lot, mut delivery) = (self.0.get_or_insert_default(), std::mem::take(delivery));
+        delivery.to.shrink_to_fit();
+        if !delivery.to.is_empty() {
+            lot.behind.extend(&delivery.to);
+            turn.wake_at(lot.next_try.get_or_insert((turn.now + SHORTEST_PAUSE, SHORTEST_PAUSE)).0);
+        }
         let cost =
             block.cost() + size_of::<Parked>() + 32 * (delivery.recipients() + delivery.requests.len());
-        self.charge(turn, cost as isize);
-        self.behind.extend(&delivery.to);
-        let until = turn.now + Duration::from_millis(delivery.wait.into());
-        self.parked.push_back(Parked { delivery, block, until, cost });
-        turn.wake_at(self.next_try.get_or_insert((turn.now + SHORTEST_PAUSE, SHORTEST_PAUSE)).0);
+        *if patience.is_zero() { &mut lot.hasty } else { &mut lot.patient } += cost;
+        turn.hub.budget.change_queued(turn.member.id, cost as isize, &turn.rules.limits);
+        lot.parked.push(Parked { delivery, block, until: turn.now + patience, cost });
     }
 
-    /// Tries again if it is time, and appends the receipts of all that is settled.
-    pub(super) fn retry(&mut self, turn: &mut Turn<'_>, encoding: Encoding, out: &mut Vec<u8>) {
-        let Some((_, pause)) = self.next_try.filter(|(moment, _)| turn.has_reached(*moment)) else { return };
-        let (mut moved, mut freed) = (false, 0);
-        self.behind.clear();
-        self.parked.retain_mut(|Parked { delivery, block, until, cost }| {
-            let waiting = delivery.to.len();
-            delivery.recheck_group(turn);
-            delivery.attempt(turn, block, turn.now < *until, |recipient| self.behind.contains(&recipient));
-            moved |= delivery.to.len() < waiting;
-            self.behind.extend(&delivery.to);
-            if delivery.to.is_empty() {
-                delivery.conclude(encoding, out);
-                freed += *cost;
-            }
-            !delivery.to.is_empty()
-        });
-        self.charge(turn, -(freed as isize));
-
-        if self.parked.is_empty() {
-            return *self = Self::default();
+    /// Takes in reports, tries again if it is time, and concludes all that is settled.
+    pub(super) fn attend(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
+        let Some(lot) = &mut self.0 else { return };
+        if let Some((_, pause)) = lot.next_try.filter(|(moment, _)| turn.has_reached(*moment)) {
+            let pause = if lot.retry(turn) { SHORTEST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+            lot.next_try = (!lot.behind.is_empty()).then_some((turn.now + pause, pause));
+            lot.next_try.into_iter().for_each(|(moment, _)| turn.wake_at(moment));
         }
-        let pause = if moved { SHORTEST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
-        turn.wake_at(self.next_try.insert((turn.now + pause, pause)).0);
+        lot.parked.retain_mut(|Parked { delivery, cost, .. }| {
+            delivery.collect_reports(turn);
+            let settled = delivery.to.is_empty() && delivery.abroad.is_empty();
+            if settled {
+                *if delivery.wait == 0 { &mut lot.hasty } else { &mut lot.patient } -= *cost;
+                turn.hub.budget.change_queued(turn.member.id, -(*cost as isize), &turn.rules.limits);
+                conclude(delivery);
+            }
+            !settled
+        });
+        self.0.take_if(|lot| lot.parked.is_empty());
     }
 
-    /// The sender is leaving, so nothing waits any longer.
-    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, encoding: Encoding, out: &mut Vec<u8>) {
-        self.charge(turn, -(self.cost as isize));
-        for Parked { mut delivery, .. } in std::mem::take(self).parked {
+    /// The sender is leaving, so nothing waits for room any longer. Reports may still come.
+    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
+        for Parked { delivery, .. } in self.0.iter_mut().flat_map(|lot| &mut lot.parked) {
             for recipient in std::mem::take(&mut delivery.to) {
                 delivery.refused(
                     turn,
@@ -99,12 +127,33 @@ impl Parking {
                     Refusal(Status::NO_BUFFER, "your connection is closing, and the queue is still full"),
                 );
             }
-            delivery.conclude(encoding, out);
         }
+        self.attend(turn, conclude);
     }
 
-    fn charge(&mut self, turn: &Turn<'_>, by: isize) {
-        self.cost = self.cost.saturating_add_signed(by);
-        turn.hub.budget.change_queued(turn.member.id, by, &turn.rules.limits);
+    /// The sender is gone.
+    pub(super) fn discard(&mut self, turn: &Turn<'_>) {
+        let cost = self.0.take().map_or(0, |lot| lot.patient + lot.hasty);
+        turn.hub.budget.change_queued(turn.member.id, -(cost as isize), &turn.rules.limits);
+    }
+}
+
+impl Lot {
+    /// Whether anything moved.
+    fn retry(&mut self, turn: &mut Turn<'_>) -> bool {
+        let mut moved = false;
+        self.behind.clear();
+        for Parked { delivery, block, until, .. } in
+            self.parked.iter_mut().filter(|parked| !parked.delivery.to.is_empty())
+        {
+            let waiting = delivery.to.len();
+            delivery.recheck_group(turn);
+            let before =
+                Before { waits_for: |recipient| self.behind.contains(&recipient), abroad: self.hasty };
+            delivery.attempt(turn, block, until.saturating_duration_since(turn.now), &before);
+            moved |= delivery.to.len() < waiting;
+            self.behind.extend(&delivery.to);
+        }
+        moved
     }
 }

@@ -1,11 +1,14 @@
 //! Which messages a connection takes.
 
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::payload::Bytes;
 use crate::protocol::post::{CardId, Flags, card_id};
 use crate::protocol::{Address, MAX_RELAY_BYTES, Status, spot};
 
 /// A status other than `SUCCESS`, and the reason for people.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Refusal(pub(super) Status, pub(super) &'static str);
+pub(crate) struct Refusal(pub(super) Status, pub(super) &'static str);
 
 impl Refusal {
     pub(super) const ABSENT: Self = Self(Status::INVALID_ID, "nobody has that address");
@@ -24,8 +27,8 @@ pub(super) struct Needs {
 }
 
 /// The smallest kind of message that a payload fits in.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Size {
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Size {
     Relay,
     Spot,
     Large,
@@ -41,6 +44,12 @@ impl Size {
     }
 }
 
+impl Default for Needs {
+    fn default() -> Self {
+        Self::RELAY
+    }
+}
+
 impl Needs {
     pub(super) const RELAY: Self = Self { address: None, flags: Flags::CLEAR, card: None, size: Size::Relay };
 
@@ -49,8 +58,9 @@ impl Needs {
     }
 }
 
-#[derive(Default)]
-pub(super) enum Reception {
+/// Hubs send this to each other, so its names are fixed.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) enum Reception {
     /// Not admitted, and so not there as far as others can tell.
     #[default]
     Absent,
@@ -61,11 +71,11 @@ pub(super) enum Reception {
     Spot,
 }
 
-#[derive(Default)]
-pub(super) struct Endpoints {
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Endpoints {
     /// Each with whether it answers requests.
     open: Vec<(Box<str>, bool)>,
-    card: Option<Box<[u8]>>,
+    card: Option<Bytes>,
     /// That card's, and the one before it.
     card_ids: [Option<CardId>; 2],
 }
@@ -85,7 +95,7 @@ impl Endpoints {
     }
 
     pub(super) fn publish(&mut self, card: &[u8]) {
-        (self.card_ids, self.card) = ([Some(card_id(card)), self.card_ids[0]], Some(card.into()));
+        (self.card_ids, self.card) = ([Some(card_id(card)), self.card_ids[0]], Some(Bytes(card.into())));
     }
 }
 
@@ -145,7 +155,7 @@ impl Reception {
 
     pub(super) fn card(&self) -> Result<Vec<u8>, Refusal> {
         match self {
-            Self::Full(endpoints) if let Some(card) = &endpoints.card => Ok(card.to_vec()),
+            Self::Full(endpoints) if let Some(card) = &endpoints.card => Ok(card.0.clone()),
             _ => Err(Refusal(
                 Status::UNSUPPORTED,
                 "the recipient cannot open sealed messages; send in the clear (--clear)",

@@ -54,8 +54,13 @@ impl Registry {
         self.0.of(id).read().get(&id).map(|member| visit(member))
     }
 
+    /// With the stand-ins for clients of other hubs.
     pub(super) fn len(&self) -> usize {
         self.0.iter().map(|shard| shard.read().len()).sum()
+    }
+
+    pub(super) fn count_own(&self) -> usize {
+        self.0.iter().map(|shard| shard.read().values().filter(|member| member.home.is_none()).count()).sum()
     }
 
     /// What `pick` takes from each admitted client.
@@ -69,10 +74,12 @@ impl Registry {
         picked
     }
 
-    /// Also those that are not admitted yet.
+    /// This hub's own connections, also those that are not admitted yet.
     pub(super) fn members(&self) -> Vec<Arc<Member>> {
         let mut members = Vec::new();
-        self.0.iter().for_each(|shard| members.extend(shard.read().values().cloned()));
+        self.0.iter().for_each(|shard| {
+            members.extend(shard.read().values().filter(|member| member.home.is_none()).cloned())
+        });
         members
     }
 }

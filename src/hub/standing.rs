@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::access::Right;
+use super::federation::Profile;
 use super::groups::notice;
 use super::limits::deadline;
 use super::parking::Parking;
@@ -18,13 +19,19 @@ use crate::protocol::Encoding;
 use crate::protocol::presence::PresenceIndication;
 use crate::protocol::session::PingIndication;
 
+/// How long a response waits for other hubs to hear of its change.
+const SPREADING: Duration = Duration::from_millis(500);
+
 pub(super) struct Standing {
     /// How much more may be delivered before the client acknowledges some.
     pub(super) credit: i64,
     /// `None` for a client that has not said hello.
     pub(super) greeted: Option<Box<Greeted>>,
-    /// Messages to its key can reach it.
-    holds_key: bool,
+    pub(super) parking: Parking,
+    /// Since when messages to its key can reach it.
+    holds_since: Option<u64>,
+    /// The version of the directory that other hubs have yet to see, and until when that is awaited.
+    unspread: Option<(u64, Instant)>,
     rules_seen: u64,
 }
 
@@ -32,7 +39,6 @@ pub(super) struct Greeted {
     pub(super) nonce: [u8; 32],
     pub(super) joined: BTreeSet<Box<str>>,
     pub(super) watched: BTreeSet<Box<str>>,
-    pub(super) parking: Parking,
     pub(super) last_heard: Instant,
     last_ping: Instant,
     /// Since when messages have waited for credit.
@@ -41,7 +47,14 @@ pub(super) struct Greeted {
 
 impl Standing {
     pub(super) fn new() -> Self {
-        Self { credit: i64::MAX, greeted: None, holds_key: false, rules_seen: 0 }
+        Self {
+            credit: i64::MAX,
+            greeted: None,
+            parking: Parking::default(),
+            holds_since: None,
+            unspread: None,
+            rules_seen: 0,
+        }
     }
 
     pub(super) fn greet(&mut self, turn: &Turn<'_>, window: Option<u64>) -> &Greeted {
@@ -53,7 +66,6 @@ impl Standing {
             nonce: crate::identity::random(),
             joined: BTreeSet::new(),
             watched: BTreeSet::new(),
-            parking: Parking::default(),
             last_heard: turn.now,
             last_ping: turn.now,
             starved_since: None,
@@ -63,20 +75,54 @@ impl Standing {
     /// Lets messages to the client's key reach it. This waits for its first frame: until then it
     /// would pass for a core client, and take messages from a connection that wants them.
     pub(super) fn take_up_key(&mut self, turn: &Turn<'_>) {
-        if !self.holds_key
+        if self.holds_since.is_none()
             && let Some(key) = turn.member.key().filter(|_| turn.member.is_admitted())
         {
-            turn.hub.keys.insert(key, turn.member.id);
-            self.holds_key = true;
+            self.holds_since = Some(turn.hub.keys.insert(key, turn.member.id, None));
+            self.publish(turn);
         }
     }
 
+    /// Tells any other hubs what has changed about the client.
+    pub(super) fn publish(&mut self, turn: &Turn<'_>) {
+        let profile = || Profile {
+            id: turn.member.id,
+            key: turn.member.key(),
+            holds_since: self.holds_since,
+            spot: turn.member.peer.spot.is_some(),
+            reception: turn.member.outbox.reception(),
+            groups: self.greeted.as_ref().map(|greeted| greeted.joined.clone()).unwrap_or_default(),
+        };
+        if turn.hub.federation.is_some() && turn.member.is_admitted() {
+            self.spread(turn, Some(profile()));
+        }
+    }
+
+    fn spread(&mut self, turn: &Turn<'_>, profile: Option<Profile>) {
+        if let Some(version) =
+            turn.hub.federation.as_ref().and_then(|federation| federation.publish(turn.member.id, profile))
+        {
+            self.unspread = Some((version, self.unspread.map_or(turn.now + SPREADING, |(_, until)| until)));
+        }
+    }
+
+    /// Whether the client may be written to. It is told that a change is made only once the other
+    /// hubs know of it, so that whatever it then tells others holds on every hub.
+    pub(super) fn has_spread(&mut self, turn: &mut Turn<'_>) -> bool {
+        let federation = turn.hub.federation.as_ref();
+        self.unspread.take_if(|(version, until)| {
+            federation.is_none_or(|federation| federation.has_spread(*version)) || turn.has_reached(*until)
+        });
+        self.unspread.is_none()
+    }
+
     /// Admits the client if the rules do, and it is not in yet.
-    pub(super) fn try_admission(&self, turn: &Turn<'_>) {
+    pub(super) fn try_admission(&mut self, turn: &Turn<'_>) {
         if turn.rules.access.admits(turn.member.key()) && !turn.member.admitted.swap(true, Ordering::Relaxed)
         {
             turn.member.outbox.set_reception(reception(turn, self.greeted.is_some()));
             turn.member.log_arrival(&turn.rules.access);
+            self.publish(turn);
         }
     }
 
@@ -97,13 +143,14 @@ impl Standing {
             }
             self.try_admission(turn);
             self.greeted.iter_mut().for_each(|greeted| greeted.give_up_forbidden_groups(turn));
+            self.publish(turn);
         }
         if !member.is_admitted() && turn.has_reached(deadline(member.since, limits.admission_timeout)) {
             return Err(CloseReason::Denied);
         }
 
+        self.parking.attend(turn, &mut |delivery| delivery.conclude(encoding, out));
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
-        greeted.parking.retry(turn, encoding, out);
         asks::expire(turn);
         // A program may pause for as long as it likes, until the room that it takes is needed.
         if self.credit > 0 || member.outbox.held().cost == 0 {
@@ -140,15 +187,16 @@ impl Standing {
         turn.member.outbox.close();
         // What was accepted for it goes out now, whether or not there is credit.
         self.credit = i64::MAX;
-        if let Some(key) = turn.member.key().filter(|_| std::mem::take(&mut self.holds_key)) {
+        if let Some(key) = turn.member.key().filter(|_| self.holds_since.take().is_some()) {
             hub.keys.remove(key, id);
         }
+        self.parking.give_up(turn, &mut |delivery| delivery.conclude(encoding, out));
         if let Some(greeted) = &mut self.greeted {
-            greeted.parking.give_up(turn, encoding, out);
             std::mem::take(&mut greeted.watched).iter().for_each(|group| hub.groups.unwatch(group, id));
             std::mem::take(&mut greeted.joined).iter().for_each(|group| hub.groups.leave(turn, group, id));
         }
         asks::abandon(turn);
+        self.spread(turn, None);
     }
 }
 

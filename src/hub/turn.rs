@@ -84,7 +84,9 @@ impl<'a> Turn<'a> {
         let waker = self
             .hub
             .registry
-            .with(to, |recipient| offer(&recipient.outbox, limit))
+            .with(to, |recipient| {
+                if recipient.home.is_none() { offer(&recipient.outbox, limit) } else { Err(Refusal::ABSENT) }
+            })
             .ok_or(Refusal::ABSENT)??;
         self.hub.budget.change_queued(to, block.cost() as isize, &self.rules.limits);
         self.wakers.extend(waker);

@@ -9,7 +9,6 @@ use rustls::pki_types::ServerName;
 use rustls::{AlertDescription, CertificateError, ClientConfig};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio_rustls::TlsConnector;
 
 use super::certificate::Date;
 use super::credentials::Credentials;
@@ -115,16 +114,16 @@ impl fmt::Display for Location {
 }
 
 /// Trusts `ca`, or else the system's roots, and presents `own` if the hub asks.
-pub(crate) fn connector(ca: Option<&Pem>, own: Option<&Credentials>) -> Result<TlsConnector, SetupError> {
+pub(crate) fn client_config(ca: Option<&Pem>, own: Option<&Credentials>) -> Result<ClientConfig, SetupError> {
     let builder = ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()
         .map_err(|error| SetupError(format!("cannot set up TLS: {error}")))?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(Trust::new(ca)?));
-    Ok(TlsConnector::from(Arc::new(match own {
+    Ok(match own {
         Some(own) => builder.with_client_cert_resolver(own.resolver()),
         None => builder.with_no_client_auth(),
-    })))
+    })
 }
 
 /// Why the hub's certificate was refused. `ca` is what the client trusts.

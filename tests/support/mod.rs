@@ -3,16 +3,20 @@
 #![allow(dead_code, unused_imports, reason = "each test file uses a part")]
 
 mod daemon;
+mod fleet;
 mod pki;
 mod process;
+pub mod spot;
 mod web;
 mod wire;
 
 use std::time::Duration;
 
+use bhub::client::{Presence, Watch};
 use bhub::hub::{Access, CloseReason, Hub, Limits, Peer};
 use bhub::{Client, ClientId, Inbox, Status};
 pub use daemon::{Daemon, GENERATED, PLAIN, Site};
+pub use fleet::{Fleet, Nats, member_of};
 pub use pki::{Authority, Leaf, days_from_now};
 pub use process::{Finished, Running};
 use tokio::io::DuplexStream;
@@ -58,6 +62,16 @@ pub fn refusal<T: std::fmt::Debug>(outcome: Result<T, bhub::Error>) -> Status {
 /// The next payload, as text.
 pub async fn text(inbox: &mut Inbox) -> String {
     String::from_utf8(soon(inbox.recv()).await.unwrap().into_payload()).unwrap()
+}
+
+/// The kind of the next event, and whom it names.
+pub async fn presence(watch: &mut Watch) -> (&'static str, Vec<ClientId>) {
+    match soon(watch.next()).await.unwrap() {
+        Presence::Snapshot(members) => ("snapshot", members.iter().map(|member| member.id).collect()),
+        Presence::Joined(member) => ("joined", vec![member.id]),
+        Presence::Left(member) => ("left", vec![member.id]),
+        _ => ("lagged", Vec::new()),
+    }
 }
 
 /// Relays to one client, and gives that recipient's status.

@@ -98,6 +98,13 @@ impl Running {
         kill_process(self.pid(), signal).unwrap();
     }
 
+    /// Stops the process, and waits until it has stopped.
+    pub async fn freeze(&self) {
+        self.signal(Signal::STOP);
+        let stat = format!("/proc/{}/stat", self.pid());
+        super::eventually(async || std::fs::read_to_string(&stat).unwrap().contains(") T")).await;
+    }
+
     pub fn read_stderr(&self, read: bool) {
         self.reading.send_replace(read);
     }

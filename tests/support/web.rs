@@ -11,13 +11,24 @@ pub const WEB: &str = "[[listen]]\naddress = \"localhost:0\"\ntls = false\nproto
 pub type WebSocket = tokio_tungstenite::WebSocketStream<tokio::net::TcpStream>;
 
 impl Daemon {
+    /// Where the last listener is.
+    pub fn web_address(&self) -> std::net::SocketAddr {
+        let port = self.addresses.last().unwrap().port();
+        *self.addresses.iter().find(|address| address.port() == port).unwrap()
+    }
+
     /// An error is the HTTP status of the refusal.
     pub async fn websocket(&self, path: &str, headers: &[(&'static str, &str)]) -> Result<WebSocket, u16> {
         let mut request = format!("ws://{}{path}", self.address()).into_client_request().unwrap();
         for (name, value) in headers {
             request.headers_mut().insert(*name, value.parse().unwrap());
         }
-        match soon(tokio_tungstenite::client_async(request, self.tcp().await)).await {
+        match soon(tokio_tungstenite::client_async(
+            request,
+            tokio::net::TcpStream::connect(self.web_address()).await.unwrap(),
+        ))
+        .await
+        {
             Ok((socket, _)) => Ok(socket),
             Err(Error::Http(response)) => Err(response.status().as_u16()),
             Err(error) => panic!("{error}"),

@@ -13,7 +13,7 @@ use tokio::task::{JoinSet, LocalSet};
 
 use super::{Mode, Options};
 use crate::cli::Failure;
-use crate::cli::args::Connection;
+use crate::cli::args::{Connection, Servers};
 use crate::client::{PendingReceipt, Sender};
 use crate::{Address, Client, ClientId, Error, ErrorKind, Inbox, Key};
 
@@ -76,7 +76,9 @@ impl Load {
             } else {
                 builder
             };
-            let client = builder.connect(&hub.servers()).await?;
+            let client = builder
+                .connect(&options.recipients_at.as_ref().map_or_else(|| hub.servers(), Servers::urls))
+                .await?;
             // Recipients that share a key differ by endpoint.
             let endpoint =
                 if options.mode == Mode::Sealed { load.recipients.len().to_string() } else { String::new() };

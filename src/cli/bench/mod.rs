@@ -9,7 +9,7 @@ use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Failure;
-use super::args::{Connection, duration};
+use super::args::{Connection, Servers, duration, servers};
 use super::output::{note, print_lines};
 use load::Load;
 use report::Report;
@@ -27,6 +27,10 @@ pub(super) struct Options {
     /// Connections that receive; each gets every message
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     recipients: u16,
+
+    /// Connect the recipients here, to measure across the hubs of a cluster [default: the senders' hub]
+    #[arg(long, value_name = "HOST", value_parser = servers)]
+    recipients_at: Option<Servers>,
 
     /// The payload's size
     #[arg(long, value_name = "BYTES", default_value_t = 128, value_parser = value_parser!(u32).range(16..=1 << 26))]

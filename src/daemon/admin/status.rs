@@ -18,6 +18,7 @@ pub(crate) struct Status {
     pub(crate) last_reload_failed: bool,
     pub(crate) listeners: Vec<Listening>,
     pub(crate) certificates: Vec<CertificateStatus>,
+    pub(crate) cluster: Option<ClusterStatus>,
     pub(crate) totals: Totals,
     pub(crate) clients: Vec<ClientStatus>,
 }
@@ -27,6 +28,21 @@ pub(crate) struct CertificateStatus {
     pub(crate) role: String,
     /// Seconds since 1970.
     pub(crate) expires_at: i64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ClusterStatus {
+    pub(crate) hub_number: u16,
+    pub(crate) nats_connected: bool,
+    pub(crate) hubs: Vec<HubStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HubStatus {
+    pub(crate) hub_number: u16,
+    pub(crate) name: String,
+    pub(crate) reachable: bool,
+    pub(crate) clients: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +93,19 @@ impl Status {
             certificates: expiries
                 .map(|expiry| CertificateStatus { role: expiry.role.into(), expires_at: expiry.date.0 })
                 .collect(),
+            cluster: service.hub.cluster().map(|(hubs, nats_connected)| ClusterStatus {
+                hub_number: settings.config.cluster.hub_number,
+                nats_connected,
+                hubs: hubs
+                    .into_iter()
+                    .map(|hub| HubStatus {
+                        hub_number: hub.number,
+                        name: hub.name,
+                        reachable: hub.reachable,
+                        clients: hub.clients,
+                    })
+                    .collect(),
+            }),
             totals: Totals {
                 clients: stats.clients as u64,
                 connection_limit: service.gate.capacity(&settings.config) as u64,

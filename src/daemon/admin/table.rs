@@ -21,6 +21,21 @@ impl fmt::Display for Status {
         for listener in &self.listeners {
             line("listening", listener.to_string())?;
         }
+        if let Some(cluster) = &self.cluster {
+            let nats = if cluster.nats_connected {
+                "connected to NATS"
+            } else {
+                "NOT CONNECTED to NATS, and serving its own clients"
+            };
+            line("cluster", format!("hub {}, {nats}", cluster.hub_number))?;
+            for hub in &cluster.hubs {
+                let state = if hub.reachable { "" } else { ", UNREACHABLE" };
+                line(
+                    "linked to",
+                    format!("hub {} ({}), {} clients{state}", hub.hub_number, hub.name, hub.clients),
+                )?;
+            }
+        }
         let now = time::OffsetDateTime::now_utc().unix_timestamp();
         for certificate in &self.certificates {
             let (role, date) = (&certificate.role, Date(certificate.expires_at));

@@ -3,6 +3,7 @@
 //! `docs/configuration.md` is the reference, and a test holds the two equal.
 
 mod access;
+mod cluster;
 mod diagnosis;
 mod sections;
 #[cfg(test)]
@@ -17,6 +18,7 @@ pub(super) use values::Endpoint;
 
 use crate::transport::{SetupError, file};
 
+const DEFAULT_NAME: &str = "hub";
 const DEFAULT_PATH: &str = "/etc/bhub.toml";
 
 /// What the command line says about the config.
@@ -36,7 +38,11 @@ impl Source {
     pub(super) fn load(&self) -> Result<Config, SetupError> {
         let mut config = match &self.path {
             Some(path) => parse(&file::decode(&file::read("config", path)?), path)?,
-            None => Config { tls: Some(TlsFiles::generated_in(&state_folder()?)), ..Config::default() },
+            None => Config {
+                name: DEFAULT_NAME.to_owned(),
+                tls: Some(TlsFiles::generated_in(&state_folder()?)),
+                ..Config::default()
+            },
         };
         if let (Some(port), Some(first)) =
             (self.port, config.listen.first().map(|listen| listen.address.port()))
@@ -60,14 +66,21 @@ impl fmt::Display for Source {
 
 fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
     let mut config: Config = toml::from_str(text).map_err(|error| diagnosis::explain(&error, text, path))?;
-    if let Some(tls) = &mut config.tls {
-        for file in [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl) {
-            if file.to_string_lossy().contains(char::REPLACEMENT_CHARACTER) {
-                let why = "has a character that is not UTF-8; save the config as UTF-8";
-                return Err(SetupError(format!("{}: the path {} {why}", path.display(), file.display())));
-            }
-            *file = path.with_file_name("").join(&*file);
+    if config.name.is_empty() {
+        config.name = match config.cluster.hub_number {
+            0 => DEFAULT_NAME.to_owned(),
+            number => format!("{DEFAULT_NAME}{number}"),
+        };
+    }
+    let tls = config.tls.iter_mut().flat_map(|tls| {
+        [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl)
+    });
+    for file in tls.chain(config.cluster.paths()) {
+        if file.to_string_lossy().contains(char::REPLACEMENT_CHARACTER) {
+            let why = "has a character that is not UTF-8; save the config as UTF-8";
+            return Err(SetupError(format!("{}: the path {} {why}", path.display(), file.display())));
         }
+        *file = path.with_file_name("").join(&*file);
     }
     Ok(config)
 }
@@ -94,6 +107,7 @@ impl Config {
         }
         drop(self.access.for_hub()?);
         let why = match &self.tls {
+            _ if let Some(mistake) = self.cluster.mistake() => mistake,
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
             _ if self.listen.iter().any(Listen::has_stray_web_keys) => {
                 "spot, origins and trusted_proxies in [[listen]] need protocol = \"websocket\""
@@ -114,7 +128,9 @@ impl Config {
     /// What is allowed, but may not be what the operator means.
     pub(super) fn warnings(&self) -> Vec<String> {
         let certified = self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
-        let mut warnings = Vec::new();
+        let exposed =
+            "NATS is reached without TLS: anyone on the path can read and forge messages between hubs";
+        let mut warnings = Vec::from_iter(self.cluster.is_exposed().then(|| exposed.to_owned()));
         for Listen { address, tls, .. } in &self.listen {
             let anyone = self.access.anonymous && !(certified && *tls);
             if !tls && !address.is_loopback() {

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::access::{AccessSection, GroupSection};
+use super::cluster::ClusterSection;
 use super::values::{self, Endpoint};
 use crate::field_names::field_names;
 use crate::hub::Limits;
@@ -25,24 +26,27 @@ pub(crate) struct Config {
     pub(crate) limits: LimitsSection,
     pub(crate) log: LogSection,
     pub(crate) metrics: MetricsSection,
+    pub(crate) cluster: ClusterSection,
 }
 
 impl Default for Config {
     fn default() -> Self {
         Self {
-            name: "hub".to_owned(),
+            // Left empty here, since its default depends on `[cluster]`.
+            name: String::new(),
             listen: vec![Listen::default()],
             tls: None,
             access: AccessSection::default(),
             limits: LimitsSection::default(),
             log: LogSection::default(),
             metrics: MetricsSection::default(),
+            cluster: ClusterSection::default(),
         }
     }
 }
 
 /// Each section's heading, which is empty for the top of the file, and its keys.
-pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 8] {
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 9] {
     [
         ("", field_names::<Config>()),
         ("[[listen]]", field_names::<Listen>()),
@@ -52,6 +56,7 @@ pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 8] {
         ("[limits]", field_names::<LimitsSection>()),
         ("[log]", field_names::<LogSection>()),
         ("[metrics]", field_names::<MetricsSection>()),
+        ("[cluster]", field_names::<ClusterSection>()),
     ]
 }
 

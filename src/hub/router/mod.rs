@@ -151,7 +151,8 @@ impl Router<'_, '_> {
 
         match Envelope::open(self.encoding, frame) {
             Ok(Some(envelope)) if envelope.keys().any(|key| REQUESTS.contains(&key)) => {
-                self.requests(&envelope)?
+                self.requests(&envelope)?;
+                self.standing.publish(self.turn);
             }
             Ok(Some(envelope)) => {
                 let text = "unknown command: the frame holds no request that this hub knows";

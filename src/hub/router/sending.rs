@@ -157,7 +157,7 @@ impl Router<'_, '_> {
             Some(group) if !post.flags.has(Flags::ANY) => {
                 self.check_right(Right::Send, group)?;
                 self.turn.hub.groups.others(group, self.turn.member.id, &mut self.run.delivery.to);
-                self.run.delivery.to.first().ok_or(NOBODY)?;
+                self.run.delivery.to.first().ok_or(self.turn.hub.or_elsewhere(NOBODY))?;
             }
             _ => {
                 let recipient = if post.flags.has(Flags::RESPONSE) {
@@ -179,7 +179,7 @@ impl Router<'_, '_> {
     fn resolve(&mut self, address: &Address, needs: &Needs) -> Result<ClientId, Refusal> {
         let hub = self.turn.hub;
         match (address.target(), address.group()) {
-            (Target::Client(_), _) if address.hub().is_some_and(|name| *name != *hub.name) => {
+            (Target::Client(id), _) if address.hub().is_some_and(|name| !hub.may_be_on(id, name)) => {
                 Err(Refusal::ABSENT)
             }
             (Target::Client(id), _) => Ok(id),
@@ -220,20 +220,9 @@ impl Router<'_, '_> {
         if delivery.requests.is_empty() {
             return;
         }
-        let (block, parking) =
-            (packer.seal(), self.standing.greeted.as_mut().map(|greeted| &mut greeted.parking));
-        // A response goes in another queue than messages, so it is behind none of them.
-        let is_response = delivery.needs.flags.has(Flags::RESPONSE);
-        let behind =
-            |recipient| !is_response && parking.as_ref().is_some_and(|parking| parking.holds_for(recipient));
-        delivery.attempt(self.turn, &block, delivery.wait > 0, behind);
-        match parking.filter(|_| !delivery.to.is_empty()) {
-            Some(parking) => {
-                delivery.to.shrink_to_fit();
-                parking.park(self.turn, std::mem::take(delivery), block);
-            }
-            None => delivery.conclude(self.encoding, self.responses),
-        }
+        self.standing.parking.send(self.turn, delivery, packer.seal(), &mut |delivery| {
+            delivery.conclude(self.encoding, self.responses)
+        });
     }
 }
 

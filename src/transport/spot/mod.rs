@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::websocket::{CloseCode, Data, Incoming, WebSocket};
 use crate::protocol::spot::{FromHub, Greeting, MAX_PACKET, ToHub};
 use crate::protocol::{ClientId, KeyId};
-use translation::{Output, Translator};
+use translation::{HomeOf, Output, Translator};
 
 pub(crate) const PATH: &str = "/_websocket";
 
@@ -39,6 +39,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         mut socket: WebSocket<S>,
         hub: &str,
         id: ClientId,
+        home_of: HomeOf,
         groups: impl FnOnce(KeyId) -> Vec<String>,
     ) -> io::Result<(Self, KeyId)> {
         socket.largest_message = MAX_PACKET as u64;
@@ -48,7 +49,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         let mut spot = Self {
             socket,
             packet: Vec::new(),
-            translator: Translator::new(greeting.clone()),
+            translator: Translator::new(greeting.clone(), home_of),
             echoing: false,
         };
         match spot.challenge(greeting).await {

@@ -1,6 +1,6 @@
 //! Between Spot's packets and the hub's frames. No I/O happens here.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 
 use tokio::io::ReadBuf;
@@ -11,7 +11,7 @@ use crate::protocol::post::{Arrival, Flags, Post, SendResponse};
 use crate::protocol::presence::JoinRequest;
 use crate::protocol::session::{Acknowledgement, HelloRequest};
 use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
-use crate::protocol::{Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
+use crate::protocol::{ClientId, Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
 
 /// Spot does not mark its requests, so any message may be answered for this many milliseconds.
 const ANSWERABLE: u32 = 120_000;
@@ -22,27 +22,34 @@ pub(super) enum Output {
     Farewell(String),
 }
 
+/// The name of the hub that a client is on, if that is another.
+pub(crate) type HomeOf = Box<dyn Fn(ClientId) -> Option<String> + Send + Sync>;
+
 pub(super) struct Translator {
     greeting: Greeting,
+    home_of: HomeOf,
     /// The client's `k.` address.
     address: String,
     to_hub: VecDeque<u8>,
     from_hub: Vec<u8>,
     framer: Framer,
-    /// The messages whose receipts are still to come, in order, without their bodies.
-    unreceipted: VecDeque<Message>,
+    /// The messages whose receipts are still to come, by request, without their bodies.
+    unreceipted: HashMap<u32, Message>,
+    last_request: u32,
 }
 
 impl Translator {
-    pub(super) fn new(greeting: Greeting) -> Self {
+    pub(super) fn new(greeting: Greeting, home_of: HomeOf) -> Self {
         let framer = Framer::new(Encoding::Cbor);
         Self {
             greeting,
+            home_of,
             address: String::new(),
             to_hub: VecDeque::new(),
             from_hub: Vec::new(),
             framer,
-            unreceipted: VecDeque::new(),
+            unreceipted: HashMap::new(),
+            last_request: 0,
         }
     }
 
@@ -71,8 +78,10 @@ impl Translator {
             payload: Bytes(&message.body),
             ..Post::default()
         };
-        self.send(|out| borrowed::write_post(Encoding::Cbor, 0, &post, out));
-        self.unreceipted.push_back(Message { body: Vec::new(), ..message });
+        let id = self.last_request.wrapping_add(1);
+        self.last_request = id;
+        self.send(|out| borrowed::write_post(Encoding::Cbor, id, &post, out));
+        self.unreceipted.insert(id, Message { body: Vec::new(), ..message });
     }
 
     fn send(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
@@ -113,8 +122,8 @@ impl Translator {
             Some(self.arrival(&arrival))
         } else if let Some((from, payload)) = borrowed::read_indication(&mut frame) {
             Some(self.arrival(&Arrival::relayed(from, payload)))
-        } else if borrowed::read_sent(&mut frame).is_some() {
-            self.receipt(Status::SUCCESS)
+        } else if let Some((id, _)) = borrowed::read_sent(&mut frame) {
+            self.receipt(id, Status::SUCCESS)
         } else if let Some(envelope) = Envelope::open(Encoding::Cbor, frame)? {
             if envelope.keys().any(|key| key == "HI") {
                 let ready = Greeting {
@@ -127,7 +136,7 @@ impl Translator {
             if let Some(ErrorResponse { text, closing: true, .. }) = envelope.command()? {
                 return Ok(Some(Output::Farewell(text)));
             }
-            envelope.command()?.and_then(|SendResponse { status, .. }| self.receipt(status))
+            envelope.command()?.and_then(|SendResponse { status, .. }| self.receipt(envelope.id, status))
         } else {
             None
         };
@@ -136,7 +145,11 @@ impl Translator {
 
     fn arrival(&self, arrival: &Arrival<'_>) -> Message {
         let sender = if arrival.key.is_empty() {
-            format!("c.{}.{}", self.greeting.hub, arrival.from)
+            format!(
+                "c.{}.{}",
+                (self.home_of)(arrival.from).as_ref().unwrap_or(&self.greeting.hub),
+                arrival.from
+            )
         } else {
             arrival.key.to_owned()
         };
@@ -154,8 +167,8 @@ impl Translator {
     }
 
     /// What goes back to the client, if its message was refused.
-    fn receipt(&mut self, status: Status) -> Option<Message> {
-        let message = self.unreceipted.pop_front().filter(|_| status != Status::SUCCESS)?;
+    fn receipt(&mut self, id: u32, status: Status) -> Option<Message> {
+        let message = self.unreceipted.remove(&id).filter(|_| status != Status::SUCCESS)?;
         let flags = Message::RESPONSE | Message::ERROR | Message::CLEAR;
         if message.flags & Message::RESPONSE == 0 {
             let endpoint = own_endpoint(&message);

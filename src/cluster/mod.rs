@@ -1,0 +1,187 @@
+//! Carries what a hub cannot deliver itself to other hubs, over core NATS.
+//!
+//! Hubs announce themselves on `PREFIX.hubs`, and each pair keeps a reliable stream on
+//! `PREFIX.link.TO.FROM`. Subjects hold the prefix and hub numbers, and nothing from a client.
+
+mod announcement;
+mod peer;
+mod stream;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::{Client, ConnectOptions, Event, ServerAddr};
+use futures_util::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::Instant;
+
+use crate::hub::Hub;
+use announcement::Announcement;
+
+const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
+
+/// How long a newcomer listens for a hub that has its number or name.
+const PROBE: Duration = Duration::from_millis(400);
+
+/// How long a start waits for NATS before the hub serves alone.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Options {
+    pub(crate) servers: Vec<ServerAddr>,
+    pub(crate) prefix: String,
+    pub(crate) number: u16,
+    pub(crate) name: String,
+    /// With TLS and credentials set.
+    pub(crate) nats: ConnectOptions,
+}
+
+/// What the tasks of the cluster share.
+#[derive(Clone)]
+struct Bus {
+    hub: Hub,
+    nats: Client,
+    prefix: Arc<str>,
+    number: u16,
+}
+
+impl Bus {
+    fn is_connected(&self) -> bool {
+        self.nats.connection_state() == async_nats::connection::State::Connected
+    }
+
+    /// What cannot go now is not kept for later: whatever matters is sent again.
+    async fn publish(&self, subject: &async_nats::Subject, payload: bytes::Bytes) {
+        if self.is_connected() {
+            let _see_above =
+                tokio::time::timeout(Duration::from_millis(100), self.nats.publish(subject.clone(), payload))
+                    .await;
+        }
+    }
+}
+
+/// Keeps the hub in the cluster until `leave` rings. An error means that it must not go on.
+/// `settled` is told when the hub has joined, or has waited long enough for NATS.
+pub(crate) async fn run(
+    hub: Hub,
+    options: Options,
+    settled: oneshot::Sender<()>,
+    leave: Arc<Notify>,
+) -> Result<(), String> {
+    let Options { servers, prefix, number, name, nats } = options;
+    let changed = Arc::new(Notify::new());
+    let nats = connect(nats, servers, format!("bhub {name}"), changed.clone()).await?;
+    let subject = async_nats::Subject::from(format!("{prefix}.hubs"));
+    let bus = Bus { hub, nats, prefix: prefix.into(), number };
+    let mut announcements =
+        bus.nats.subscribe(subject.clone()).await.map_err(|error| format!("cannot use NATS: {error}"))?;
+
+    let (mut own, mut settled, started) = (Announcement::new(number, name), Some(settled), Instant::now());
+    let (mut tasks, mut peers) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
+    let (mut ticks, mut next_announcement, mut probing_since) =
+        (tokio::time::interval(Duration::from_millis(100)), started, None);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        let heard = tokio::select! {
+            message = announcements.next() => Announcement::decode(&message.ok_or("the connection to NATS has ended")?.payload),
+            _ = ticks.tick() => None,
+            () = changed.notified() => None,
+            () = leave.notified() => break,
+        };
+        while tasks.try_join_next().is_some() {}
+        let (now, connected) = (Instant::now(), bus.is_connected());
+        bus.hub.set_isolated(!connected);
+
+        if let Some(other) = heard.filter(|other| other.instance != own.instance) {
+            own.must_yield_to(&other).map_or(Ok(()), Err)?;
+            let running = peers
+                .get(&other.number)
+                .filter(|(_, task)| !task.is_finished())
+                .map(|(instance, _)| *instance);
+            if other.leaving && running == Some(other.instance) {
+                peers.remove(&other.number).iter().for_each(|(_, task)| task.abort());
+                tracing::info!(
+                    hub_number = other.number,
+                    "hub {} ({}) has left the cluster",
+                    other.number,
+                    other.name
+                );
+            } else if !other.leaving && running != Some(other.instance) && own.joined.is_some() {
+                next_announcement = next_announcement.min(now + Duration::from_millis(50));
+                if other.is_a_peer_of(&own) {
+                    // Of two with one number the later soon stops, and this then swings back.
+                    peers.remove(&other.number).iter().for_each(|(_, task)| task.abort());
+                    peers.insert(
+                        other.number,
+                        (other.instance, tasks.spawn(peer::run(bus.clone(), other.number, other.name))),
+                    );
+                }
+            }
+        }
+
+        if own.joined.is_none() {
+            probing_since = probing_since.or(Some(now)).filter(|_| connected);
+            if probing_since.is_some_and(|since| now >= since + PROBE) {
+                own.join();
+                next_announcement = now;
+            }
+        }
+        if connected && now >= next_announcement {
+            bus.publish(&subject, own.encode()).await;
+            next_announcement = now + if own.joined.is_some() { ANNOUNCE_EVERY } else { PROBE / 4 };
+        }
+        // As long again after joining, for the links to come up.
+        if probing_since.map_or(now >= started + PATIENCE, |since| now >= since + 2 * PROBE) {
+            settled.take().map(|settled| settled.send(()));
+        }
+    }
+
+    own.leaving = true;
+    bus.publish(&subject, own.encode()).await;
+    let _the_others_will_notice_anyway =
+        tokio::time::timeout(Duration::from_millis(500), bus.nats.flush()).await;
+    Ok(())
+}
+
+async fn connect(
+    options: ConnectOptions,
+    servers: Vec<ServerAddr>,
+    name: String,
+    changed: Arc<Notify>,
+) -> Result<Client, String> {
+    let last_trouble = Arc::new(Mutex::new(String::new()));
+    let options = options.name(name).no_echo().connection_timeout(PATIENCE);
+    let once = Arc::new((options.clone(), servers.clone()));
+    let options = options
+        .retry_on_initial_connect()
+        .max_reconnects(None)
+        .ping_interval(Duration::from_secs(1))
+        .reconnect_delay_callback(|attempts| Duration::from_millis(50 * attempts.min(10) as u64))
+        // Far more than a link's window, so that nothing is dropped for want of room.
+        .subscription_capacity(4096)
+        .event_callback(move |event| {
+            changed.notify_one();
+            let trouble = event.to_string();
+            match event {
+                _ if std::mem::replace(&mut *last_trouble.lock(), trouble.clone()) == trouble => {}
+                Event::Connected => tracing::info!("connected to NATS"),
+                Event::Disconnected => tracing::warn!(
+                    "the connection to NATS is lost; this hub serves its own clients until it is back"
+                ),
+                Event::Closed | Event::Draining => {}
+                Event::ClientError(_) => drop(tokio::spawn(explain(once.0.clone(), once.1.clone()))),
+                _ => tracing::warn!("NATS: {trouble}"),
+            }
+            std::future::ready(())
+        });
+    options.connect(servers).await.map_err(|error| format!("cannot use NATS: {error}"))
+}
+
+/// The client library tells only the kind of a failure while it retries. A single try tells its cause.
+async fn explain(options: ConnectOptions, servers: Vec<ServerAddr>) {
+    if let Err(error) = options.connect(servers).await {
+        tracing::warn!("cannot connect to NATS: {error}");
+    }
+}

@@ -1,0 +1,127 @@
+//! The task for one other hub: it moves bytes between the link and NATS, and judges silence.
+
+use std::time::Duration;
+
+use async_nats::{Subject, Subscriber};
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::Instant;
+
+use super::Bus;
+use super::stream::{HEADER, Received, Stream};
+use crate::hub::LinkEnd;
+
+/// After this, senders are told that the hub cannot be reached.
+const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
+
+/// After this, its clients leave all lists and groups.
+const GONE_AFTER: Duration = Duration::from_secs(7);
+
+/// Well under the 1 MiB that a NATS server takes by default.
+const LARGEST_PACKET: usize = 128 << 10;
+
+/// Senders are refused long before this. Only news of clients can pile up so high.
+const LONGEST_BACKLOG: usize = 256 << 20;
+
+/// Ends when the other hub has gone silent. Its next announcement starts another.
+pub(super) async fn run(bus: Bus, number: u16, name: String) {
+    let subject = |to, from| Subject::from(format!("{}.link.{to}.{from}", bus.prefix));
+    let Ok(incoming) = bus.nats.subscribe(subject(bus.number, number)).await else { return };
+    let mut peer = Peer {
+        outgoing: subject(number, bus.number),
+        incoming,
+        title: format!("hub {number} ({name})"),
+        bus,
+        number,
+        name,
+    };
+    while let Err(why) = peer.session().await {
+        tracing::warn!(hub_number = number, "the link to {} starts again: {why}", peer.title);
+    }
+}
+
+struct Peer {
+    bus: Bus,
+    number: u16,
+    name: String,
+    title: String,
+    incoming: Subscriber,
+    outgoing: Subject,
+}
+
+impl Peer {
+    async fn session(&mut self) -> Result<(), &'static str> {
+        let (hub_number, title) = (self.number, &self.title);
+        let mut stream = Stream::new(u64::from_ne_bytes(crate::identity::random()), Instant::now());
+        let (mut link, mut reachable, mut ticks) =
+            (None::<LinkEnd>, true, tokio::time::interval(Duration::from_millis(100)));
+        ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let first = tokio::select! {
+                packet = self.incoming.next() => if packet.is_some() { packet } else { return Ok(()) },
+                Some(()) = async { link.as_mut()?.changed().await; Some(()) } => None,
+                _ = ticks.tick() => None,
+            };
+            let now = Instant::now();
+            // All that is at hand, so that one packet acknowledges many.
+            for packet in first
+                .into_iter()
+                .chain(std::iter::from_fn(|| self.incoming.next().now_or_never().flatten()))
+                .take(64)
+            {
+                match stream.receive(&packet.payload, now) {
+                    Received::Data(data) => {
+                        if link.is_none() {
+                            link = LinkEnd::open(&self.bus.hub, hub_number, self.name.clone());
+                            tracing::info!(hub_number, "linked with {title}");
+                        }
+                        link.iter_mut().try_for_each(|link| link.write(data))?;
+                    }
+                    Received::Reset => return Err("it has started afresh"),
+                    Received::Nothing => {}
+                }
+            }
+
+            let silence = stream.silence(now);
+            if silence >= GONE_AFTER {
+                tracing::warn!(
+                    hub_number,
+                    "{title} has been silent for {GONE_AFTER:?}, and its clients count as gone"
+                );
+                return Ok(());
+            }
+            if let Some(link) = &link {
+                if std::mem::replace(&mut reachable, silence < UNREACHABLE_AFTER) != reachable {
+                    link.set_reachable(reachable);
+                    if reachable {
+                        tracing::info!(hub_number, "{title} can be reached again")
+                    } else {
+                        tracing::warn!(hub_number, "{title} cannot be reached")
+                    }
+                }
+                fill(
+                    &mut stream,
+                    link,
+                    self.bus.nats.max_payload().min(LARGEST_PACKET).saturating_sub(HEADER),
+                    now,
+                )?;
+            }
+            while let Some(packet) = stream.transmit(now) {
+                self.bus.publish(&self.outgoing, packet).await;
+            }
+        }
+    }
+}
+
+/// Queues as much of the link's output as the window takes, `size` bytes to a packet.
+fn fill(stream: &mut Stream, link: &LinkEnd, size: usize, now: Instant) -> Result<(), &'static str> {
+    loop {
+        let mut data = Vec::new();
+        if link.read(if stream.has_room() { size } else { 0 }, &mut data) > LONGEST_BACKLOG {
+            return Err("it has fallen too far behind");
+        }
+        if data.is_empty() {
+            return Ok(());
+        }
+        stream.queue(data.into(), now);
+    }
+}

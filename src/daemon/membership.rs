@@ -1,0 +1,52 @@
+//! The daemon's place in a cluster, if it has one.
+
+use std::sync::Arc;
+
+use tokio::sync::{Notify, oneshot};
+use tokio::task::JoinHandle;
+
+use super::Failure;
+use super::service::Service;
+use crate::cluster;
+use crate::transport::SetupError;
+
+pub(super) struct Membership {
+    task: Option<JoinHandle<Result<(), String>>>,
+    leave: Arc<Notify>,
+}
+
+impl Membership {
+    /// Returns once the hub has joined, or NATS has been found to be down.
+    pub(super) async fn start(service: &Service, options: Option<cluster::Options>) -> Result<Self, Failure> {
+        let ((settled, ready), leave) = (oneshot::channel(), Arc::new(Notify::new()));
+        let task = options.map(|options| {
+            service.relay.spawn(cluster::run(service.hub.clone(), options, settled, leave.clone()))
+        });
+        let mut membership = Self { task, leave };
+        if membership.task.is_some() && ready.await.is_err() {
+            return Err(membership.refused().await);
+        }
+        if let Some((_, false)) = service.hub.cluster() {
+            tracing::warn!("NATS cannot be reached; this hub serves its own clients until it can");
+        }
+        Ok(membership)
+    }
+
+    /// Returns only if the hub must stop. This is cancel-safe.
+    pub(super) async fn refused(&mut self) -> Failure {
+        let Some(task) = &mut self.task else { return std::future::pending().await };
+        let ended = task.await;
+        self.task = None;
+        match ended {
+            Ok(Err(why)) => SetupError(format!("cannot be in the cluster: {why}")).into(),
+            _ => Failure::Other("the cluster's task has ended".to_owned()),
+        }
+    }
+
+    pub(super) async fn leave(self) {
+        self.leave.notify_one();
+        if let Some(task) = self.task {
+            let _the_hub_is_stopping_anyway = task.await;
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! This hub's end of a link: it applies what the other hub says, and acts for that hub's clients.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::time::Instant;
+
+use super::{Federation, Link, Parcel, Profile, Record};
+use crate::hub::block::Block;
+use crate::hub::delivery::{Delivery, Outcome};
+use crate::hub::member::Member;
+use crate::hub::parking::Parking;
+use crate::hub::reception::{Needs, Refusal};
+use crate::hub::turn::Turn;
+use crate::hub::{Hub, Peer, Shared, Traffic, asks};
+use crate::protocol::ClientId;
+
+/// Dropping it takes the other hub's clients out of all lists and groups.
+pub(crate) struct LinkEnd {
+    hub: Arc<Shared>,
+    federation: Arc<Federation>,
+    link: Arc<Link>,
+    input: Vec<u8>,
+    stand_ins: HashMap<ClientId, StandIn>,
+    /// Those with messages that wait for room or for a response.
+    busy: HashSet<ClientId>,
+    alarm: Option<Instant>,
+}
+
+/// A client of the other hub.
+struct StandIn {
+    member: Arc<Member>,
+    holds_key: bool,
+    groups: BTreeSet<Box<str>>,
+    parking: Parking,
+}
+
+impl LinkEnd {
+    /// `None` for a hub that is not in a cluster.
+    pub(crate) fn open(hub: &Hub, number: u16, name: String) -> Option<Self> {
+        let (federation, link) = (hub.0.federation.clone()?, Arc::new(Link::new(number, name)));
+        federation.attach(&link);
+        Some(Self {
+            hub: hub.0.clone(),
+            federation,
+            link,
+            input: Vec::new(),
+            stand_ins: HashMap::new(),
+            busy: HashSet::new(),
+            alarm: None,
+        })
+    }
+
+    /// Moves up to `most` bytes for the other hub to `out`, and gives how many are left.
+    pub(crate) fn read(&self, most: usize, out: &mut Vec<u8>) -> usize {
+        self.link.read(most, out)
+    }
+
+    /// Returns when there may be more to [`read`](Self::read). It does what falls due meanwhile,
+    /// and is cancel-safe.
+    pub(crate) async fn changed(&mut self) {
+        tokio::select! {
+            biased;
+            () = tokio::time::sleep_until(self.alarm.unwrap_or_else(Instant::now)), if self.alarm.is_some() => {}
+            () = self.link.bell.notified() => return,
+        }
+        self.alarm = None;
+        for id in std::mem::take(&mut self.busy) {
+            self.act_for(id, |stand_in, turn, link| {
+                stand_in.parking.attend(turn, &mut |delivery| report(link, delivery));
+                asks::expire(turn);
+            });
+        }
+    }
+
+    pub(crate) fn set_reachable(&self, reachable: bool) {
+        self.link.set_reachable(&self.hub, reachable);
+        self.federation.wake_waiting(&self.hub);
+    }
+
+    /// Takes the next bytes from the other hub. After an error the link is of no more use.
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<(), &'static str> {
+        let mut input = std::mem::take(&mut self.input);
+        input.extend_from_slice(bytes);
+        let (mut rest, mut mark) = (&input[..], None);
+        while let Some(record) = Record::take(&mut rest)? {
+            match Record::decode(record) {
+                Some((Record::Profile(profile), _)) => self.describe(profile)?,
+                Some((Record::Left(id), _)) => self.remove(id),
+                Some((Record::Mark(version), _)) => mark = Some(version),
+                Some((Record::Seen(version), _)) => {
+                    self.link.seen.store(version, Relaxed);
+                    self.federation.wake_waiting(&self.hub);
+                }
+                Some((Record::Parcel(parcel), commands)) => self.deliver(parcel, commands)?,
+                Some((Record::Report(serial, outcome), _)) => self.link.reported(&self.hub, serial, outcome),
+                None => {}
+            }
+        }
+        mark.into_iter().for_each(|version| self.link.write(&[&Record::Seen(version).encode()]));
+        input.drain(..input.len() - rest.len());
+        self.input = if input.is_empty() { Vec::new() } else { input };
+        Ok(())
+    }
+
+    /// Takes a turn as a client of the other hub, if there is such a one.
+    fn act_for(&mut self, id: ClientId, act: impl FnOnce(&mut StandIn, &mut Turn<'_>, &Link)) -> Option<()> {
+        let (stand_in, rules) = (self.stand_ins.get_mut(&id)?, self.hub.rules.load());
+        let member = stand_in.member.clone();
+        let mut turn = Turn::begin(&self.hub, &rules, &member);
+        act(stand_in, &mut turn, &self.link);
+        // Its own hub counts what it does.
+        turn.traffic = Traffic::default();
+        if let Some(alarm) = turn.end() {
+            self.busy.insert(id);
+            self.alarm = Some(self.alarm.map_or(alarm, |earlier| earlier.min(alarm)));
+        }
+        Some(())
+    }
+
+    fn describe(&mut self, profile: Profile) -> Result<(), &'static str> {
+        let Profile { id, key, holds_since, spot, reception, groups } = profile;
+        if self.federation.home_of(id) != Some(self.link.number) {
+            return Err("it spoke for a client that is not its own");
+        }
+        self.stand_ins.entry(id).or_insert_with(|| {
+            let mut peer = Peer::default();
+            (peer.key, peer.spot) = (key, spot.then_some(id));
+            let member = Arc::new(Member::stand_in(id, peer, self.link.clone()));
+            self.hub.registry.insert(member.clone());
+            self.link.clients.fetch_add(1, Relaxed);
+            StandIn { member, holds_key: false, groups: BTreeSet::new(), parking: Parking::default() }
+        });
+        self.act_for(id, |stand_in, turn, _| {
+            key.into_iter().for_each(|key| turn.member.set_key(key));
+            turn.member.outbox.set_reception(reception);
+            if let (Some(key), Some(since), false) = (turn.member.key(), holds_since, stand_in.holds_key) {
+                turn.hub.keys.insert(key, id, Some(since));
+                stand_in.holds_key = true;
+            }
+            stand_in.regroup(turn, groups);
+        });
+        Ok(())
+    }
+
+    fn remove(&mut self, id: ClientId) {
+        self.act_for(id, |stand_in, turn, link| {
+            turn.hub.registry.remove(id);
+            link.clients.fetch_sub(1, Relaxed);
+            turn.member.key().into_iter().for_each(|key| turn.hub.keys.remove(key, id));
+            stand_in.parking.give_up(turn, &mut |delivery| report(link, delivery));
+            stand_in.regroup(turn, BTreeSet::new());
+            asks::abandon(turn);
+        });
+        self.stand_ins.remove(&id);
+    }
+
+    fn deliver(&mut self, parcel: Parcel, commands: &[u8]) -> Result<(), &'static str> {
+        let Parcel { serial, from, mut to, address, flags, card, size, ids, wait, ttl, weight } = parcel;
+        let address =
+            address.map(|address| address.parse()).transpose().map_err(|_| "it sent a malformed address")?;
+        let block = Block::unpacked(commands, weight).ok_or("it sent a malformed block")?;
+        to.retain(|&recipient| self.federation.home_of(recipient).is_none());
+        let mut delivery = Delivery {
+            needs: Needs { address, flags, card, size },
+            requests: vec![serial],
+            ids,
+            wait,
+            ttl,
+            to,
+            ..Delivery::default()
+        };
+        let acted = self.act_for(from, |stand_in, turn, link| {
+            // Its own hub stops reading it well before this, unless memory is short here.
+            if stand_in.parking.is_full(turn) && turn.hub.budget.is_short(&turn.rules.limits) {
+                delivery.wait = 0;
+            }
+            stand_in.parking.send(turn, &mut delivery, block, &mut |delivery| report(link, delivery));
+            asks::expire(turn);
+        });
+        // A sender that is not known here has left, while its message waited at home.
+        if acted.is_none() {
+            let outcome = Outcome::missing(&delivery.to, Refusal::CLOSING);
+            self.link.write(&[&Record::Report(serial, outcome).encode()]);
+        }
+        Ok(())
+    }
+}
+
+fn report(link: &Link, delivery: &mut Delivery) {
+    link.write(&[&Record::Report(
+        delivery.requests.pop().unwrap_or(0),
+        std::mem::take(&mut delivery.outcome),
+    )
+    .encode()]);
+}
+
+impl StandIn {
+    fn regroup(&mut self, turn: &mut Turn<'_>, groups: BTreeSet<Box<str>>) {
+        let (hub, contact) = (turn.hub, turn.member.contact());
+        self.groups.difference(&groups).for_each(|group| hub.groups.leave(turn, group, contact.id));
+        groups.difference(&self.groups).for_each(|group| hub.groups.join(turn, group, contact));
+        self.groups = groups;
+    }
+}
+
+impl Drop for LinkEnd {
+    fn drop(&mut self) {
+        self.federation.detach(&self.link);
+        self.set_reachable(false);
+        Vec::from_iter(self.stand_ins.keys().copied()).into_iter().for_each(|id| self.remove(id));
+    }
+}
