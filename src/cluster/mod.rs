@@ -18,7 +18,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use crate::hub::Hub;
+use crate::hub::{Contact, Hub};
 use announcement::Announcement;
 
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
@@ -28,6 +28,9 @@ const PROBE: Duration = Duration::from_millis(400);
 
 /// How long a start waits for NATS before the hub serves alone.
 const PATIENCE: Duration = Duration::from_secs(2);
+
+/// How long a start waits to be told of the other hubs' clients.
+const LONGEST_START: Duration = Duration::from_secs(20);
 
 pub(crate) struct Options {
     pub(crate) servers: Vec<ServerAddr>,
@@ -80,7 +83,7 @@ pub(crate) async fn run(
 
     let (mut own, mut settled, started) = (Announcement::new(number, name), Some(settled), Instant::now());
     let (mut tasks, mut peers) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
-    let (mut ticks, mut next_announcement, mut probing_since) =
+    let (mut ticks, mut next_announcement, mut connected_since) =
         (tokio::time::interval(Duration::from_millis(100)), started, None);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
@@ -92,7 +95,13 @@ pub(crate) async fn run(
         };
         while tasks.try_join_next().is_some() {}
         let (now, connected) = (Instant::now(), bus.is_connected());
-        bus.hub.set_isolated(!connected);
+        connected_since = connected_since.or(Some(now)).filter(|_| connected);
+        // Time to probe, and as long again for the others to answer.
+        bus.hub.set_contact(match connected_since {
+            Some(since) if now >= since + 2 * PROBE => Contact::Settled,
+            Some(_) => Contact::New,
+            None => Contact::Lost,
+        });
 
         if let Some(other) = heard.filter(|other| other.instance != own.instance) {
             own.must_yield_to(&other).map_or(Ok(()), Err)?;
@@ -121,19 +130,15 @@ pub(crate) async fn run(
             }
         }
 
-        if own.joined.is_none() {
-            probing_since = probing_since.or(Some(now)).filter(|_| connected);
-            if probing_since.is_some_and(|since| now >= since + PROBE) {
-                own.join();
-                next_announcement = now;
-            }
+        if own.joined.is_none() && connected_since.is_some_and(|since| now >= since + PROBE) {
+            own.join();
+            next_announcement = now;
         }
         if connected && now >= next_announcement {
             bus.publish(&subject, own.encode()).await;
             next_announcement = now + if own.joined.is_some() { ANNOUNCE_EVERY } else { PROBE / 4 };
         }
-        // As long again after joining, for the links to come up.
-        if probing_since.map_or(now >= started + PATIENCE, |since| now >= since + 2 * PROBE) {
+        if bus.hub.is_informed() || now >= started + if connected { LONGEST_START } else { PATIENCE } {
             settled.take().map(|settled| settled.send(()));
         }
     }

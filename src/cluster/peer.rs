@@ -54,6 +54,7 @@ impl Peer {
         let mut stream = Stream::new(u64::from_ne_bytes(crate::identity::random()), Instant::now());
         let (mut link, mut reachable, mut ticks) =
             (None::<LinkEnd>, true, tokio::time::interval(Duration::from_millis(100)));
+        let mut expected = self.bus.hub.expect_a_hub();
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let first = tokio::select! {
@@ -70,8 +71,8 @@ impl Peer {
             {
                 match stream.receive(&packet.payload, now) {
                     Received::Data(data) => {
-                        if link.is_none() {
-                            link = LinkEnd::open(&self.bus.hub, hub_number, self.name.clone());
+                        if let Some(expected) = expected.take() {
+                            link = LinkEnd::open(&self.bus.hub, hub_number, self.name.clone(), expected);
                             tracing::info!(hub_number, "linked with {title}");
                         }
                         link.iter_mut().try_for_each(|link| link.write(data))?;

@@ -46,6 +46,8 @@ pub(super) struct Stream {
     unacked: VecDeque<Bytes>,
     first_unacked: u64,
     sent: usize,
+    /// How many may have gone. It starts again from 1 after a timeout, so that copies do not choke a slow path.
+    window: usize,
     last_sent: Instant,
     last_heard: Instant,
     /// When the oldest packet became the oldest, and when it last went.
@@ -63,6 +65,7 @@ impl Stream {
             unacked: VecDeque::new(),
             first_unacked: 0,
             sent: 0,
+            window: MOST_PACKETS,
             last_sent: now,
             last_heard: now,
             stuck: None,
@@ -110,6 +113,7 @@ impl Stream {
             .filter(|&taken| taken <= self.unacked.len())
         {
             self.unacked.drain(..taken);
+            self.window = MOST_PACKETS.min(self.window + taken);
             (self.first_unacked, self.sent) = (ack, self.sent.saturating_sub(taken));
             self.stuck = (!self.unacked.is_empty()).then_some((now, now));
         }
@@ -122,9 +126,12 @@ impl Stream {
     /// The next packet to send, if any is due.
     pub(super) fn transmit(&mut self, now: Instant) -> Option<Bytes> {
         if let Some((_, tried)) = self.stuck.as_mut().filter(|(_, tried)| now >= *tried + RESEND_AFTER) {
-            (*tried, self.sent) = (now, 0);
+            (*tried, self.sent, self.window) = (now, 0, 1);
         }
-        let (number, data) = (self.first_unacked + self.sent as u64, self.unacked.get(self.sent));
+        let (number, data) = (
+            self.first_unacked + self.sent as u64,
+            self.unacked.get(self.sent).filter(|_| self.sent < self.window),
+        );
         if data.is_none()
             && !self.owes_ack
             && now < self.last_sent + if self.peer.is_some() { HEARTBEAT } else { GREET_EVERY }
@@ -204,6 +211,15 @@ mod tests {
             wire.resets == 1
                 && wire.ends.iter().all(|end| end.has_room() && end.silence(wire.now) < 2 * HEARTBEAT)
         );
+    }
+
+    #[test]
+    fn without_acknowledgements_only_the_oldest_packet_goes_again() {
+        let mut wire = Wire::new();
+        wire.calm();
+        (0..100).for_each(|byte| wire.ends[0].queue(vec![byte].into(), wire.now));
+        (0..20).for_each(|_| wire.step(1, 3));
+        assert_eq!(wire.under_way[1].iter().filter(|packet| packet.len() > HEADER).count(), 102);
     }
 
     proptest! {

@@ -18,6 +18,11 @@ pub(super) struct Budget {
 }
 
 impl Budget {
+    /// With more than this queued, a member of a group is passed over for one that has less.
+    pub(super) fn behind(&self, limits: &Limits) -> usize {
+        self.outbox_limit(limits) / 64
+    }
+
     /// Records that a recipient's outbox grew or shrank.
     pub(super) fn change_queued(&self, recipient: ClientId, by: isize, limits: &Limits) {
         let shard = self.unreported.of(recipient);

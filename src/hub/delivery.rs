@@ -10,7 +10,7 @@ use tokio::sync::oneshot::error::TryRecvError;
 use super::access::Right;
 use super::asks::{self, Ask};
 use super::block::Block;
-use super::federation::{Parcel, Report, UNREACHABLE};
+use super::federation::{Claim, Parcel, Report, UNREACHABLE};
 use super::reception::{Needs, Refusal};
 use super::turn::Turn;
 use crate::protocol::message::Failures;
@@ -66,6 +66,8 @@ pub(super) struct Before<F> {
     pub(super) waits_for: F,
     /// The bytes under way to other hubs.
     pub(super) abroad: usize,
+    /// Whether none is unsettled.
+    pub(super) quiet: bool,
 }
 
 impl Delivery {
@@ -94,7 +96,7 @@ impl Delivery {
             offered.is_err_and(|refusal| self.waits_after(turn, recipient, refusal, patience))
         });
         for (home, recipients) in by_hub {
-            match self.forward(turn, block, (home, &recipients), patience, before.abroad) {
+            match self.forward(turn, block, (home, &recipients), patience, before) {
                 Ok((report, answered)) => self.abroad.push(Forwarded { to: recipients, report, answered }),
                 Err(refusal) => to.extend(
                     recipients
@@ -120,10 +122,19 @@ impl Delivery {
         waits
     }
 
+    fn has_room_set_aside(&self, block: &Block) -> bool {
+        self.needs.flags.has(Flags::RESPONSE) && block.cost() <= asks::SMALL_RESPONSE
+    }
+
     fn offer(&self, turn: &mut Turn<'_>, block: &Block, recipient: ClientId) -> Result<(), Refusal> {
         let (sender, is_response) = (turn.member.id, self.needs.flags.has(Flags::RESPONSE));
+        // Its own hub has checked, but only the asker's knows what is still awaited.
+        let awaited = |&id| asks::owed(turn, Target::Client(recipient), id).is_some();
+        if is_response && turn.member.home.is_some() && !self.ids.iter().all(awaited) {
+            return Err(Refusal(Status::DENIED, "that response is no longer awaited"));
+        }
         self.begin_asking(turn, recipient, Duration::ZERO)?;
-        let has_room = is_response && block.cost() <= asks::SMALL_RESPONSE;
+        let has_room = self.has_room_set_aside(block);
         let queued = turn.queue(recipient, block, |outbox, limit| {
             outbox.offer(sender, block, &self.needs, if has_room { usize::MAX } else { limit })
         });
@@ -142,12 +153,15 @@ impl Delivery {
         block: &Block,
         (home, to): (u16, &[ClientId]),
         patience: Duration,
-        under_way: usize,
+        before: &Before<impl Fn(ClientId) -> bool>,
     ) -> Result<(Report, Option<Ask>), Refusal> {
         let link = turn.hub.federation.as_ref().ok_or(UNREACHABLE)?.link(home)?;
-        if under_way > turn.hub.budget.outbox_limit(&turn.rules.limits) {
-            return Err(Refusal(Status::NO_BUFFER, "too much of yours is under way to other hubs"));
-        }
+        let claim = match () {
+            () if self.has_room_set_aside(block) => Claim::Reserved,
+            () if before.quiet => Claim::Quiet,
+            () if before.abroad <= turn.hub.budget.outbox_limit(&turn.rules.limits) => Claim::Ordinary,
+            () => return Err(Refusal(Status::NO_BUFFER, "too much of yours is under way to other hubs")),
+        };
         let (Needs { address, flags, card, size }, from) = (&self.needs, turn.member.id);
         let parcel = Parcel {
             serial: 0,
@@ -165,8 +179,7 @@ impl Delivery {
         // Whatever is tracked has one recipient.
         let first = *to.first().ok_or(Refusal::ABSENT)?;
         self.begin_asking(turn, first, patience)?;
-        let report =
-            link.forward(parcel, block, under_way == 0).inspect_err(|_| self.stop_asking(turn, first))?;
+        let report = link.forward(parcel, block, claim).inspect_err(|_| self.stop_asking(turn, first))?;
         let answered = self
             .ids
             .first()
@@ -201,7 +214,11 @@ impl Delivery {
             let Outcome { reached, failures, why } = match report.try_recv() {
                 Ok(outcome) => outcome,
                 Err(TryRecvError::Empty) => return true,
-                Err(TryRecvError::Closed) => Outcome::missing(to, UNREACHABLE),
+                Err(TryRecvError::Closed) => {
+                    // A response may yet arrive, so it cannot be given again.
+                    *answered = None;
+                    Outcome::missing(to, UNREACHABLE)
+                }
             };
             self.outcome.reached += reached;
             for (recipient, status) in failures {

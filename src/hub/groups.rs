@@ -101,7 +101,7 @@ impl Groups {
     /// The next member in rotation that receives such a message, passing over those that are
     /// behind while any other is not.
     pub(super) fn pick(&self, turn: &mut Turn<'_>, name: &str, needs: &Needs) -> Result<ClientId, Refusal> {
-        let behind = turn.hub.budget.outbox_limit(&turn.rules.limits) / 64;
+        let behind = turn.hub.budget.behind(&turn.rules.limits);
         let picked = self.read(name, |group| {
             let last = ClientId::new(group.last_picked.load(Relaxed));
             let rotation = group.after(last).chain(group.members.range(..=last).map(|(_, member)| member));

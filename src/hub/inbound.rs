@@ -107,7 +107,7 @@ impl Inbound {
         }
         self.listening = false;
         // A client that does not take its answers is not read, nor one with too much that waits for room.
-        if responses.len() >= turn.size / 2 || standing.parking.is_full(turn) {
+        if responses.len() >= turn.size / 2 || standing.parking.is_full(turn) || !standing.has_spread(turn) {
             return Poll::Pending;
         }
         let allowance = match self.pace.allowance(turn.now, &turn.rules.limits) {

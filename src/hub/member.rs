@@ -1,6 +1,6 @@
 //! One connected client as the rest of the hub sees it, and its story in the log.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -45,6 +45,8 @@ pub(super) struct Member {
     key: OnceLock<KeyId>,
     /// For the stand-in of a client of another hub, the way there.
     pub(super) home: Option<Arc<Link>>,
+    /// For a stand-in, what its own hub says is queued, if it is behind.
+    pub(super) backlog: AtomicUsize,
 }
 
 impl Member {
@@ -60,6 +62,7 @@ impl Member {
             admitted,
             key,
             home: None,
+            backlog: AtomicUsize::new(0),
         }
     }
 

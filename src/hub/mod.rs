@@ -59,7 +59,7 @@ pub use access::{Access, GroupRule, Who};
 pub use close::CloseReason;
 pub use connection::Connection;
 #[cfg(feature = "daemon")]
-pub(crate) use federation::{LAST_HUB_NUMBER, LinkEnd};
+pub(crate) use federation::{Contact, Expected, LAST_HUB_NUMBER, LinkEnd};
 pub use limits::Limits;
 pub use member::ClientInfo;
 #[cfg(feature = "daemon")]
@@ -200,7 +200,7 @@ impl Hub {
         self.0
             .federation
             .as_ref()
-            .map(|federation| (federation.others(), !federation.isolated.load(Ordering::Relaxed)))
+            .map(|federation| (federation.others(), *federation.contact.lock() != Contact::Lost))
     }
 
     /// The name of the other hub that this client is on.
@@ -209,11 +209,16 @@ impl Hub {
         Some(federation.link(federation.home_of(id)?).ok()?.name.clone())
     }
 
-    pub(crate) fn set_isolated(&self, isolated: bool) {
-        self.0
-            .federation
-            .iter()
-            .for_each(|federation| federation.isolated.store(isolated, Ordering::Relaxed));
+    pub(crate) fn set_contact(&self, contact: Contact) {
+        self.0.federation.iter().for_each(|federation| *federation.contact.lock() = contact);
+    }
+
+    pub(crate) fn expect_a_hub(&self) -> Option<Expected> {
+        self.0.federation.as_ref().map(|federation| federation.expected.clone())
+    }
+
+    pub(crate) fn is_informed(&self) -> bool {
+        self.0.is_informed()
     }
 
     /// Stops reading requests, delivers what is queued within [`Limits::drain_timeout`], and
@@ -232,7 +237,8 @@ impl Shared {
     fn receives(&self, id: ClientId, needs: &Needs) -> Result<usize, Refusal> {
         let receives = |member: &Member| match &member.home {
             Some(home) if !home.is_reachable() => Err(federation::UNREACHABLE),
-            _ => member.outbox.receives(needs),
+            Some(_) => member.outbox.receives(needs).map(|_| member.backlog.load(Ordering::Relaxed)),
+            None => member.outbox.receives(needs),
         };
         self.registry.with(id, receives).unwrap_or(Err(Refusal::ABSENT))
     }
@@ -244,18 +250,14 @@ impl Shared {
         home.map_or(*self.name == *hub, |link| link.ok().is_none_or(|link| link.name == hub))
     }
 
-    /// A hub that is cut off cannot say that nobody is there.
+    fn is_informed(&self) -> bool {
+        self.federation.as_ref().is_none_or(|federation| federation.is_informed())
+    }
+
+    /// A hub that has not heard from all the others cannot say that nobody is there.
     fn or_elsewhere(&self, nobody: Refusal) -> Refusal {
-        let isolated =
-            self.federation.as_ref().is_some_and(|federation| federation.isolated.load(Ordering::Relaxed));
-        if isolated {
-            Refusal(
-                Status::CONNECTION_ERROR,
-                "nobody on this hub has that address, and the other hubs cannot be reached",
-            )
-        } else {
-            nobody
-        }
+        let unsure = "nobody on this hub has that address, and not all other hubs can be reached";
+        if self.is_informed() { nobody } else { Refusal(Status::CONNECTION_ERROR, unsure) }
     }
 }
 

@@ -77,7 +77,7 @@ impl Parking {
             turn,
             &block,
             patience,
-            &Before { waits_for, abroad: lot.map_or(0, |lot| lot.hasty) },
+            &Before { waits_for, abroad: lot.map_or(0, |lot| lot.hasty), quiet: lot.is_none() },
         );
         if delivery.to.is_empty() && delivery.abroad.is_empty() {
             return conclude(delivery);
@@ -141,7 +141,7 @@ impl Parking {
 impl Lot {
     /// Whether anything moved.
     fn retry(&mut self, turn: &mut Turn<'_>) -> bool {
-        let mut moved = false;
+        let (mut moved, quiet) = (false, self.parked.len() == 1);
         self.behind.clear();
         for Parked { delivery, block, until, .. } in
             self.parked.iter_mut().filter(|parked| !parked.delivery.to.is_empty())
@@ -149,7 +149,7 @@ impl Lot {
             let waiting = delivery.to.len();
             delivery.recheck_group(turn);
             let before =
-                Before { waits_for: |recipient| self.behind.contains(&recipient), abroad: self.hasty };
+                Before { waits_for: |recipient| self.behind.contains(&recipient), abroad: self.hasty, quiet };
             delivery.attempt(turn, block, until.saturating_duration_since(turn.now), &before);
             moved |= delivery.to.len() < waiting;
             self.behind.extend(&delivery.to);

@@ -106,8 +106,13 @@ impl Standing {
         }
     }
 
-    /// Whether the client may be written to. It is told that a change is made only once the other
-    /// hubs know of it, so that whatever it then tells others holds on every hub.
+    pub(super) fn is_spreading(&self) -> bool {
+        self.unspread.is_some()
+    }
+
+    /// Whether the client may be read and written to. It is told of a change only once the other
+    /// hubs know of it, so that whatever it then tells others holds on every hub. With one change
+    /// under way at a time, it cannot flood the links with them.
     pub(super) fn has_spread(&mut self, turn: &mut Turn<'_>) -> bool {
         let federation = turn.hub.federation.as_ref();
         self.unspread.take_if(|(version, until)| {

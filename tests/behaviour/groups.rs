@@ -91,3 +91,23 @@ pub(crate) async fn a_member_that_quits_is_killed_or_times_out_leaves_exactly_on
     }
     fleet.hubs.last().unwrap().process.logged("(dead_peer)").await;
 }
+
+pub(crate) async fn any_one_member_passes_over_one_that_is_behind_until_it_catches_up(start: impl Start) {
+    let fleet = start("").await;
+    let ((sender, _), (stalled, mut unread), (free, mut inbox)) =
+        (fleet.client().await, fleet.client().await, fleet.client().await);
+    stalled.join("pool").await.unwrap();
+    let accepted = fill(&sender, stalled.id()).await;
+    let pool = sender.to(&address("g.pool")).any_member();
+    assert_eq!(refusal(pool.send(numbered(0)).await), Status::NO_BUFFER);
+
+    free.join("pool").await.unwrap();
+    for _ in 0..10 {
+        pool.send("job").await.unwrap();
+        assert_eq!(text(&mut inbox).await, "job");
+    }
+    for _ in 0..accepted {
+        soon(unread.recv()).await.unwrap();
+    }
+    eventually(async || pool.send("job").await.is_ok() && unread.try_recv().is_some()).await;
+}

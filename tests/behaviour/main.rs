@@ -42,6 +42,7 @@ on_one_hub_and_on_three! {
     delivery::a_message_goes_to_the_newest_holder_of_a_key_that_receives_there,
     groups::a_group_send_counts_those_reached_and_names_those_missed,
     groups::any_one_member_goes_in_rotation_past_those_that_do_not_receive,
+    groups::any_one_member_passes_over_one_that_is_behind_until_it_catches_up,
     groups::a_watch_that_starts_amid_churn_has_no_gap,
     groups::a_member_that_quits_is_killed_or_times_out_leaves_exactly_once,
     requests::a_reply_or_an_error_returns_to_the_connection_that_asked,

@@ -4,9 +4,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::time::Instant;
+use tokio::time::{Duration, Instant};
 
-use super::{Federation, Link, Parcel, Profile, Record};
+use super::{Expected, Federation, Link, Parcel, Profile, Record};
 use crate::hub::block::Block;
 use crate::hub::delivery::{Delivery, Outcome};
 use crate::hub::member::Member;
@@ -15,6 +15,10 @@ use crate::hub::reception::{Needs, Refusal};
 use crate::hub::turn::Turn;
 use crate::hub::{Hub, Peer, Shared, Traffic, asks};
 use crate::protocol::ClientId;
+use crate::protocol::post::Flags;
+
+/// How often a member that is behind is looked at.
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
 /// Dropping it takes the other hub's clients out of all lists and groups.
 pub(crate) struct LinkEnd {
@@ -25,7 +29,10 @@ pub(crate) struct LinkEnd {
     stand_ins: HashMap<ClientId, StandIn>,
     /// Those with messages that wait for room or for a response.
     busy: HashSet<ClientId>,
+    /// This hub's clients that the other has been told are behind, and by how much.
+    lagging: HashMap<ClientId, usize>,
     alarm: Option<Instant>,
+    expected: Option<Expected>,
 }
 
 /// A client of the other hub.
@@ -38,7 +45,7 @@ struct StandIn {
 
 impl LinkEnd {
     /// `None` for a hub that is not in a cluster.
-    pub(crate) fn open(hub: &Hub, number: u16, name: String) -> Option<Self> {
+    pub(crate) fn open(hub: &Hub, number: u16, name: String, expected: Expected) -> Option<Self> {
         let (federation, link) = (hub.0.federation.clone()?, Arc::new(Link::new(number, name)));
         federation.attach(&link);
         Some(Self {
@@ -48,7 +55,9 @@ impl LinkEnd {
             input: Vec::new(),
             stand_ins: HashMap::new(),
             busy: HashSet::new(),
+            lagging: HashMap::new(),
             alarm: None,
+            expected: Some(expected),
         })
     }
 
@@ -66,6 +75,7 @@ impl LinkEnd {
             () = self.link.bell.notified() => return,
         }
         self.alarm = None;
+        Vec::from_iter(self.lagging.keys().copied()).into_iter().for_each(|id| self.tell_backlog(id));
         for id in std::mem::take(&mut self.busy) {
             self.act_for(id, |stand_in, turn, link| {
                 stand_in.parking.attend(turn, &mut |delivery| report(link, delivery));
@@ -88,7 +98,15 @@ impl LinkEnd {
             match Record::decode(record) {
                 Some((Record::Profile(profile), _)) => self.describe(profile)?,
                 Some((Record::Left(id), _)) => self.remove(id),
-                Some((Record::Mark(version), _)) => mark = Some(version),
+                Some((Record::Mark(version), _)) => {
+                    (mark, self.expected) = (Some(version), None);
+                    self.link.informed.store(true, Relaxed);
+                }
+                Some((Record::Backlog(id, queued), _)) => self
+                    .stand_ins
+                    .get(&id)
+                    .iter()
+                    .for_each(|stand_in| stand_in.member.backlog.store(queued, Relaxed)),
                 Some((Record::Seen(version), _)) => {
                     self.link.seen.store(version, Relaxed);
                     self.federation.wake_waiting(&self.hub);
@@ -114,9 +132,29 @@ impl LinkEnd {
         turn.traffic = Traffic::default();
         if let Some(alarm) = turn.end() {
             self.busy.insert(id);
-            self.alarm = Some(self.alarm.map_or(alarm, |earlier| earlier.min(alarm)));
+            self.wake_at(alarm);
         }
         Some(())
+    }
+
+    fn wake_at(&mut self, moment: Instant) {
+        self.alarm = Some(self.alarm.map_or(moment, |earlier| earlier.min(moment)));
+    }
+
+    fn tell_backlog(&mut self, id: ClientId) {
+        let behind = self.hub.budget.behind(&self.hub.rules.load().limits);
+        let queued =
+            self.hub.registry.with(id, |member| member.outbox.held().cost).filter(|&queued| queued > behind);
+        let told = match queued {
+            Some(queued) => {
+                self.wake_at(Instant::now() + LOOK_AGAIN);
+                self.lagging.insert(id, queued)
+            }
+            None => self.lagging.remove(&id),
+        };
+        if told != queued {
+            self.link.write(&[&Record::Backlog(id, queued.unwrap_or(0)).encode()]);
+        }
     }
 
     fn describe(&mut self, profile: Profile) -> Result<(), &'static str> {
@@ -162,6 +200,7 @@ impl LinkEnd {
             address.map(|address| address.parse()).transpose().map_err(|_| "it sent a malformed address")?;
         let block = Block::unpacked(commands, weight).ok_or("it sent a malformed block")?;
         to.retain(|&recipient| self.federation.home_of(recipient).is_none());
+        let picked = to.first().copied().filter(|_| flags.has(Flags::ANY));
         let mut delivery = Delivery {
             needs: Needs { address, flags, card, size },
             requests: vec![serial],
@@ -179,6 +218,7 @@ impl LinkEnd {
             stand_in.parking.send(turn, &mut delivery, block, &mut |delivery| report(link, delivery));
             asks::expire(turn);
         });
+        picked.into_iter().for_each(|member| self.tell_backlog(member));
         // A sender that is not known here has left, while its message waited at home.
         if acted.is_none() {
             let outcome = Outcome::missing(&delivery.to, Refusal::CLOSING);

@@ -13,14 +13,26 @@ use crate::hub::delivery::Outcome;
 use crate::hub::reception::Refusal;
 use crate::protocol::{ClientId, Status};
 
-/// Past the first, only a sender with nothing under way gets in. Past the second, nobody does.
+/// The output past which [`Claim::Ordinary`] and [`Claim::Quiet`] are refused.
 const BUSY: usize = 8 << 20;
 const FULL: usize = 32 << 20;
 
 /// What the other hub made of a parcel. If its sender is dropped, that will never be known.
 pub(crate) type Report = oneshot::Receiver<Outcome>;
 
+/// How much right a block has to room on a link.
+#[derive(Clone, Copy)]
+pub(crate) enum Claim {
+    Ordinary,
+    /// Its sender has nothing else under way.
+    Quiet,
+    /// A small response. Their number is bounded by the messages that await them.
+    Reserved,
+}
+
 pub(crate) struct Link {
+    /// The other hub has told of all its clients.
+    pub(super) informed: AtomicBool,
     pub(super) number: u16,
     pub(crate) name: String,
     /// The last version of this hub's directory that the other has applied.
@@ -42,6 +54,7 @@ struct State {
 impl Link {
     pub(super) fn new(number: u16, name: String) -> Self {
         Self {
+            informed: AtomicBool::new(false),
             number,
             name,
             seen: AtomicU64::new(0),
@@ -56,11 +69,15 @@ impl Link {
         self.reachable.load(Relaxed)
     }
 
+    pub(super) fn is_busy(&self) -> bool {
+        self.state.lock().output.len() > BUSY
+    }
+
     pub(super) fn describe(&self) -> OtherHub {
         OtherHub {
             number: self.number,
             name: self.name.clone(),
-            reachable: self.is_reachable(),
+            reachable: self.is_reachable() && self.informed.load(Relaxed),
             clients: self.clients.load(Relaxed),
         }
     }
@@ -71,13 +88,17 @@ impl Link {
         self.bell.notify_one();
     }
 
-    /// Sends a block. `quiet` says that its sender has nothing else under way.
-    pub(crate) fn forward(&self, mut parcel: Parcel, block: &Block, quiet: bool) -> Result<Report, Refusal> {
+    pub(crate) fn forward(&self, mut parcel: Parcel, block: &Block, claim: Claim) -> Result<Report, Refusal> {
         let mut state = self.state.lock();
         if !self.is_reachable() {
             return Err(UNREACHABLE);
         }
-        if state.output.len() > if quiet { FULL } else { BUSY } {
+        let most = match claim {
+            Claim::Ordinary => BUSY,
+            Claim::Quiet => FULL,
+            Claim::Reserved => usize::MAX,
+        };
+        if state.output.len() > most {
             return Err(Refusal(Status::NO_BUFFER, "the way to the recipient's hub is full"));
         }
         let (reported, report) = oneshot::channel();

@@ -11,7 +11,7 @@ mod record;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -20,7 +20,7 @@ use super::Shared;
 use super::reception::Refusal;
 use crate::protocol::{ClientId, Status};
 pub(crate) use end::LinkEnd;
-pub(super) use link::{Link, Report};
+pub(super) use link::{Claim, Link, Report};
 pub(super) use record::{Parcel, Profile, Record};
 
 /// A client's number is its hub's times this, plus its own.
@@ -36,9 +36,23 @@ pub(super) struct Federation {
     number: u16,
     links: ArcSwap<BTreeMap<u16, Arc<Link>>>,
     directory: Mutex<Directory>,
-    /// Other hubs may be there that this one cannot hear of.
-    pub(super) isolated: AtomicBool,
+    pub(super) contact: Mutex<Contact>,
+    pub(super) expected: Expected,
 }
+
+/// How well this hub can hear of others.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Contact {
+    #[default]
+    Lost,
+    /// Too new for all the others to have spoken.
+    New,
+    Settled,
+}
+
+/// A clone is held for each hub that is known to be there, and has not yet told of all its clients.
+#[derive(Clone, Default)]
+pub(crate) struct Expected(Arc<()>);
 
 /// What the other hubs have been told of this one's clients.
 #[derive(Default)]
@@ -64,17 +78,22 @@ impl Federation {
             number,
             links: ArcSwap::default(),
             directory: Mutex::default(),
-            isolated: AtomicBool::new(true),
+            contact: Mutex::default(),
+            expected: Expected::default(),
         }
     }
 
-    /// The count starts from the clock in milliseconds, since clients of other hubs outlast a
-    /// restart of this one, and must not take a newcomer for somebody they knew.
+    /// The count starts at random, since clients of other hubs outlast a restart of this one, and
+    /// must not take a newcomer for somebody they knew.
     pub(super) fn first_id(&self) -> u64 {
-        const START_OF_2026: u128 = 1_767_225_600_000;
-        let now =
-            std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis().saturating_sub(START_OF_2026);
-        u64::from(self.number) * NUMBERS_PER_HUB + (now % u128::from(NUMBERS_PER_HUB / 2)) as u64 + 1
+        u64::from(self.number) * NUMBERS_PER_HUB
+            + u64::from_ne_bytes(crate::identity::random()) % (NUMBERS_PER_HUB / 2)
+            + 1
+    }
+
+    /// Whether a client that is not known here is on no hub.
+    pub(super) fn is_informed(&self) -> bool {
+        *self.contact.lock() == Contact::Settled && Arc::strong_count(&self.expected.0) == 1
     }
 
     /// The number of the other hub that this client would be on.
@@ -116,9 +135,12 @@ impl Federation {
         })
     }
 
-    /// Whether every hub that can be reached has seen this version.
+    /// Whether every hub has seen this version, or cannot be reached and has room for more.
     pub(super) fn has_spread(&self, version: u64) -> bool {
-        self.links.load().values().all(|link| !link.is_reachable() || link.seen.load(Relaxed) >= version)
+        self.links
+            .load()
+            .values()
+            .all(|link| link.seen.load(Relaxed) >= version || !(link.is_reachable() || link.is_busy()))
     }
 
     fn wake_waiting(&self, hub: &Shared) {

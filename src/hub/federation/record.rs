@@ -28,6 +28,8 @@ pub(crate) enum Record {
     Seen(u64),
     Parcel(Parcel),
     Report(u32, Outcome),
+    /// What is queued for a member of a group that is behind, or 0 once it has caught up.
+    Backlog(ClientId, usize),
 }
 
 /// All that other hubs need to know of a client.

@@ -63,7 +63,8 @@ pub(super) fn route(
         let used = (input.len() - rest.len()) as u64;
         cut_short = router.turn.work >= most_work
             || used >= allowance.bytes
-            || router.responses.len() >= most_responses;
+            || router.responses.len() >= most_responses
+            || router.standing.is_spreading();
         if cut_short {
             break;
         }
