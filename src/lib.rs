@@ -43,16 +43,28 @@ mod cluster;
 pub mod daemon;
 mod field_names;
 #[cfg(feature = "hub")]
-#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "some of it serves the daemon alone"))]
+#[cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unused_imports, reason = "some of it serves the daemon alone")
+)]
 pub mod hub;
-#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "it holds both ends of the wire"))]
+#[cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unused_imports, reason = "it holds both ends of the wire")
+)]
 mod identity;
 mod printable;
-#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "it holds both ends of the wire"))]
+#[cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unused_imports, reason = "it holds both ends of the wire")
+)]
 pub mod protocol;
 #[cfg(test)]
 mod testing;
-#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "it holds both ends of the wire"))]
+#[cfg_attr(
+    not(feature = "daemon"),
+    allow(dead_code, unused_imports, reason = "it holds both ends of the wire")
+)]
 mod transport;
 
 pub use client::{Client, Error, ErrorKind, Inbox, Message};

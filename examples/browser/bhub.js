@@ -130,7 +130,8 @@ export class Hub {
   }
 
   /** @param {Record<string, any>} frame */
-  #receive({ bhubver: _, id, RI, MI, PR, PI, ER, ...response }) {
+  #receive(frame) {
+    const { bhubver: _version, id, RI, MI, PR, PI, ER, ...response } = frame;
     clearTimeout(this.#silence);
     this.#silence = setTimeout(() => this.close("the hub has gone silent"), this.#silenceMs);
     const message = MI ?? RI;

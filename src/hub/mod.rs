@@ -58,7 +58,6 @@ use tokio::sync::watch;
 pub use access::{Access, GroupRule, Who};
 pub use close::CloseReason;
 pub use connection::Connection;
-#[cfg(feature = "daemon")]
 pub(crate) use federation::{Contact, Expected, LAST_HUB_NUMBER, LinkEnd};
 pub use limits::Limits;
 pub use member::ClientInfo;

@@ -66,6 +66,7 @@ impl Location {
     }
 
     /// What [`Self::parse`] reads back as the same.
+    #[cfg(feature = "cli")]
     pub(crate) fn url(&self) -> String {
         match (self.tls, &self.path) {
             (None, _) => self.to_string(),
