@@ -117,8 +117,8 @@ impl Running {
     pub async fn logged(&self, words: &str) -> String {
         let find = |log: &Vec<String>| log.iter().find(|line| line.contains(words)).cloned();
         let mut stderr = self.stderr.clone();
-        let _the_line_is_what_counts =
-            tokio::time::timeout(super::PATIENCE, stderr.wait_for(|log| find(log).is_some())).await;
+        // The outcome holds a read lock, and a second one would deadlock with a waiting writer.
+        drop(tokio::time::timeout(super::PATIENCE, stderr.wait_for(|log| find(log).is_some())).await);
         find(&self.log()).unwrap_or_else(|| panic!("no {words:?} in {:#?}", self.log()))
     }
 
