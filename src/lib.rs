@@ -30,6 +30,7 @@
 //! | `cli` (default) | The `bhclient` program, and `notation` |
 
 #![cfg_attr(not(test), warn(clippy::expect_used, clippy::panic, clippy::unwrap_used))]
+#![cfg_attr(not(test), warn(unused_crate_dependencies))]
 
 pub mod cbor;
 #[cfg(feature = "cli")]
@@ -41,7 +42,12 @@ mod cluster;
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
 pub mod daemon;
+#[cfg(all(unix, any(feature = "cli", feature = "daemon")))]
+mod descriptors;
 mod field_names;
+#[cfg(all(any(test, fuzzing), feature = "cli", feature = "daemon"))]
+#[path = "../tests/fuzz/checks/mod.rs"]
+pub mod fuzz;
 #[cfg(feature = "hub")]
 #[cfg_attr(
     not(feature = "daemon"),
@@ -59,6 +65,7 @@ mod printable;
     allow(dead_code, unused_imports, reason = "it holds both ends of the wire")
 )]
 pub mod protocol;
+mod random;
 #[cfg(test)]
 mod testing;
 #[cfg_attr(
@@ -66,6 +73,11 @@ mod testing;
     allow(dead_code, unused_imports, reason = "it holds both ends of the wire")
 )]
 mod transport;
+
+/// The manual's example must build.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/clients.md")]
+struct Manual;
 
 pub use client::{Client, Error, ErrorKind, Inbox, Message};
 pub use identity::Key;

@@ -248,3 +248,23 @@ async fn client_ca_admits_only_the_certificates_that_it_signed() {
     hub.site.bhd(&["cert", "issue", "ca"]).await.assert_fails(1, "the hub's own files");
     hub.site.bhd(&["cert", "issue", "../up"]).await.assert_fails(2, "letters");
 }
+
+#[tokio::test]
+async fn a_first_start_can_ask_for_certificates_and_keep_a_revocation_list() {
+    let site = Site::new(&format!("{GENERATED}client_ca = 'ca.pem'\ncrl = 'revoked.crl'"));
+    site.bhd(&["--check"]).await.success();
+    let hub = site.start().await;
+    assert!(!site.bhd(&["cert", "issue", "alice"]).await.success().contains("is new"));
+    assert_relays(&mut hub.client_as("alice").await.unwrap()).await;
+}
+
+#[tokio::test]
+async fn issuing_a_certificate_says_so_if_it_makes_a_ca() {
+    assert!(Site::new(GENERATED).bhd(&["cert", "issue", "alice"]).await.success().contains("That CA is new"));
+}
+
+#[tokio::test]
+async fn a_client_ca_that_could_sign_nothing_is_refused() {
+    let site = Site::new(&format!("{GENERATED}client_ca = 'server.pem'"));
+    site.bhd(&["--check"]).await.assert_fails(1, "client_ca server.pem: it holds no CA");
+}

@@ -139,3 +139,15 @@ async fn a_path_that_dies_without_a_fin_is_noticed() {
     hub.process.logged("(dead_peer)").await;
     assert_eq!(watcher.list().await.unwrap(), []);
 }
+
+#[tokio::test]
+async fn the_hub_chooses_the_cipher_among_those_offered() {
+    use rustls::crypto::aws_lc_rs::cipher_suite::{
+        TLS13_AES_128_GCM_SHA256 as AES, TLS13_CHACHA20_POLY1305_SHA256 as CHACHA,
+    };
+    let hub = Daemon::start(GENERATED).await;
+    for (offered, chosen) in [(vec![CHACHA, AES], AES), (vec![CHACHA], CHACHA)] {
+        let stream = hub.tls_stream(&hub.connector_with(offered, &rustls::version::TLS13)).await;
+        assert_eq!(stream.get_ref().1.negotiated_cipher_suite(), Some(chosen));
+    }
+}

@@ -222,3 +222,19 @@ proptest! {
         play(readers, senders);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_has_stopped_sending_and_is_then_cut_short_is_not_said_to_have_closed() {
+    let hub = Embedded::new(|limits| limits.queue = 64 << 10);
+    let (sender, _) = hub.client().await;
+    for reason in [CloseReason::Stalled, CloseReason::Kicked] {
+        let (mut raw, id, served) = hub.raw();
+        fill(&sender, id).await;
+        tokio::io::AsyncWriteExt::shutdown(&mut raw.stream).await.unwrap();
+        support::eventually(async || relay(&sender, id, "").await == Status::CONNECTION_ERROR).await;
+        if reason == CloseReason::Kicked {
+            assert!(hub.0.kick(id));
+        }
+        assert_eq!(served.await.unwrap(), reason);
+    }
+}

@@ -171,3 +171,15 @@ async fn a_large_message_to_many_that_take_nothing_stops_nobody_and_they_are_clo
     sleep(Duration::from_secs(35)).await;
     assert!(hub.0.stats().queued_bytes <= 8 << 20);
 }
+
+#[tokio::test]
+async fn a_json_client_is_told_of_a_largest_payload_that_fits_in_a_frame() {
+    let hub = Embedded::new(|_| {});
+    let builder =
+        bhub::Client::builder().encoding(bhub::protocol::Encoding::Json).key(&bhub::Key::generate());
+    let (client, mut inbox) = with_inbox(hub.connect(builder).await).await;
+    let largest = client.largest_payload();
+    assert_eq!(refusal(client.send(&client.address(), vec![0; largest + 1]).await), Status::TOO_LONG);
+    client.send(&client.address(), vec![0; largest]).await.unwrap();
+    assert!(largest > 800 << 10 && inbox.recv().await.unwrap().payload().len() == largest);
+}

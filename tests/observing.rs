@@ -10,13 +10,6 @@ use support::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-async fn http(address: &str, request: &str) -> String {
-    let (mut stream, mut response) = (TcpStream::connect(address).await.unwrap(), String::new());
-    stream.write_all(format!("{request}\r\nHost: hub\r\n\r\n").as_bytes()).await.unwrap();
-    soon(stream.read_to_string(&mut response)).await.unwrap();
-    response
-}
-
 #[tokio::test]
 async fn status_shows_listeners_certificates_totals_and_queues() {
     let hub = Daemon::start(&format!("name = \"attic\"\n{GENERATED}[limits]\nqueue = \"64 KiB\"")).await;

@@ -138,7 +138,7 @@ async fn with_a_list_of_origins_listed_and_absent_ones_pass() {
     ] {
         assert_eq!(hub.websocket("/", &[("origin", origin)]).await.err(), Some(403));
     }
-    hub.process.logged("403 Forbidden, from http://app.example.org").await;
+    hub.process.logged("403 Forbidden to a page from http://app.example.org").await;
 }
 
 #[tokio::test]

@@ -164,29 +164,16 @@ async fn every_example_in_the_protocol_page_is_what_the_hub_says() {
     let page = include_str!("../docs/protocol.md");
     let mut shown = String::new();
     for example in page.split("```wire\n").skip(1).map(|rest| rest.split("```").next().unwrap()) {
-        let hub = Embedded::new(|_| {});
-        let mut clients = [1, 2].map(|number| {
-            let (near, far) = tokio::io::duplex(4096);
-            let mut peer = bhub::hub::Peer::default();
-            peer.key = (number == 2).then(|| bhub::KeyId::of_public_key(b""));
-            tokio::spawn(hub.0.serve(far, peer));
-            Raw::new(near)
-        });
-        // A frame that is too long for a line goes on, indented, on the next.
-        for line in example.replace("\n   ", " ").lines().filter(|line| !line.starts_with('#')) {
-            let (client, digits) = (&mut clients[usize::from(line.as_bytes()[0] - b'1')], &line[2..]);
-            shown += &digits.replace(' ', "");
-            match (&line[1..2], digits.split_once("(32 random bytes)")) {
-                (">", _) if digits.trim() == "(closes)" => client.stream.shutdown().await.unwrap(),
-                (">", _) => client.send(hex(digits)).await,
-                (_, None) => client.expect(hex(digits)).await,
-                (_, Some((before, after))) => {
-                    client.expect(hex(before)).await;
-                    client.take(32).await;
-                    client.expect(hex(after)).await;
-                }
+        script::play(example, async |client, digits| match digits.split_once(script::RANDOM) {
+            None => client.expect(hex(digits)).await,
+            Some((before, after)) => {
+                client.expect(hex(before)).await;
+                client.take(32).await;
+                client.expect(hex(after)).await;
             }
-        }
+        })
+        .await;
+        shown += &example.replace([' ', '\n'], "");
     }
     // Only the passing of time brings a ping from the hub.
     for key in page.split("command //= (").skip(1).map(|rest| &rest[..2]).filter(|key| *key != "PI") {

@@ -28,7 +28,7 @@ mod tags;
 mod tests;
 mod validity;
 
-#[cfg(feature = "cli")]
+#[cfg(any(feature = "cli", feature = "daemon"))]
 pub(crate) use diagnostic::Hex;
 pub use error::{Error, ErrorKind};
 pub(crate) use head::{Head, Major};

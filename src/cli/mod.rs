@@ -108,13 +108,3 @@ async fn dispatch(args: Args) -> Result<(), Failure> {
 fn milliseconds(time: std::time::Duration) -> String {
     format!("{:.3} ms", time.as_secs_f64() * 1e3)
 }
-
-/// Lets this process hold as many connections as the system allows it.
-fn raise_descriptor_limit() {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-        let hard = getrlimit(Resource::Nofile).maximum;
-        let _connecting_will_tell = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
-    }
-}

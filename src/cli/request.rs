@@ -8,9 +8,9 @@ use super::args::Connection;
 use super::lines::read_whole;
 use super::output::print_lines;
 use super::payload::{Show, longest_input, written};
-use crate::Address;
 use crate::cbor::Hex;
 use crate::printable::Printable;
+use crate::{Address, ErrorKind};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -44,7 +44,11 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
     let reply = if options.clear { sender.clear() } else { sender }.request(payload).await;
     client.close().await;
 
-    let (reply, mut stdout) = (reply?, io::stdout());
+    let reply = reply.map_err(|error| {
+        let advice = if error.kind() == ErrorKind::Timeout { "; --timeout gives it longer" } else { "" };
+        Failure::Other(format!("no reply from {}: {error}{advice}", options.to))
+    })?;
+    let mut stdout = io::stdout();
     if let Some(show) = options.show {
         let wrong = |error| Failure::Other(format!("the reply is {error}; in hex it is {}", Hex(&reply)));
         print_lines([show.render(&reply).map_err(wrong)?])?;

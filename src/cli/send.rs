@@ -152,9 +152,9 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
             Err(error) => Err(error),
         };
         match receipt {
-            Ok(receipt) => receipt
-                .failures()
-                .for_each(|(member, status)| missed(format_args!("not sent to {member} in {to}: {status}"))),
+            Ok(receipt) => receipt.failures().for_each(|(member, status)| {
+                missed(format_args!("not sent to {member} in {to}: {status}: {}", status.for_recipient()))
+            }),
             Err(error)
                 if line > 0
                     && matches!(

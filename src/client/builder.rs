@@ -182,6 +182,11 @@ impl Builder {
             return Ok(None);
         };
         let pem = source.load()?;
+        if self.key.is_none() && pem.is_certificate_alone() {
+            return Err(pem.unusable(
+                "it holds a certificate, and no private key; give the certificate's key too (--key)",
+            ));
+        }
         match Key::from_der(pem.private_key()?.secret_der()) {
             None if self.key.is_some() => {
                 Err(pem.unusable("it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one"))

@@ -16,6 +16,7 @@ use crate::protocol::payload::Bytes;
 use crate::protocol::post::{Flags, MessageId};
 use crate::protocol::session::HelloResponse;
 use crate::protocol::{ClientId, Contact, Encoding};
+use crate::random::random;
 
 /// Callers wait while this many bytes of requests are unwritten.
 const MOST_UNWRITTEN: usize = 128 << 10;
@@ -191,7 +192,7 @@ impl Calls {
             unwritten: Vec::new(),
             serial: 0,
             taken: 0,
-            salt: crate::identity::random(),
+            salt: random(),
             slots: HashMap::default(),
             next_due: None,
             waiting: 0,

@@ -58,10 +58,10 @@ impl Dialler {
         let dialled = hub.to_string();
         let attempt = async {
             let tcp = self.in_time(hub.connect()).await?.map_err(unreachable)?;
-            socket::tune(&tcp, socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
+            socket::tune(&(&tcp).into(), socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
             let Some((connector, ca)) = tls else { return Ok((Box::pin(tcp) as Stream, None)) };
             let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
-            let stream = stream.map_err(|error| handshake_failure(&error, ca.as_ref()))?;
+            let stream = stream.map_err(|error| handshake_failure(&error, &hub, ca.as_ref()))?;
             let channel = stream.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None).ok();
             Ok::<_, Error>((Box::pin(stream), channel))
         };
@@ -98,19 +98,27 @@ fn unreachable(error: io::Error) -> Error {
     Error::new(ErrorKind::Unreachable, text)
 }
 
-fn handshake_failure(error: &io::Error, ca: Option<&Pem>) -> Error {
+fn handshake_failure(error: &io::Error, hub: &Location, ca: Option<&Pem>) -> Error {
+    let in_the_clear = match (hub.tls, &hub.path) {
+        (None, _) => "--no-tls",
+        (_, None) => "tcp://",
+        (_, Some(_)) => "ws://",
+    };
     let (kind, text) = match (tls_error(error), Error::broken(error)) {
         (_, denied) if denied.kind() == ErrorKind::Denied => return denied,
         (Some(rustls::Error::InvalidCertificate(error)), _) => {
             (ErrorKind::Certificate, dial::explain_certificate(error, ca))
         }
-        (Some(rustls::Error::InvalidMessage(_)), _) => {
-            (ErrorKind::Tls, "it does not speak TLS; check the port, or turn TLS off (--no-tls)".to_owned())
-        }
+        (Some(rustls::Error::InvalidMessage(_)), _) => (
+            ErrorKind::Tls,
+            format!("it does not speak TLS; check the port, or turn TLS off ({in_the_clear})"),
+        ),
         (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {other}")),
         (None, _) => (
             ErrorKind::Unreachable,
-            "it hung up during the TLS handshake; it may be full, or may not speak TLS (--no-tls)".to_owned(),
+            format!(
+                "it hung up during the TLS handshake; it may be full, or may not speak TLS ({in_the_clear})"
+            ),
         ),
     };
     Error::new(kind, text)

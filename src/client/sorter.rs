@@ -69,7 +69,7 @@ impl Sorter {
         if !self.begun && input.starts_with(b"HTTP/") {
             return Err(Error::new(
                 ErrorKind::Protocol,
-                "it speaks HTTP; for a WebSocket listener, give a wss:// or ws:// URL",
+                "it speaks HTTP; check the port, or for a WebSocket listener give a wss:// or ws:// URL",
             ));
         }
         let mut rest = input;

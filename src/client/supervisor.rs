@@ -11,12 +11,13 @@ use super::calls::{Answer, Call};
 use super::connect::{Connection, Dialler};
 use super::shared::{Session, Shared};
 use super::{Builder, Client, Error, ErrorKind, Event, Hold, driver};
+use crate::identity::Key;
 use crate::identity::proof::{Binding, Channel, statement};
-use crate::identity::{Key, random};
 use crate::protocol::message::{Command, IdentifyRequest};
 use crate::protocol::presence::{JoinRequest, WatchRequest};
 use crate::protocol::session::{HelloRequest, HelloResponse, OpenRequest, ProofRequest, PublishRequest};
 use crate::protocol::{Contact, Status};
+use crate::random::random;
 
 /// The pause before an attempt is random, up to a bound that doubles from the first to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(200);

@@ -4,54 +4,55 @@ use serde::{Deserialize, Serialize};
 
 use crate::hub::LAST_HUB_NUMBER;
 use crate::protocol::is_hub_name;
+use crate::random::random;
 
 /// The version of the packets and records between hubs.
-pub(super) const VERSION: u8 = 1;
+pub(crate) const VERSION: u8 = 1;
 
 /// A CBOR map. Later releases may add fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Announcement {
+pub(crate) struct Announcement {
     /// Every version that it speaks.
     versions: Vec<u8>,
-    pub(super) number: u16,
-    pub(super) name: String,
+    pub(crate) number: u16,
+    pub(crate) name: String,
     /// Differs at each start.
-    pub(super) instance: u64,
+    pub(crate) instance: u64,
     /// When it joined, in milliseconds since 1970. `None` while it listens for objections.
-    pub(super) joined: Option<u64>,
-    pub(super) leaving: bool,
+    pub(crate) joined: Option<u64>,
+    pub(crate) leaving: bool,
 }
 
 impl Announcement {
-    pub(super) fn new(number: u16, name: String) -> Self {
+    pub(crate) fn new(number: u16, name: String) -> Self {
         Self {
             versions: vec![VERSION],
             number,
             name,
-            instance: u64::from_ne_bytes(crate::identity::random()),
+            instance: u64::from_ne_bytes(random()),
             joined: None,
             leaving: false,
         }
     }
 
-    pub(super) fn join(&mut self) {
+    pub(crate) fn join(&mut self) {
         self.joined = Some(std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64);
     }
 
-    pub(super) fn encode(&self) -> bytes::Bytes {
+    pub(crate) fn encode(&self) -> bytes::Bytes {
         let mut bytes = Vec::new();
         let _a_vec_takes_every_write = ciborium::into_writer(self, &mut bytes);
         bytes.into()
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         ciborium::from_reader(bytes)
             .ok()
             .filter(|hub: &Self| is_hub_name(&hub.name) && (1..=LAST_HUB_NUMBER).contains(&hub.number))
     }
 
     /// If the other has this one's number or name and was there first, why this one must stop.
-    pub(super) fn must_yield_to(&self, other: &Self) -> Option<String> {
+    pub(crate) fn must_yield_to(&self, other: &Self) -> Option<String> {
         let seniority = |hub: &Self| (hub.joined.unwrap_or(u64::MAX), hub.instance);
         match () {
             () if other.leaving || seniority(self) < seniority(other) => None,
@@ -65,7 +66,7 @@ impl Announcement {
         }
     }
 
-    pub(super) fn is_a_peer_of(&self, own: &Self) -> bool {
+    pub(crate) fn is_a_peer_of(&self, own: &Self) -> bool {
         if !self.versions.contains(&VERSION) {
             tracing::warn!(
                 "hub {} speaks versions {:?} between hubs, and this one only {VERSION}",

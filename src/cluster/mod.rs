@@ -3,9 +3,9 @@
 //! Hubs announce themselves on `PREFIX.hubs`, and each pair keeps a reliable stream on
 //! `PREFIX.link.TO.FROM`. Subjects hold the prefix and hub numbers, and nothing from a client.
 
-mod announcement;
+pub(crate) mod announcement;
 mod peer;
-mod stream;
+pub(crate) mod stream;
 
 use std::collections::HashMap;
 use std::sync::Arc;

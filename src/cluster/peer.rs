@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::Bus;
 use super::stream::{HEADER, Received, Stream};
 use crate::hub::LinkEnd;
+use crate::random::random;
 
 /// After this, senders are told that the hub cannot be reached.
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
@@ -51,7 +52,7 @@ struct Peer {
 impl Peer {
     async fn session(&mut self) -> Result<(), &'static str> {
         let (hub_number, title) = (self.number, &self.title);
-        let mut stream = Stream::new(u64::from_ne_bytes(crate::identity::random()), Instant::now());
+        let mut stream = Stream::new(u64::from_ne_bytes(random()), Instant::now());
         let (mut link, mut reachable, mut ticks) =
             (None::<LinkEnd>, true, tokio::time::interval(Duration::from_millis(100)));
         let mut expected = self.bus.hub.expect_a_hub();

@@ -15,7 +15,7 @@ use super::announcement::VERSION;
 
 /// The version, and four numbers of eight bytes: the sender's token, the recipient's, the packet's
 /// own number, and that of the next one that the sender awaits.
-pub(super) const HEADER: usize = 33;
+pub(crate) const HEADER: usize = 33;
 
 /// What may be unacknowledged. It is far below what NATS and its client hold for a subscriber.
 const MOST_PACKETS: usize = 256;
@@ -26,7 +26,7 @@ const HEARTBEAT: Duration = Duration::from_millis(400);
 const GREET_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Received<'a> {
+pub(crate) enum Received<'a> {
     Nothing,
     /// The next bytes, which may be none.
     Data(&'a [u8]),
@@ -34,7 +34,7 @@ pub(super) enum Received<'a> {
     Reset,
 }
 
-pub(super) struct Stream {
+pub(crate) struct Stream {
     token: u64,
     /// The other end's token, once it has shown that it knows ours.
     peer: Option<u64>,
@@ -55,7 +55,7 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(token: u64, now: Instant) -> Self {
+    pub(crate) fn new(token: u64, now: Instant) -> Self {
         Self {
             token: token.max(1),
             peer: None,
@@ -73,22 +73,22 @@ impl Stream {
     }
 
     /// For how long the other end has said nothing, or has taken nothing of what waits for it.
-    pub(super) fn silence(&self, now: Instant) -> Duration {
+    pub(crate) fn silence(&self, now: Instant) -> Duration {
         now - self.stuck.map_or(self.last_heard, |(since, _)| since.min(self.last_heard))
     }
 
-    pub(super) fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.peer.is_some()
             && self.unacked.len() < MOST_PACKETS
             && self.unacked.iter().map(Bytes::len).sum::<usize>() < MOST_BYTES
     }
 
-    pub(super) fn queue(&mut self, data: Bytes, now: Instant) {
+    pub(crate) fn queue(&mut self, data: Bytes, now: Instant) {
         self.unacked.push_back(data);
         self.stuck.get_or_insert((now, now));
     }
 
-    pub(super) fn receive<'a>(&mut self, packet: &'a [u8], now: Instant) -> Received<'a> {
+    pub(crate) fn receive<'a>(&mut self, packet: &'a [u8], now: Instant) -> Received<'a> {
         let Some(([VERSION, header @ ..], data)) = packet.split_first_chunk::<HEADER>() else {
             return Received::Nothing;
         };
@@ -124,7 +124,7 @@ impl Stream {
     }
 
     /// The next packet to send, if any is due.
-    pub(super) fn transmit(&mut self, now: Instant) -> Option<Bytes> {
+    pub(crate) fn transmit(&mut self, now: Instant) -> Option<Bytes> {
         if let Some((_, tried)) = self.stuck.as_mut().filter(|(_, tried)| now >= *tried + RESEND_AFTER) {
             (*tried, self.sent, self.window) = (now, 0, 1);
         }

@@ -15,11 +15,14 @@ use tokio::task::JoinSet;
 use super::arrival::admit;
 use super::config::Listen;
 use super::gate::{Pass, Rejection};
+use super::listen::tune;
 use super::service::Service;
 use crate::transport::server::explain_handshake;
 
 /// Accepts clients until it is dropped, which also ends the handshakes under way.
 pub(super) async fn serve(service: Arc<Service>, socket: TcpListener, listen: Arc<Listen>) {
+    let _each_client_is_checked_anyway =
+        tune(&(&socket).into(), service.settings.load().config.limits.dead_peer_timeout);
     let mut handshakes = JoinSet::new();
     loop {
         let (tcp, from) = next(|| socket.accept()).await;
@@ -44,9 +47,11 @@ pub(super) async fn serve(service: Arc<Service>, socket: TcpListener, listen: Ar
                 tracing::warn!(peer = %from, reject_reason = rejection.name(), "refused a connection from {from}: {why}");
             }
         }
-        drop(settings);
-        // Lets an evicted handshake close its socket before the next is opened.
-        tokio::task::yield_now().await;
+        if service.gate.is_full(&settings.config) {
+            drop(settings);
+            // Lets an evicted handshake close its socket before the next is opened.
+            tokio::task::yield_now().await;
+        }
     }
 }
 

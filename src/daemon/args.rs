@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::error::{ContextKind, ContextValue, ErrorKind};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// The bhub message hub
 ///
@@ -70,6 +71,23 @@ pub(super) enum CertCommand {
         /// The name that it was issued to, or the path of its .pem file
         name: String,
     },
+}
+
+impl Args {
+    /// Exits with status 2 on a wrong call.
+    pub(super) fn from_command_line() -> Self {
+        let args =
+            Self::try_parse().unwrap_or_else(|error| match error.get(ContextKind::InvalidSubcommand) {
+                Some(ContextValue::String(word)) if word.ends_with(".toml") => {
+                    Self::command().error(error.kind(), "a config file goes after --config").exit()
+                }
+                _ => error.exit(),
+            });
+        if args.check && args.command.is_some() {
+            Self::command().error(ErrorKind::ArgumentConflict, "--check takes no command").exit();
+        }
+        args
+    }
 }
 
 fn client_name(name: &str) -> Result<String, &'static str> {

@@ -11,6 +11,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::config::{Listen, Protocol};
 use super::gate::Pass;
+use super::listen::tune;
 use super::names::Names;
 use super::service::{Service, Settings};
 use super::web;
@@ -19,14 +20,9 @@ use crate::identity::proof::EXPORTER_LABEL;
 use crate::protocol::{KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
 use crate::transport::http::{self, Head};
-use crate::transport::socket::{self, Socket};
+use crate::transport::socket::Socket;
 use crate::transport::spot::{self, Spot};
 use crate::transport::websocket::{Frames, Role, WebSocket, upgrade};
-
-/// What the kernel may hold unsent for one client. Its queue is first come, first served, so a
-/// quiet sender's message waits behind all of it.
-#[cfg(target_os = "linux")]
-const KERNEL_QUEUE: u32 = 32 << 10;
 
 pub(super) struct Arrival {
     service: Arc<Service>,
@@ -77,9 +73,7 @@ pub(super) async fn admit(
     pass: Pass,
 ) -> io::Result<()> {
     let settings = service.settings.load_full();
-    socket::tune(&tcp, settings.config.limits.dead_peer_timeout)?;
-    #[cfg(target_os = "linux")]
-    socket2::SockRef::from(&tcp).set_tcp_notsent_lowat(KERNEL_QUEUE)?;
+    tune(&(&tcp).into(), settings.config.limits.dead_peer_timeout)?;
     let mut arrival = Arrival {
         service,
         settings,
@@ -137,9 +131,9 @@ impl Arrival {
                     .await?;
                     let origin = request
                         .and_then(|request| request.header("origin"))
-                        .map(|origin| format!(", from {origin:.100}"));
+                        .map(|origin| format!(" to a page from {origin:.100}"));
                     return Err(io::Error::other(format!(
-                        "it asked for no WebSocket that is given here ({status}{})",
+                        "this listener speaks WebSocket, and answered {status}{}",
                         origin.unwrap_or_default()
                     )));
                 }

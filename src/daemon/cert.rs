@@ -39,17 +39,22 @@ fn issue(
             "{name} is the name of one of the hub's own files; choose another"
         )));
     }
+    let is_new = !ca.exists();
     authority::make_folder(ca)?;
     authority::plan_client(ca, name, days, (&cert, &key), OffsetDateTime::now_utc())?.carry_out()?;
 
     let leaf = Credentials::load(&Pem::read("certificate", &cert)?, &Pem::read("key", &key)?)?.leaf;
     let mut report = format!(
-        "certificate  {}\nkey          {}\naddress      {}\nexpires      {}",
+        "certificate  {}\nkey          {}\nsigned by    {}\naddress      {}\nexpires      {}",
         cert.display(),
         key.display(),
+        ca.display(),
         KeyId::of_public_key(&leaf.public_key),
         leaf.not_after,
     );
+    if is_new {
+        report += "\nThat CA is new. For a hub that is running already, give the --config that it has.";
+    }
     if files.client_ca.is_none() {
         report += "\nThe hub asks for certificates once client_ca is set in [tls].";
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use tokio::sync::oneshot;
 
 use super::config::Config;
@@ -62,19 +62,17 @@ pub(super) struct Pass {
 }
 
 impl Gate {
-    /// Raises the soft limit on descriptors to the hard one.
     pub(super) fn new() -> Self {
-        let hard = getrlimit(Resource::Nofile).maximum;
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard }) {
-            tracing::debug!("cannot raise the descriptor limit: {error}");
-        }
-        let limit =
-            getrlimit(Resource::Nofile).current.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
+        let limit = crate::descriptors::raise_limit();
         Self { descriptors: limit - SPARE_DESCRIPTORS.min(limit / 2), state: Mutex::default() }
     }
 
     pub(super) fn capacity(&self, config: &Config) -> usize {
         config.limits.connections.min(self.descriptors)
+    }
+
+    pub(super) fn is_full(&self, config: &Config) -> bool {
+        self.state.lock().is_full(self.capacity(config))
     }
 
     /// A place, and a future that ends if the handshake must give it up.
@@ -86,7 +84,7 @@ impl Gate {
         let (origin, now) = (from.map(origin), Instant::now());
         let mut state = self.state.lock();
         state.check_origin(origin, config)?;
-        if state.open >= self.capacity(config) || state.handshakes.len() >= MOST_HANDSHAKES {
+        if state.is_full(self.capacity(config)) {
             let oldest = state.handshakes.first_entry().filter(|oldest| now - oldest.get().0 >= DAWDLING);
             oldest.ok_or(Rejection::HubFull)?.remove();
         }
@@ -110,6 +108,10 @@ impl Gate {
 }
 
 impl State {
+    fn is_full(&self, capacity: usize) -> bool {
+        self.open >= capacity || self.handshakes.len() >= MOST_HANDSHAKES
+    }
+
     fn check_origin(&self, origin: Option<IpAddr>, config: &Config) -> Result<(), Rejection> {
         let (most, open) =
             (config.limits.connections_per_address, origin.and_then(|origin| self.by_origin.get(&origin)));

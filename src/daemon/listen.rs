@@ -2,8 +2,9 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use super::Failure;
 use super::config::{Config, Endpoint, Listen, Protocol};
@@ -11,6 +12,11 @@ use crate::transport::SetupError;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
+
+/// What the kernel may hold unsent for one client. Its queue is first come, first served, so a
+/// quiet sender's message waits behind all of it.
+#[cfg(target_os = "linux")]
+const KERNEL_QUEUE: u32 = 32 << 10;
 
 /// A socket that is listening for clients.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
@@ -120,6 +126,20 @@ fn listen_on(address: SocketAddr, only_v6: bool) -> io::Result<(TcpListener, Soc
     socket.local_addr().map(|address| (socket, address))
 }
 
+/// Sets the options of a client's socket. On Linux it has those of its listener already, unless it
+/// came before they were set or the timeout has changed, and one system call then does for seven.
+pub(super) fn tune(socket: &SockRef<'_>, dead_peer_timeout: Duration) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        // The last to be set.
+        if socket.tcp_user_timeout()? == Some(dead_peer_timeout) {
+            return Ok(());
+        }
+        socket.set_tcp_notsent_lowat(KERNEL_QUEUE)?;
+    }
+    crate::transport::socket::tune(socket, dead_peer_timeout)
+}
+
 fn explain(error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::AddrInUse => {
@@ -134,4 +154,26 @@ fn explain(error: &io::Error) -> String {
         _ => return error.to_string(),
     }
     .to_owned()
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_client_has_every_option_whether_it_came_before_or_after_its_listener_was_tuned() {
+        let (listener, timeout) = (TcpListener::bind("127.0.0.1:0").unwrap(), Duration::from_secs(12));
+        let connect = || std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let _early = connect();
+        tune(&(&listener).into(), timeout).unwrap();
+        let _late = connect();
+        for accepted in listener.incoming().take(2) {
+            let socket = Socket::from(accepted.unwrap());
+            tune(&(&socket).into(), timeout).unwrap();
+            assert!(socket.tcp_nodelay().unwrap() && socket.keepalive().unwrap());
+            assert_eq!(socket.tcp_keepalive_time().unwrap(), timeout / 2);
+            assert_eq!(socket.tcp_keepalive_interval().unwrap(), timeout / 6);
+            assert_eq!(socket.tcp_notsent_lowat().unwrap(), KERNEL_QUEUE);
+        }
+    }
 }

@@ -12,6 +12,7 @@ pub(super) fn render(status: &Status) -> String {
     page.single("last_reload_failed", "1 if the last reload failed.", u8::from(status.last_reload_failed));
     page.single("connections", "Clients connected now.", totals.clients);
     page.single("connection_limit", "The most connections allowed.", totals.connection_limit);
+    page.single("tasks", "Tasks alive: one for each connection, and a few more.", totals.tasks);
     page.single("connections_opened_total", "Clients that have connected.", totals.connections);
     page.family("connections_closed_total", "Clients that have left.", "reason", &totals.closes);
     page.family(

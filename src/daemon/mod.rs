@@ -11,6 +11,8 @@ mod http;
 mod listen;
 mod log;
 mod membership;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod memory;
 mod metrics;
 mod names;
 mod reload;
@@ -23,7 +25,7 @@ mod web;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::CommandFactory;
 
 use crate::printable::Printable;
 use crate::transport::SetupError;
@@ -47,10 +49,8 @@ pub fn command() -> clap::Command {
 
 /// Runs `bhd`.
 pub fn main() -> ExitCode {
-    let args = Args::parse();
-    if args.check && args.command.is_some() {
-        command().error(clap::error::ErrorKind::ArgumentConflict, "--check takes no command").exit();
-    }
+    let args = Args::from_command_line();
+
     let source = Source::new(args.config, args.port);
     let socket = admin::Place::new(args.admin_socket, &source);
     let report = match args.command {

@@ -113,6 +113,8 @@ async fn serve(
         ));
     }
     tasks.spawn(reload::watch_certificates(service.clone()));
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    tasks.spawn(super::memory::give_back(service.clone()));
     announce(&service);
     systemd::ready();
     if systemd::is_supervised() {

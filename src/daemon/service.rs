@@ -39,6 +39,11 @@ pub(super) struct Settings {
 }
 
 impl Service {
+    /// Those of the relay runtime, and of the caller's.
+    pub(super) fn tasks(&self) -> usize {
+        [&self.relay, &Handle::current()].iter().map(|runtime| runtime.metrics().num_alive_tasks()).sum()
+    }
+
     /// The number of clients, as a task of the relay runtime sees it. It comes only if that runtime
     /// runs tasks and timers, and none of the registry's locks is stuck.
     pub(super) async fn probe(&self) -> Option<usize> {

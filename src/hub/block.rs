@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use crate::cbor::{Bounds, Scanner};
 use crate::protocol::message::{self, Command};
 
 /// A block is sealed once it costs this much. It is also one sender's turn at a recipient.
@@ -34,8 +35,11 @@ impl Block {
     /// From what [`Self::packed`] gave at another hub. `None` if it is not whole commands.
     pub(super) fn unpacked(packed: &[u8], weight: u64) -> Option<Self> {
         let mut block = Self(Arc::new(Packer { packed: packed.to_vec(), messages: 0, weight }));
-        let (messages, len) =
-            block.commands().fold((0, 0), |(count, len), command| (count + 1, len + PREFIX + command.len()));
+        let (mut messages, mut len) = (0, 0);
+        for command in block.commands() {
+            is_command(command).then_some(())?;
+            (messages, len) = (messages + 1, len + PREFIX + command.len());
+        }
         Arc::get_mut(&mut block.0)?.messages = messages;
         (len == packed.len()).then_some(block)
     }
@@ -67,6 +71,12 @@ impl Block {
             rest.split_off(..u32::from_le_bytes(*len) as usize)
         })
     }
+}
+
+/// A key of two letters and one item, and so nothing that would put a recipient's stream out of step.
+fn is_command(bytes: &[u8]) -> bool {
+    let [0x62, _, _, value @ ..] = bytes else { return false };
+    Scanner::default().scan(value, Bounds { size: usize::MAX, nesting: 4 }) == Ok(Some(value.len()))
 }
 
 /// Gathers commands into a block.
@@ -114,5 +124,21 @@ impl Packer {
 
     fn cost(&self) -> usize {
         BLOCK_COST + self.packed.len() + self.messages as usize * (ENVELOPE_COST - PREFIX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::hex;
+
+    #[test]
+    fn only_whole_commands_are_taken_from_another_hub() {
+        assert_eq!(Block::unpacked(&hex("04000000 624d49a0 04000000 625249a0"), 0).unwrap().messages(), 2);
+        for packed in
+            ["04000000 624d49", "04000000 624d49a1", "04000000 624d491c", "05000000 624d49a000", "00000000"]
+        {
+            assert!(Block::unpacked(&hex(packed), 0).is_none(), "{packed}");
+        }
     }
 }

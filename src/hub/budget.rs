@@ -32,8 +32,16 @@ impl Budget {
     }
 
     pub(super) fn queued_exactly(&self) -> usize {
-        let unreported: isize = self.unreported.iter().map(|shard| shard.load(Relaxed)).sum();
-        usize::try_from(self.queued.load(Relaxed) + unreported).unwrap_or(0)
+        usize::try_from(self.balance()).unwrap_or(0)
+    }
+
+    fn balance(&self) -> isize {
+        self.queued.load(Relaxed) + self.unreported.iter().map(|shard| shard.load(Relaxed)).sum::<isize>()
+    }
+
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn is_untouched(&self) -> bool {
+        self.balance() == 0 && self.buffered.load(Relaxed) == 0 && self.awaited.load(Relaxed) == 0
     }
 
     /// Whether half the total is used.

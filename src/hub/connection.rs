@@ -230,7 +230,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
                 self.close_by.get_or_insert(deadline(turn.now, turn.rules.limits.drain_timeout));
                 self.enter(Phase::Ending, cx)
             }
-            Err(_) => Poll::Ready(()),
+            Err(close) => {
+                if close.reason == CloseReason::Stalled {
+                    self.record(close);
+                }
+                Poll::Ready(())
+            }
         }
     }
 
@@ -290,6 +295,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
             self.inbound.discard();
             self.phase = Phase::Draining;
         }
+        self.record(close);
+    }
+
+    /// The first reason counts, unless the client had only stopped sending and is now cut short.
+    fn record(&mut self, close: Close) {
+        self.close
+            .take_if(|first| first.reason == CloseReason::ClientClosed && self.phase == Phase::Draining);
         self.close.get_or_insert_with(|| Box::new(close));
     }
 }

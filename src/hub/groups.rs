@@ -84,6 +84,11 @@ impl Groups {
         self.change(name, |group| group.watchers.remove(&id));
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.iter().all(|shard| shard.read().is_empty())
+    }
+
     pub(super) fn has(&self, name: &str, id: ClientId) -> bool {
         self.read(name, |group| group.members.contains_key(&id)).unwrap_or(false)
     }

@@ -227,6 +227,11 @@ impl Inbound {
                 let text = "this looks like a TLS handshake, but the listener has tls = false";
                 return Err(Fault::new(FaultKind::Malformed, text).into());
             }
+            // As CBOR it is a byte string.
+            (None, [b'G', b'E', b'T', b' ', ..]) => {
+                let text = "this looks like HTTP, but the listener does not have protocol = \"websocket\"";
+                return Err(Fault::new(FaultKind::Malformed, text).into());
+            }
             (framer, [first, ..]) => framer.insert(Framer::new(Encoding::opening_with(*first))),
         };
         let routed = router::route(turn, standing, framer, input, allowance, responses);

@@ -29,6 +29,11 @@ impl Keys {
         since
     }
 
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.iter().all(|shard| shard.read().is_empty())
+    }
+
     pub(super) fn remove(&self, key: KeyId, id: ClientId) {
         let mut shard = self.0.by_hash(&key).write();
         let Some(holders) = shard.get_mut(&key) else { return };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cbor::Bounds;
-use crate::protocol::frame_bounds;
+use crate::protocol::{Encoding, frame_bounds};
 
 /// The limits of a [`Hub`](super::Hub). Start from the default and change what you need.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,6 +57,14 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// In JSON a payload grows by a third, and must still fit in a frame with its other fields.
+    pub(super) fn largest_payload(&self, encoding: Encoding) -> usize {
+        match encoding {
+            Encoding::Cbor => self.payload,
+            Encoding::Json => self.payload.min((self.frame().size - (4 << 10)) / 4 * 3),
+        }
+    }
+
     pub(super) fn frame(&self) -> Bounds {
         frame_bounds(self.payload, self.nesting)
     }

@@ -125,6 +125,12 @@ impl Member {
     pub(super) fn log_departure(&self, close: &Close, access: &Access) {
         let info = self.info(access);
         let (traffic, undelivered) = (info.traffic, info.queued_messages);
+        let detail = match close.fault {
+            None if !self.is_admitted() => {
+                &format!("{}, with no proof of the key that [access] asks for", close.detail)
+            }
+            _ => &close.detail,
+        };
         macro_rules! log {
             ($level:ident) => {
                 tracing::$level!(
@@ -142,7 +148,7 @@ impl Member {
                     info.title(),
                     info.age.as_secs_f64(),
                     close.reason,
-                    close.detail,
+                    detail,
                     traffic.messages_in,
                     traffic.messages_out,
                     traffic.refused(),

@@ -204,8 +204,7 @@ impl Hub {
 
     /// The name of the other hub that this client is on.
     pub(crate) fn home_of(&self, id: ClientId) -> Option<String> {
-        let federation = self.0.federation.as_ref()?;
-        Some(federation.link(federation.home_of(id)?).ok()?.name.clone())
+        self.0.federation.as_ref()?.home_name(id)?.ok()
     }
 
     pub(crate) fn set_contact(&self, contact: Contact) {
@@ -218,6 +217,13 @@ impl Hub {
 
     pub(crate) fn is_informed(&self) -> bool {
         self.0.is_informed()
+    }
+
+    /// Whether all that clients ever took has been given back.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn holds_nothing(&self) -> bool {
+        let Shared { registry, keys, groups, budget, .. } = &*self.0;
+        registry.len() == 0 && keys.is_empty() && groups.is_empty() && budget.is_untouched()
     }
 
     /// Stops reading requests, delivers what is queued within [`Limits::drain_timeout`], and
@@ -244,9 +250,8 @@ impl Shared {
 
     /// Whether that client's hub has this name. If it is not known here, that hub is to say.
     fn may_be_on(&self, id: ClientId, hub: &str) -> bool {
-        let home =
-            self.federation.as_ref().and_then(|federation| Some(federation.link(federation.home_of(id)?)));
-        home.map_or(*self.name == *hub, |link| link.ok().is_none_or(|link| link.name == hub))
+        let home = self.federation.as_ref().and_then(|federation| federation.home_name(id));
+        home.map_or(*self.name == *hub, |name| name.ok().is_none_or(|name| name == hub))
     }
 
     fn is_informed(&self) -> bool {

@@ -18,6 +18,7 @@ use super::{CloseReason, asks};
 use crate::protocol::Encoding;
 use crate::protocol::presence::PresenceIndication;
 use crate::protocol::session::PingIndication;
+use crate::random::random;
 
 /// How long a response waits for other hubs to hear of its change.
 const SPREADING: Duration = Duration::from_millis(500);
@@ -63,7 +64,7 @@ impl Standing {
             turn.member.outbox.set_reception(reception(turn, true));
         }
         self.greeted.insert(Box::new(Greeted {
-            nonce: crate::identity::random(),
+            nonce: random(),
             joined: BTreeSet::new(),
             watched: BTreeSet::new(),
             last_heard: turn.now,

@@ -12,6 +12,7 @@ use aws_lc_rs::signature::{
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use crate::protocol::KeyId;
+use crate::random::random;
 
 /// How the SubjectPublicKeyInfo of each kind of key starts (RFC 8410, RFC 5480). Only these forms
 /// are taken, so that a key has one address and no more.
@@ -42,7 +43,7 @@ impl Key {
     /// A new Ed25519 key.
     #[expect(clippy::expect_used, reason = "any 32 bytes are an Ed25519 key")]
     pub fn generate() -> Self {
-        Self::from_der(&[ED25519_PKCS8, &super::random::<32>()].concat()).expect("a valid key")
+        Self::from_der(&[ED25519_PKCS8, &random::<32>()].concat()).expect("a valid key")
     }
 
     /// From PKCS#8, or SEC1 for P-256. `None` for a key of another kind.

@@ -15,9 +15,10 @@ use hpke::{Deserializable, HpkeError, OpModeR, OpModeS, Serializable};
 
 use super::card::{Card, PrivateKey};
 use super::key::{read_signed, write_signed};
-use super::{Key, random, verify};
+use super::{Key, verify};
 use crate::protocol::KeyId;
 use crate::protocol::post::{CardId, Flags, MessageId};
+use crate::random::random;
 
 const VERSION: u8 = 1;
 

@@ -188,7 +188,7 @@ impl FromStr for Address {
         Ok(match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
             None => number(recipient).map(|id| Self::new(id, Target::Client(id), endpoint))?,
             Some(("c", _, Some((hub, id)))) if is_hub_name(hub) => {
-                Self::new(recipient, Target::Client(number(id)?), endpoint)
+                number(id).map(|id| Self::new(format_args!("c.{hub}.{id}"), Target::Client(id), endpoint))?
             }
             Some(("g", name, _)) => {
                 check_group(name).map(|()| Self::new(recipient, Target::Group, endpoint))?
@@ -232,6 +232,9 @@ pub(crate) fn is_hub_name(name: &str) -> bool {
 }
 
 pub(crate) fn check_group(name: &str) -> Result<(), AddressError> {
+    if name.starts_with("g.") {
+        return Err(AddressError::new(name, "a group's name, but its address; leave out the g."));
+    }
     let fits = (1..=64).contains(&name.len()) && is_made_of(name, b"-_.@");
     fits.then_some(())
         .ok_or_else(|| AddressError::new(name, "a group's name: 1 to 64 letters, digits and - _ . @"))

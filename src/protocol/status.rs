@@ -48,6 +48,18 @@ impl Status {
         "STALE_CARD",
     ];
 
+    /// What it means when one recipient of a message has it.
+    #[cfg(feature = "cli")]
+    pub(crate) fn for_recipient(self) -> &'static str {
+        match self {
+            Self::INVALID_ID | Self::CONNECTION_ERROR => "it has left, or cannot be reached",
+            Self::NO_BUFFER => "its queue is full",
+            Self::NO_SERVICE => "it does not receive at that endpoint",
+            Self::DENIED => "the access rules forbid it",
+            _ => "it cannot take such a message",
+        }
+    }
+
     /// The status with this number on the wire.
     pub const fn from_code(code: u64) -> Self {
         Self(code)

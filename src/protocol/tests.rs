@@ -135,6 +135,7 @@ fn addresses_read_back_as_they_print() {
     for (text, shown) in [
         (" 042/ ", "42".to_owned()),
         ("c.hub-1.7/a/b", "c.hub-1.7/a/b".to_owned()),
+        (&format!("c.hub.+{}7", "0".repeat(300)), "c.hub.7".to_owned()),
         ("g.sensors.attic/x", "g.sensors.attic/x".to_owned()),
         (&*key.to_string().replace("k.", "k.hub."), key.to_string()),
     ] {
@@ -146,6 +147,7 @@ fn addresses_read_back_as_they_print() {
         "g.",
         "g.a b",
         "g.*",
+        "g.g.a",
         "g.a>",
         "c.7",
         "c..7",

@@ -20,6 +20,8 @@ pub(crate) struct Certificate {
     /// The DER SubjectPublicKeyInfo.
     pub(crate) public_key: Vec<u8>,
     pub(crate) serial: Vec<u8>,
+    /// It is a CA, or at least vouches for itself.
+    pub(crate) can_sign: bool,
 }
 
 impl Certificate {
@@ -44,6 +46,7 @@ impl Certificate {
             not_after: Date(validity.not_after.timestamp()),
             public_key: certificate.public_key().raw.to_vec(),
             serial: certificate.raw_serial().to_vec(),
+            can_sign: certificate.is_ca() || subject.as_raw() == certificate.issuer().as_raw(),
         })
     }
 

@@ -41,6 +41,10 @@ impl Pem {
         })
     }
 
+    pub(crate) fn is_certificate_alone(&self) -> bool {
+        self.certificates().is_ok() && !file::decode(&self.bytes).contains("PRIVATE KEY")
+    }
+
     /// The first private key, in PKCS#8, PKCS#1 or SEC1.
     pub(crate) fn private_key(&self) -> Result<PrivateKeyDer<'static>, SetupError> {
         let text = file::decode(&self.bytes);
@@ -74,9 +78,7 @@ impl Pem {
 
     /// The sections that `pick` takes, which must be at least one. `tool` is OpenSSL's command for them.
     fn items<T>(&self, kind: &str, tool: &str, pick: fn(Item) -> Option<T>) -> Result<Vec<T>, SetupError> {
-        // Pasting indents lines, and `cat` joins a file that lacks its last newline to the next.
-        let text = file::decode(&self.bytes).replace("----------BEGIN", "-----\n-----BEGIN");
-        let text: String = text.lines().flat_map(|line| [line.trim(), "\n"]).collect();
+        let text = tidy(&file::decode(&self.bytes));
 
         let sections: Vec<Item> = rustls_pemfile::read_all(&mut text.as_bytes())
             .collect::<Result<_, _>>()
@@ -94,19 +96,91 @@ impl Pem {
             _ if !items.is_empty() => return Ok(items),
             Some(other) => format!("it holds {other}, and no {kind}"),
             None if text.trim().is_empty() => "it is empty".to_owned(),
-            // Every DER file of these kinds is one ASN.1 SEQUENCE.
-            None if self.bytes.first() == Some(&0x30) && str::from_utf8(&self.bytes).is_err() => {
-                format!(
-                    "it is DER, not PEM; convert it with `openssl {tool} -inform der -in FILE -out FILE.pem`"
-                )
-            }
-            None => format!("it holds no {kind} in PEM form, which starts with a -----BEGIN line"),
+            None => match self.other_form(&text, tool) {
+                Some((form, command)) => format!("it is {form}, not PEM; convert it with `{command}`"),
+                None => format!("it holds no {kind} in PEM form, which starts with a -----BEGIN line"),
+            },
         }))
     }
+
+    /// The form that it has, and the command that makes PEM of that.
+    fn other_form(&self, text: &str, tool: &str) -> Option<(&'static str, String)> {
+        let openssl = |command: &str| format!("openssl {command} -in FILE -out FILE.pem");
+        Some(match self.bytes[..] {
+            // An ASN.1 SEQUENCE that opens with version 3 (RFC 7292 section 4).
+            [0x30, 0x82, _, _, 2, 1, 3, ..] | [0x30, 0x80, 2, 1, 3, ..] => {
+                ("PKCS#12", openssl("pkcs12 -nodes"))
+            }
+            [0x30, ..] if str::from_utf8(&self.bytes).is_err() => {
+                ("DER", openssl(&format!("{tool} -inform der")))
+            }
+            _ if text.contains("BEGIN PKCS7") => ("PKCS#7", openssl("pkcs7 -print_certs")),
+            _ if text.contains("BEGIN TRUSTED CERTIFICATE") => ("OpenSSL's trusted form", openssl("x509")),
+            // "-----BEGIN", as a Kubernetes secret holds it.
+            _ if text.trim_start().starts_with("LS0tLS1CRUdJT") => {
+                ("base64", "base64 -d FILE > FILE.pem".into())
+            }
+            _ => return None,
+        })
+    }
+}
+
+/// Puts every marker and every run of base64 on a line of its own. Pasting indents lines or joins
+/// them, `cat` joins files, and variables and JSON spell a line's end as `\n`.
+fn tidy(text: &str) -> String {
+    let text = text.replace("\\r", "").replace("\\n", "\n");
+    let parts =
+        text.lines().filter(|line| !line.trim_start().starts_with('#')).flat_map(|line| line.split("-----"));
+    let lines = parts.map(|part| match part.split_once(' ') {
+        Some(("BEGIN" | "END", _)) => format!("-----{part}-----\n"),
+        _ => part.split_whitespace().flat_map(|word| [word, "\n"]).collect(),
+    });
+    lines.collect()
 }
 
 impl std::fmt::Debug for Pem {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Pem").field("origin", &self.origin).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+
+    use super::*;
+
+    fn certificate() -> rcgen::Certificate {
+        rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap().cert
+    }
+
+    #[test]
+    fn lines_may_be_joined_indented_or_escaped() {
+        let (made, other) = (certificate(), certificate().pem());
+        let pem = made.pem();
+        for saved in [
+            pem.replace('\n', ""),
+            pem.replace('\n', " "),
+            pem.replace('\n', "\n\n   "),
+            format!("{:?}", pem.replace('\n', "\r\n")),
+            format!("Subject: a\n-------\n{pem}# {}", other.replace('\n', "\n# ")),
+        ] {
+            assert_eq!(Pem::new("it", &*saved).certificates().unwrap(), [made.der().clone()], "{saved}");
+        }
+    }
+
+    #[test]
+    fn another_form_is_named_with_the_command_that_converts_it() {
+        let made = certificate();
+        for (saved, advice) in [
+            (made.der().to_vec(), "openssl x509 -inform der"),
+            (b"\x30\x82\x04\x00\x02\x01\x03\x30".to_vec(), "openssl pkcs12"),
+            (made.pem().replace("CERTIFICATE", "PKCS7").into(), "openssl pkcs7"),
+            (made.pem().replace("CERTIFICATE", "TRUSTED CERTIFICATE").into(), "openssl x509 -in"),
+            (BASE64_STANDARD.encode(made.pem()).into(), "base64 -d"),
+        ] {
+            let error = Pem::new("it", saved).certificates().unwrap_err().0;
+            assert!(error.contains(advice), "{error}");
+        }
     }
 }

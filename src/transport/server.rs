@@ -9,7 +9,7 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{AlertDescription, CertificateError, Error, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use super::certificate::Date;
+use super::certificate::{Certificate, Date};
 use super::credentials::Credentials;
 use super::pem::Pem;
 use super::{PROVIDER, SetupError, tls_error};
@@ -36,6 +36,8 @@ impl ServerTls {
         // Connections last long, so resuming would save little.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
+        // Every suite is strong, but scanners fail a server that has no order of its own.
+        config.ignore_client_order = true;
         Ok(Self { acceptor: Arc::new(config).into(), clients })
     }
 
@@ -50,8 +52,13 @@ impl ServerTls {
 }
 
 fn client_verifier(ca: &Pem, crl: Option<&Pem>) -> Result<Arc<dyn ClientCertVerifier>, SetupError> {
-    let mut roots = RootCertStore::empty();
-    for certificate in ca.certificates()? {
+    let (mut roots, certificates) = (RootCertStore::empty(), ca.certificates()?);
+    if certificates.iter().all(|der| Certificate::parse(der).is_some_and(|found| !found.can_sign)) {
+        return Err(
+            ca.unusable("it holds no CA; give the one that signs the clients' certificates, such as ca.pem")
+        );
+    }
+    for certificate in certificates {
         roots.add(certificate).map_err(|_| ca.unusable("a certificate in it is damaged"))?;
     }
     WebPkiClientVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone())

@@ -28,8 +28,7 @@ thread_local! {
 }
 
 /// Sends small writes at once, and fails the stream when the path has been dead for `timeout`.
-pub(crate) fn tune(stream: &TcpStream, timeout: Duration) -> io::Result<()> {
-    let socket = SockRef::from(stream);
+pub(crate) fn tune(socket: &SockRef<'_>, timeout: Duration) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     // The kernel takes whole seconds, from 1 to 32,767.
     let part = |divisor: u64| Duration::from_secs((timeout.as_secs() / divisor).clamp(1, 32_767));

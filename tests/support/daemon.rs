@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use bhub::client::Builder;
 use bhub::{Client, Inbox};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore, SupportedProtocolVersion};
+use rustls::{ClientConfig, RootCertStore, SupportedCipherSuite, SupportedProtocolVersion};
 use tokio::net::TcpStream;
 use tokio::process::Command;
 use tokio_rustls::TlsConnector;
@@ -158,10 +159,18 @@ impl Daemon {
 
     /// Stock rustls, which resumes sessions where it can.
     pub fn connector(&self, version: &'static SupportedProtocolVersion) -> TlsConnector {
+        self.connector_with(aws_lc_rs::DEFAULT_CIPHER_SUITES.to_vec(), version)
+    }
+
+    pub fn connector_with(
+        &self,
+        cipher_suites: Vec<SupportedCipherSuite>,
+        version: &'static SupportedProtocolVersion,
+    ) -> TlsConnector {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(self.site.path("ca.pem")).unwrap()).unwrap();
-        let builder =
-            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let provider = CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() };
+        let builder = ClientConfig::builder_with_provider(provider.into());
         let config = builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
         Arc::new(config.with_no_client_auth()).into()
     }

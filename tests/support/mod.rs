@@ -6,6 +6,7 @@ mod daemon;
 mod fleet;
 mod pki;
 mod process;
+pub mod script;
 pub mod spot;
 mod web;
 mod wire;
@@ -21,7 +22,7 @@ pub use pki::{Authority, Leaf, days_from_now};
 pub use process::{Finished, Running};
 use tokio::io::DuplexStream;
 use tokio::task::JoinHandle;
-pub use web::{WEB, WebSocket, close_of, next_message};
+pub use web::{WEB, WebSocket, close_of, http, next_message};
 pub use wire::{IDENTIFY, Raw, hex, relay_frame};
 
 /// Far longer than anything takes, so that only a hang reaches it.

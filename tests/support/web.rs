@@ -1,6 +1,8 @@
 //! WebSockets through tokio-tungstenite, which shares only its frame headers with the hub.
 
 use futures_util::StreamExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
@@ -8,7 +10,7 @@ use super::{Daemon, soon};
 
 pub const WEB: &str = "[[listen]]\naddress = \"localhost:0\"\ntls = false\nprotocol = \"websocket\"\n";
 
-pub type WebSocket = tokio_tungstenite::WebSocketStream<tokio::net::TcpStream>;
+pub type WebSocket = tokio_tungstenite::WebSocketStream<TcpStream>;
 
 impl Daemon {
     /// Where the last listener is.
@@ -25,7 +27,7 @@ impl Daemon {
         }
         match soon(tokio_tungstenite::client_async(
             request,
-            tokio::net::TcpStream::connect(self.web_address()).await.unwrap(),
+            TcpStream::connect(self.web_address()).await.unwrap(),
         ))
         .await
         {
@@ -53,4 +55,11 @@ pub async fn close_of(socket: &mut WebSocket) -> (u16, String) {
             return (frame.code.into(), frame.reason.to_string());
         }
     }
+}
+
+pub async fn http(address: &str, request: &str) -> String {
+    let (mut stream, mut response) = (TcpStream::connect(address).await.unwrap(), String::new());
+    stream.write_all(format!("{request}\r\nHost: hub\r\n\r\n").as_bytes()).await.unwrap();
+    soon(stream.read_to_string(&mut response)).await.unwrap();
+    response
 }

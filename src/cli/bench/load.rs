@@ -15,6 +15,7 @@ use super::{Mode, Options};
 use crate::cli::Failure;
 use crate::cli::args::{Connection, Servers};
 use crate::client::{PendingReceipt, Sender};
+use crate::random::random;
 use crate::{Address, Client, ClientId, Error, ErrorKind, Inbox, Key};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -68,7 +69,7 @@ pub(super) struct Load {
 impl Load {
     pub(super) async fn connect(hub: &Connection, options: &Options) -> Result<Self, Error> {
         let mut load = Self { senders: Vec::new(), recipients: Vec::new(), addresses: Vec::new() };
-        let group = format!("bench-{:04x}", u16::from_ne_bytes(crate::identity::random()));
+        let group = format!("bench-{:04x}", u16::from_ne_bytes(random()));
         for _ in 0..options.recipients {
             let builder = hub.builder().reconnect(false);
             let builder = if options.mode == Mode::Sealed && !hub.has_key() {

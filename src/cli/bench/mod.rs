@@ -63,7 +63,8 @@ enum Mode {
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
-    super::raise_descriptor_limit();
+    #[cfg(unix)]
+    crate::descriptors::raise_limit();
     let load = Load::connect(hub, &options).await?;
 
     // It draws only when stderr is a terminal.

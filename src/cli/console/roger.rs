@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use crate::cli::args::Connection;
 use crate::cli::output::complain;
-use crate::cli::raise_descriptor_limit;
+
 use crate::{Client, ClientId, Error, Inbox};
 
 /// How long the console waits at its end for answers that are still owed.
@@ -21,7 +21,8 @@ pub(super) struct Rogers {
 
 impl Rogers {
     pub(super) async fn start(hub: &Connection, count: u16) -> Result<Self, Error> {
-        raise_descriptor_limit();
+        #[cfg(unix)]
+        crate::descriptors::raise_limit();
         let mut ids = HashSet::new();
         for _ in 0..count {
             let client = hub.connect().await?;

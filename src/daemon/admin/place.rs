@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use aws_lc_rs::digest::{SHA256, digest};
 
+use crate::cbor::Hex;
 use crate::daemon::config::Source;
 
 /// The `RuntimeDirectory` of the packaged unit.
@@ -31,7 +32,7 @@ impl Place {
             Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
         });
         let hash = digest(&SHA256, config.unwrap_or_default().as_os_str().as_encoded_bytes());
-        let hash: String = hash.as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect();
+        let hash = Hex(&hash.as_ref()[..8]);
         match source.port {
             Some(port) => {
                 Self { given, name: format!("{hash}-{port}.sock"), hub: format!("{source} and -p {port}") }

@@ -21,6 +21,7 @@ pub(super) fn explain(error: &toml::de::Error, text: &str, path: &Path) -> Setup
         Some((missing, _)) if message.starts_with("missing field") => {
             format!("{line} lacks the key {missing}")
         }
+        _ if line.starts_with("```") => "remove this line, which is Markdown and not TOML".to_owned(),
         _ if line.starts_with("[listen]") => "write [[listen]], with two pairs of brackets".to_owned(),
         _ if line.contains(['“', '”', '‘', '’']) => {
             format!("{message}; use plain quotes, not typographic ones")

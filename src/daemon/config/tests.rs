@@ -104,6 +104,8 @@ fn each_mistake_is_named_with_its_line_and_its_fix() {
         ("[access]\nallow = [\n\"k.short\"]", "\"k.short\" is not a key address"),
         ("[tls]\nnames = [\"hub:3030\"]", "hub.toml:2: names: \"hub:3030\" is not a host name"),
         ("name = “hub”", "use plain quotes"),
+        ("```toml\n[log]\n```", "hub.toml:1: remove this line, which is Markdown"),
+        ("[limits]\ngroups = \"8\"", "with no quotes"),
         ("", "there is no [tls] section"),
         (
             "[[listen]]\naddress = \"0.0.0.0:1\"\n[metrics]\naddress = \"localhost:1\"",

@@ -151,8 +151,10 @@ where
 {
     let value = Value::deserialize(deserializer)?;
     let number = value.as_integer().and_then(|number| u64::try_from(number).ok());
-    within(number, LEAST, MOST)
-        .ok_or_else(|| Error::custom(format_args!("{value} is not a whole number from {LEAST} to {MOST}")))
+    let quotes = if value.is_str() { ", with no quotes" } else { "" };
+    within(number, LEAST, MOST).ok_or_else(|| {
+        Error::custom(format_args!("{value} is not a whole number from {LEAST} to {MOST}{quotes}"))
+    })
 }
 
 /// Bytes, as a number or with a unit.

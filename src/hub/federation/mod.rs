@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use super::Shared;
 use super::reception::Refusal;
 use crate::protocol::{ClientId, Status};
+use crate::random::random;
 pub(crate) use end::LinkEnd;
 pub(super) use link::{Claim, Link, Report};
 pub(super) use record::{Parcel, Profile, Record};
@@ -86,9 +87,7 @@ impl Federation {
     /// The count starts at random, since clients of other hubs outlast a restart of this one, and
     /// must not take a newcomer for somebody they knew.
     pub(super) fn first_id(&self) -> u64 {
-        u64::from(self.number) * NUMBERS_PER_HUB
-            + u64::from_ne_bytes(crate::identity::random()) % (NUMBERS_PER_HUB / 2)
-            + 1
+        u64::from(self.number) * NUMBERS_PER_HUB + u64::from_ne_bytes(random()) % (NUMBERS_PER_HUB / 2) + 1
     }
 
     /// Whether a client that is not known here is on no hub.
@@ -106,6 +105,11 @@ impl Federation {
 
     pub(super) fn link(&self, number: u16) -> Result<Arc<Link>, Refusal> {
         self.links.load().get(&number).filter(|link| link.is_reachable()).cloned().ok_or(UNREACHABLE)
+    }
+
+    /// The name of the other hub that this client would be on, or why that is not known.
+    pub(super) fn home_name(&self, id: ClientId) -> Option<Result<String, Refusal>> {
+        self.home_of(id).map(|home| Ok(self.link(home)?.name.clone()))
     }
 
     pub(super) fn others(&self) -> Vec<OtherHub> {

@@ -93,3 +93,21 @@ impl Record {
         Some((ciborium::from_reader(&mut bytes).ok()?, bytes))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::hex;
+
+    #[test]
+    fn the_records_of_the_first_release_are_read_and_written() {
+        for line in include_str!("../../../tests/fixtures/0.1.0/records.hex")
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+        {
+            let bytes = hex(line);
+            let (record, tail) = Record::decode(Record::take(&mut &bytes[..]).unwrap().unwrap()).expect(line);
+            assert_eq!([&record.encode_before(tail)[..], tail].concat(), bytes);
+        }
+    }
+}

@@ -133,6 +133,9 @@ requests! {
     "ms" Both decoded_post,
 }
 
+/// The requests that other hubs must hear of.
+const CHANGE_THE_PROFILE: &[&str] = &["hi", "pf", "pc", "op", "sh", "jn", "lv"];
+
 impl Router<'_, '_> {
     /// Carries out the frame that `input` starts with. False while it is incomplete.
     #[inline]
@@ -153,7 +156,9 @@ impl Router<'_, '_> {
         match Envelope::open(self.encoding, frame) {
             Ok(Some(envelope)) if envelope.keys().any(|key| REQUESTS.contains(&key)) => {
                 self.requests(&envelope)?;
-                self.standing.publish(self.turn);
+                if envelope.keys().any(|key| CHANGE_THE_PROFILE.contains(&key)) {
+                    self.standing.publish(self.turn);
+                }
             }
             Ok(Some(envelope)) => {
                 let text = "unknown command: the frame holds no request that this hub knows";

@@ -36,7 +36,7 @@ impl Router<'_, '_> {
             key: member.key(),
             nonce: Bytes(self.standing.greet(self.turn, request.window).nonce),
             channel: member.peer.channel.and_then(|channel| channel.first_chunk().copied().map(Bytes)),
-            largest_payload: limits.payload as u64,
+            largest_payload: limits.largest_payload(self.encoding) as u64,
             silence: limits.dead_peer_timeout.as_millis().min(u32::MAX.into()) as u64,
             commands: REQUESTS.iter().map(|&key| key.to_owned()).collect(),
         };

@@ -111,8 +111,8 @@ impl Encoding {
         if self != Self::Cbor {
             let mut frame = Vec::new();
             write_opening(id, command, &mut frame);
-            let written = self.write_cbor(&frame, out);
-            return debug_assert!(written.is_some(), "our own frames have only text and numbers as keys");
+            let _only_a_faulty_hub_sends_what_json_cannot_hold = self.write_cbor(&frame, out);
+            return;
         }
         write_opening(id, command, out);
     }

@@ -43,10 +43,18 @@ impl Plan {
 
     /// A file as it will be once the plan is carried out.
     pub(crate) fn read(&self, what: &str, path: &Path) -> Result<Pem, SetupError> {
-        match self.changes.iter().find(|change| folder::same_place(&change.path, path)) {
+        match self.planned(path) {
             Some(change) => Ok(Pem::new(format!("{what} {}", path.display()), &*change.text)),
             None => Pem::read(what, path),
         }
+    }
+
+    fn planned(&self, path: &Path) -> Option<&Change> {
+        self.changes.iter().find(|change| folder::same_place(&change.path, path))
+    }
+
+    fn will_have(&self, path: &Path) -> bool {
+        exists(path) || self.planned(path).is_some()
     }
 
     /// Fails where carrying the plan out would, as far as that shows without writing.
@@ -65,8 +73,8 @@ impl Plan {
 
     /// The key in this file, or a new one to be written there.
     fn key(&mut self, what: &str, path: &Path) -> Result<KeyPair, SetupError> {
-        if exists(path) {
-            let pem = Pem::read(what, path)?;
+        if self.will_have(path) {
+            let pem = self.read(what, path)?;
             return KeyPair::try_from(&pem.private_key()?).map_err(|error| pem.unusable(error));
         }
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
@@ -85,7 +93,7 @@ impl Plan {
             )));
         }
         let key = self.key("CA key", &key)?;
-        if !exists(&cert) {
+        if !self.will_have(&cert) {
             let made = profile::authority(&key, now)?.self_signed(&key).map_err(failed)?;
             self.create(&cert, made.pem(), false, "a new CA, for clients to trust");
         }
@@ -287,7 +295,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_caificate_is_reissued_when_a_third_of_its_life_is_left() {
+    fn the_server_certificate_is_reissued_when_a_third_of_its_life_is_left() {
         let folder = tempfile::tempdir().unwrap();
         let (cert, key) = (folder.path().join("server.pem"), folder.path().join("server.key"));
         let names = server_names(&[]).unwrap();

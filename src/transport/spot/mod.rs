@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::websocket::{CloseCode, Data, Incoming, WebSocket};
 use crate::protocol::spot::{FromHub, Greeting, MAX_PACKET, ToHub};
 use crate::protocol::{ClientId, KeyId};
+use crate::random::random;
 use translation::{HomeOf, Output, Translator};
 
 pub(crate) const PATH: &str = "/_websocket";
@@ -43,7 +44,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         groups: impl FnOnce(KeyId) -> Vec<String>,
     ) -> io::Result<(Self, KeyId)> {
         socket.largest_message = MAX_PACKET as u64;
-        let nonce = crate::identity::random::<32>().to_vec();
+        let nonce = random::<32>().to_vec();
         let greeting =
             Greeting { hub: hub.to_owned(), connection: format!("{hub}.{id}"), nonce, ..Greeting::default() };
         let mut spot = Self {

@@ -12,6 +12,7 @@ use crate::protocol::presence::JoinRequest;
 use crate::protocol::session::{Acknowledgement, HelloRequest};
 use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
 use crate::protocol::{ClientId, Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
+use crate::random::random;
 
 /// Spot does not mark its requests, so any message may be answered for this many milliseconds.
 const ANSWERABLE: u32 = 120_000;
@@ -158,7 +159,7 @@ impl Translator {
         // Other clients leave the id out when they expect no answer.
         let has_id = arrival.id != Bytes::default() || arrival.ttl > 0 || arrival.flags.has(Flags::RESPONSE);
         Message {
-            id: if has_id { arrival.id.0 } else { crate::identity::random() },
+            id: if has_id { arrival.id.0 } else { random() },
             flags: u64::from(arrival.flags.0) & (Message::RESPONSE | Message::ERROR | Message::CLEAR),
             recipient: at(recipient, arrival.endpoint),
             sender: at(sender, arrival.return_to),

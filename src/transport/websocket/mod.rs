@@ -19,6 +19,7 @@ pub(crate) use tungstenite::protocol::frame::coding::{CloseCode, Data};
 use tungstenite::protocol::frame::coding::{Control, OpCode};
 
 use crate::protocol::{Fault, FaultKind};
+use crate::random::random;
 pub(crate) use frames::Frames;
 
 const READ_SIZE: usize = 16 << 10;
@@ -250,7 +251,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         if self.close_sent {
             return;
         }
-        let mask = (self.role == Role::Client).then(crate::identity::random);
+        let mask = (self.role == Role::Client).then(random);
         let header = FrameHeader { is_final, opcode, mask, ..FrameHeader::default() };
         let _a_vec_takes_every_write = header.format(payload.len() as u64, &mut self.output);
         let start = self.output.len();

@@ -31,7 +31,10 @@ pub(crate) async fn request<S: AsyncRead + AsyncWrite + Unpin>(
             return Ok(WebSocket::new(stream, Role::Client, head.rest, u64::MAX));
         }
         Some(Head { start: (code, reason), .. }) => {
-            format!("it answered the WebSocket upgrade with {code} {}", Printable(reason))
+            format!(
+                "it answered the WebSocket upgrade with {code} {}; check the port and the path",
+                Printable(reason)
+            )
         }
         None => "it does not speak WebSocket there; check the port, and ws:// against wss://".to_owned(),
     };

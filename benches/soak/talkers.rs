@@ -1,0 +1,132 @@
+//! Clients that keep to the protocol, however hard they push it. Each function is one connection.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use bhub::client::Presence;
+use bhub::protocol::spot::Message as Packet;
+use bhub::{Address, Client, Inbox};
+use tokio::time::{Instant, timeout_at};
+
+use crate::scene::Scene;
+use crate::support::spot::Spot;
+
+const GROUPS: u32 = 100;
+const FLOOD: usize = 8000;
+
+fn any_group() -> String {
+    format!("room{}", fastrand::u32(..GROUPS))
+}
+
+/// Sends every kind of message and takes what comes, until it leaves in good order.
+pub async fn talk(scene: &Scene) {
+    let client = scene.connect().await;
+    let inbox = client.serve("").await.unwrap();
+    client.join(&any_group()).await.unwrap();
+    scene.talkers.add(&client.address());
+    let speaking = async {
+        let leave = scene.within(5..120);
+        while Instant::now() < leave {
+            say(scene, &client).await;
+            scene.pause(0..10).await;
+        }
+        // Still listed, so that some messages race with the close.
+        client.close().await;
+    };
+    tokio::join!(speaking, listen(scene, inbox));
+    scene.talkers.remove(&client.address());
+}
+
+async fn say(scene: &Scene, client: &Client) {
+    let (to, group) =
+        (scene.talkers.any().unwrap(), format!("g.{}", any_group()).parse::<Address>().unwrap());
+    let size =
+        if fastrand::u8(..200) == 0 { fastrand::usize(10_000..1 << 20) } else { fastrand::usize(8..=1024) };
+    let (serial, payload) = scene.ledger.write(client.id(), size);
+    let reached = |receipt: bhub::client::Receipt| receipt.reached();
+    let (outcome, confirmed) = match (fastrand::u8(..20), to.client()) {
+        (0, _) => (client.send(&group, payload).await.map(reached), false),
+        (1, _) => (client.to(&group).any_member().confirm().send(payload).await.map(reached), true),
+        (2..6, _) => {
+            let reply = client.request(&to, &payload).await;
+            (reply.inspect(|reply| assert_eq!(reply[..], payload[..8])).map(|_| 1), true)
+        }
+        (6..12, _) => {
+            let sender = client.to(&to).wait_for_room(Duration::from_secs(10)).confirm();
+            (sender.send(payload).await.map(reached), true)
+        }
+        (12..16, Some(id)) => (client.relay(&[id], payload).await.map(reached), false),
+        _ => (client.send(&to, payload).await.map(reached), false),
+    };
+    scene.ledger.settle(serial, outcome, confirmed);
+}
+
+/// Now and then it stops for a while, so that its queue at the hub can fill.
+async fn listen(scene: &Scene, mut inbox: Inbox) {
+    let mut latest = HashMap::new();
+    inbox.hold_confirmations();
+    while let Ok(message) = inbox.recv().await {
+        scene.ledger.arrived(&message, &mut latest);
+        inbox.confirm_taken();
+        if message.time_to_reply().is_some() {
+            let _either_end_may_be_leaving = message.reply(&message.payload()[..8]).await;
+        }
+        if fastrand::u16(..5000) == 0 {
+            scene.pause(1..4).await;
+        }
+    }
+}
+
+/// Sends as fast as it can, in turn to somebody who reads and to some who do not.
+pub async fn flood(scene: &Scene) {
+    let client = scene.connect().await;
+    scene.pause(1..10).await;
+    if let Some(to) = scene.talkers.any() {
+        let (sender, mut started) = (client.to(&to), Vec::new());
+        for _ in 0..FLOOD {
+            let (serial, payload) = scene.ledger.write(client.id(), 1000);
+            started.push((serial, sender.start(payload).await));
+        }
+        for (serial, receipt) in started {
+            let outcome = async { receipt?.await }.await;
+            scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), false);
+        }
+    }
+    for to in std::iter::from_fn(|| scene.stallers.any()?.client()).take(3) {
+        for _ in 0..FLOOD / 2 {
+            drop(client.start_relay(&[to], [0; 1000]).await.unwrap());
+        }
+    }
+    scene.ledger.count("floods");
+    client.close().await;
+}
+
+/// Nobody may join twice, or leave without having joined.
+pub async fn watch(scene: &Scene) {
+    let client = scene.connect().await;
+    let (mut watch, mut members) = (client.watch(&any_group()).await.unwrap(), BTreeSet::new());
+    let leave = scene.within(5..120);
+    while let Ok(news) = timeout_at(leave, watch.next()).await {
+        match news.unwrap() {
+            Presence::Snapshot(all) => members = BTreeSet::from_iter(all),
+            Presence::Joined(member) => assert!(members.insert(member)),
+            Presence::Left(member) => assert!(members.remove(&member)),
+            other => panic!("{other:?}, to a watcher that keeps up"),
+        }
+        scene.ledger.count("presence events");
+    }
+    client.close().await;
+}
+
+/// A Spot client that writes to itself, and vanishes.
+pub async fn spot(scene: &Scene) {
+    let mut spot = Spot::connect(&scene.hub).await;
+    let (own, leave) = (spot.address.clone(), scene.within(5..120));
+    while Instant::now() < leave {
+        let id = fastrand::u128(..).to_be_bytes();
+        spot.send(id, Packet::CLEAR, &own, "", &id).await;
+        assert_eq!(spot.recv().await.body, id);
+        scene.ledger.count("Spot messages");
+        scene.pause(0..5).await;
+    }
+}

@@ -1,0 +1,58 @@
+//! What the hub's process holds at one moment.
+
+use std::fmt;
+
+use crate::support::Daemon;
+
+/// What may stay behind for good: each thread's buffers and stack, and tables that have grown.
+const SETTLING_KIB: u64 = 8 << 10;
+
+#[derive(Default)]
+pub struct Usage {
+    clients: u64,
+    tasks: u64,
+    descriptors: u64,
+    queued_bytes: u64,
+    /// Resident, and not from a file.
+    memory_kib: u64,
+}
+
+impl Usage {
+    pub async fn of(hub: &Daemon) -> Self {
+        let descriptors = hub.descriptors() as u64;
+        let status = std::fs::read_to_string(format!("/proc/{}/status", hub.process.pid())).unwrap();
+        let memory_kib =
+            status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
+        let status = hub.status().await;
+        let [clients, tasks, queued_bytes] =
+            ["clients", "tasks", "queued_bytes"].map(|name| status["totals"][name].as_u64().unwrap());
+        Self { clients, tasks, descriptors, queued_bytes, memory_kib }
+    }
+
+    pub fn max(&self, other: &Self) -> Self {
+        Self {
+            clients: self.clients.max(other.clients),
+            tasks: self.tasks.max(other.tasks),
+            descriptors: self.descriptors.max(other.descriptors),
+            queued_bytes: self.queued_bytes.max(other.queued_bytes),
+            memory_kib: self.memory_kib.max(other.memory_kib),
+        }
+    }
+
+    pub fn is_back_to(&self, start: &Self) -> bool {
+        let counts = |usage: &Self| (usage.clients, usage.tasks, usage.descriptors, usage.queued_bytes);
+        counts(self) == counts(start) && self.memory_kib <= start.memory_kib + SETTLING_KIB
+    }
+}
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { clients, tasks, descriptors, .. } = self;
+        let (queued, memory) =
+            (self.queued_bytes as f64 / f64::from(1 << 20), self.memory_kib as f64 / 1024.0);
+        write!(
+            f,
+            "{clients} clients, {tasks} tasks, {descriptors} descriptors, {queued:.1} MiB queued, {memory:.1} MiB of memory"
+        )
+    }
+}

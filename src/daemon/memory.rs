@@ -1,0 +1,79 @@
+//! Gives freed memory back to the system. glibc does so by itself only at the top of a heap, so a
+//! hub would stay as large as its busiest moment made it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::service::Service;
+
+const LOOK_EVERY: Duration = Duration::from_secs(5);
+/// About what an idle connection takes.
+const PER_TASK: isize = 10 << 10;
+const WORTH_TRIMMING: isize = 1 << 20;
+
+#[allow(unsafe_code, reason = "it takes no pointer, locks what it touches, and no safe crate offers it")]
+unsafe extern "C" {
+    safe fn malloc_trim(keep: usize) -> std::ffi::c_int;
+}
+
+/// A trim holds up allocation while it walks the heaps, so a steady load must not cause one after another.
+struct SinceTrim {
+    most_needed: isize,
+    least_spare: isize,
+}
+
+impl SinceTrim {
+    fn new(resident: isize, needed: isize) -> Self {
+        Self { most_needed: needed, least_spare: resident - needed }
+    }
+
+    /// Whether the load has halved, or a burst has left memory behind.
+    fn is_due(&mut self, resident: isize, needed: isize) -> bool {
+        let spare = resident - needed;
+        (self.most_needed, self.least_spare) = (self.most_needed.max(needed), self.least_spare.min(spare));
+        needed < self.most_needed / 2 || spare - self.least_spare > WORTH_TRIMMING.max(resident / 4)
+    }
+}
+
+pub(super) async fn give_back(service: Arc<Service>) {
+    let needed = || service.tasks() as isize * PER_TASK + service.hub.stats().queued_bytes as isize;
+    let mut since = SinceTrim::new(resident().unwrap_or(0), needed());
+    loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        // Out of descriptors, the file cannot be opened.
+        if let Some(before) = resident().filter(|&resident| since.is_due(resident, needed())) {
+            let start = std::time::Instant::now();
+            let _whether_any_went = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+            let after = resident().unwrap_or(before);
+            tracing::debug!(
+                "gave back {} KiB of memory in {:.1?}",
+                (before - after).max(0) >> 10,
+                start.elapsed()
+            );
+            since = SinceTrim::new(after, needed());
+        }
+    }
+}
+
+/// The bytes in memory that come from no file (proc_pid_statm(5)).
+fn resident() -> Option<isize> {
+    let pages = std::fs::read_to_string("/proc/self/statm").ok()?;
+    let mut pages = pages.split(' ').skip(1).map(str::parse::<isize>);
+    Some((pages.next()?.ok()? - pages.next()?.ok()?) * rustix::param::page_size() as isize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trim_follows_a_burst_or_a_fall_in_load_and_never_a_steady_or_rising_one() {
+        let is_due = |loads: &[(isize, isize)]| {
+            let mut since = SinceTrim::new(110 << 20, 100 << 20);
+            loads.iter().any(|(resident, needed)| since.is_due(resident << 20, needed << 20))
+        };
+        assert!(!is_due(&[(110, 100), (120, 95), (215, 200), (420, 400)]));
+        assert!(is_due(&[(200, 100)]));
+        assert!(is_due(&[(55, 45)]));
+    }
+}

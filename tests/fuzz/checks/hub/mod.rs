@@ -1,0 +1,149 @@
+//! One hub, or two that are linked, under any commands, stalls, cuts and changes of rules.
+//!
+//! Every send gets one receipt. A message comes from the client that sent it, once and in order, and
+//! to as many as its receipt says. When all have left, the hubs hold nothing.
+
+mod ledger;
+mod seat;
+mod step;
+
+use std::time::Duration;
+
+use arbitrary::Unstructured;
+use tokio::task::JoinHandle;
+
+use super::{on_virtual_clock, settle};
+use crate::hub::{Access, Contact, Hub, Limits, LinkEnd};
+use crate::protocol::ClientId;
+use ledger::Ledger;
+use seat::Seat;
+pub(super) use step::{Few, Step};
+
+const MOST_STEPS: usize = 100;
+
+pub fn check(input: &[u8]) {
+    let Some((&linked, input)) = input.split_first() else { return };
+    on_virtual_clock(async {
+        let mut world = World::new(1 + u16::from(linked & 1));
+        let link = (linked & 1 == 1).then(|| world.link());
+        for step in steps(input) {
+            world.take(step).await;
+        }
+        world.wind_down().await.balance();
+        link.iter().for_each(JoinHandle::abort);
+        world.end().await;
+    });
+}
+
+pub(super) fn steps<'a, T: arbitrary::Arbitrary<'a>>(input: &'a [u8]) -> impl Iterator<Item = T> {
+    let mut input = Unstructured::new(input);
+    std::iter::from_fn(move || (!input.is_empty()).then(|| input.arbitrary().ok())?).take(MOST_STEPS)
+}
+
+/// Four seats for clients, dealt out among the hubs.
+pub(super) struct World {
+    hubs: Vec<Hub>,
+    seats: [Seat; 4],
+    ledger: Ledger,
+}
+
+impl World {
+    pub(super) fn new(count: u16) -> Self {
+        let hubs = Vec::from_iter((1..=count).map(|number| {
+            Hub::numbered(&format!("h{number}"), Some(number), step::limits(0), Access::default())
+        }));
+        hubs.iter().for_each(|hub| hub.set_contact(Contact::Settled));
+        let seats = std::array::from_fn(|seat| Seat::new(&hubs[seat % hubs.len()], None, false));
+        Self { hubs, seats, ledger: Ledger::default() }
+    }
+
+    /// Frames need then only be whole.
+    pub(super) fn allow_forgery(&mut self) {
+        self.ledger.suspended = true;
+    }
+
+    pub(super) fn id(&self, seat: Few) -> ClientId {
+        self.seats[seat.of(4)].id
+    }
+
+    /// The end, at this hub, of a link to the hub with that number.
+    pub(super) fn link_end(&self, hub: usize, number: u16) -> LinkEnd {
+        let hub = &self.hubs[hub];
+        LinkEnd::open(hub, number, format!("h{number}"), hub.expect_a_hub().unwrap()).unwrap()
+    }
+
+    fn link(&self) -> JoinHandle<()> {
+        let (mut one, mut two) = (self.link_end(0, 2), self.link_end(1, 1));
+        let carry = |from: &LinkEnd, to: &mut LinkEnd| {
+            let mut bytes = Vec::new();
+            from.read(usize::MAX, &mut bytes);
+            to.write(&bytes).unwrap();
+        };
+        tokio::spawn(async move {
+            loop {
+                tokio::select! {
+                    biased;
+                    () = one.changed() => carry(&one, &mut two),
+                    () = two.changed() => carry(&two, &mut one),
+                }
+            }
+        })
+    }
+
+    pub(super) async fn take(&mut self, step: Step<'_>) {
+        match step {
+            Step::Connect { seat, key, json } => {
+                let hub = &self.hubs[seat.of(4) % self.hubs.len()];
+                let left = std::mem::replace(&mut self.seats[seat.of(4)], Seat::new(hub, key, json));
+                self.ledger.cut(left.id);
+            }
+            Step::Say(seat, command) => {
+                let ids = self.seats.each_ref().map(|seat| seat.id);
+                self.seats[seat.of(4)].say(&command, &ids, &mut self.ledger);
+            }
+            Step::Stall(seat, stalled) => self.seats[seat.of(4)].stalled = stalled,
+            Step::Leave(seat) => self.seats[seat.of(4)].leaving = true,
+            Step::Kick(seat) => _ = self.hubs.iter().any(|hub| hub.kick(self.id(seat))),
+            Step::Reconfigure(limits, access) => {
+                self.hubs.iter().for_each(|hub| hub.reconfigure(step::limits(limits), step::access(access)));
+            }
+            Step::Wait(tenths) => {
+                tokio::time::sleep(Duration::from_millis(100 * u64::from(tenths % 32))).await
+            }
+            Step::Exchange => _ = self.exchange().await,
+        }
+    }
+
+    /// Has every seat write and read what it can, and says whether any byte moved.
+    pub(super) async fn exchange(&mut self) -> bool {
+        let moved = self.seats.each_mut().map(|seat| seat.exchange(&mut self.ledger));
+        settle().await;
+        moved.contains(&true)
+    }
+
+    /// Everyone says what is left, leaves, and reads to the end.
+    pub(super) async fn wind_down(&mut self) -> &Ledger {
+        self.seats.iter_mut().for_each(|seat| (seat.stalled, seat.leaving) = (false, true));
+        for _ in 0..1000 {
+            while self.exchange().await {}
+            if self.seats.iter().all(Seat::has_ended) {
+                for seat in &mut self.seats {
+                    if !seat.left_cleanly().await {
+                        self.ledger.cut(seat.id);
+                    }
+                }
+                return &self.ledger;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        panic!("a connection never ended");
+    }
+
+    pub(super) async fn end(self) {
+        for hub in &self.hubs {
+            tokio::time::timeout(Limits::default().drain_timeout, hub.shutdown()).await.unwrap();
+        }
+        settle().await;
+        assert!(self.hubs.iter().all(Hub::holds_nothing));
+    }
+}

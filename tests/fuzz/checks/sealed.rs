@@ -1,0 +1,69 @@
+//! A card, a sealed message or a reply is taken only exactly as it was made, and a message only once.
+
+use std::cell::RefCell;
+
+use arbitrary::{Arbitrary, Unstructured};
+
+use crate::identity::Key;
+use crate::identity::card::Card;
+use crate::identity::seal::{Label, OpenError, Opener, Sealer};
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::Flags;
+
+thread_local! {
+    /// Kept between inputs, since setting up takes longer than all the rest.
+    static PARTIES: RefCell<(Key, Opener, Sealer)> = {
+        let (key, opener) = Some(Key::generate()).map(|key| (key.clone(), Opener::new(key))).unwrap();
+        let sealer = Sealer::new(&key, opener.card()).unwrap();
+        RefCell::new((key, opener, sealer))
+    };
+}
+
+#[derive(Arbitrary)]
+struct Case<'a> {
+    label: ([u8; 16], u8, &'a str),
+    other_label: Option<([u8; 16], u8, &'a str)>,
+    payload: &'a [u8],
+    /// Where, how many bytes go, and what takes their place.
+    edits: Vec<(u8, u8, &'a [u8])>,
+}
+
+impl Case<'_> {
+    fn edited(&self, original: &[u8]) -> Vec<u8> {
+        self.edits.iter().fold(original.to_vec(), |mut bytes, &(at, len, new)| {
+            let start = bytes.len().min(at.into());
+            bytes.splice(start..bytes.len().min(start + usize::from(len)), new.iter().copied());
+            bytes
+        })
+    }
+}
+
+pub fn check(input: &[u8]) {
+    let Ok(case) = Case::arbitrary_take_rest(Unstructured::new(input)) else { return };
+    let claimed = case.other_label.unwrap_or(case.label);
+    let [label, claim] = [case.label, claimed].map(|(id, flags, endpoint)| Label {
+        id: Bytes(id),
+        flags: Flags(flags),
+        endpoint,
+    });
+    PARTIES.with_borrow_mut(|(key, opener, sealer)| {
+        let card = case.edited(&opener.card().bytes);
+        assert_eq!(Card::verify(&card, key.id()).is_some(), card == opener.card().bytes);
+
+        let sealed = sealer.seal(label, case.payload).unwrap();
+        if (case.edited(&sealed), claimed) != (sealed.clone(), case.label) {
+            assert!(opener.open(claim, &case.edited(&sealed)).is_err());
+        }
+        assert!(opener.open(label, input).is_err());
+        let opened = opener.open(label, &sealed).unwrap();
+        assert_eq!((opened.sender, &opened.payload[..]), (key.id(), case.payload));
+        assert_eq!(opener.open(label, &sealed).err(), Some(OpenError::Replayed));
+
+        let reply = opened.replies.seal(label, case.payload).unwrap();
+        let untouched = (case.edited(&reply), claimed) == (reply.clone(), case.label);
+        assert_eq!(
+            sealer.replies.open(claim, &case.edited(&reply)),
+            untouched.then(|| case.payload.to_vec())
+        );
+    });
+}

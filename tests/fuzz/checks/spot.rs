@@ -1,0 +1,75 @@
+//! A Spot packet means the same once it is written again, and whatever packets a client sends, the
+//! hub answers with packets and is left holding nothing.
+
+use std::future::poll_fn;
+use std::sync::LazyLock;
+
+use tokio::io::DuplexStream;
+
+use super::{on_virtual_clock, settle};
+use crate::hub::{Hub, Peer};
+use crate::identity::Key;
+use crate::protocol::spot::{FromHub, Proof, ToHub};
+use crate::transport::spot::Spot;
+use crate::transport::websocket::{Data, Incoming, Role, WebSocket};
+
+static KEY: LazyLock<Key> = LazyLock::new(Key::generate);
+
+pub fn check(input: &[u8]) {
+    if let Ok(packet) = ToHub::parse(input) {
+        assert_eq!(ToHub::parse(&packet.serialise().unwrap()), Ok(packet));
+    }
+    if let Ok(packet) = FromHub::parse(input) {
+        assert_eq!(FromHub::parse(&packet.serialise().unwrap()), Ok(packet));
+    }
+    if let [0xfe, packets @ ..] = input {
+        on_virtual_clock(session(packets.split(|&byte| byte == 0xfe)));
+    }
+}
+
+async fn session(packets: impl Iterator<Item = &[u8]>) {
+    let (hub, (near, far)) = (Hub::default(), tokio::io::duplex(1 << 20));
+    let (id, mut client) = (hub.reserve_id(), WebSocket::new(near, Role::Client, Vec::new(), u64::MAX));
+    let server = WebSocket::new(far, Role::Server, Vec::new(), 0);
+    let handshake = Spot::handshake(server, "hub", id, Box::new(|_| None), |_| vec!["a".to_owned()]);
+    let prove = async {
+        let signature = KEY.sign(&next(&mut client).await.unwrap()[1..]);
+        let proof = Proof { card: None, key: KEY.public_key().to_vec(), signature };
+        client.queue(Data::Binary, true, &ToHub::Handshake(proof).serialise().unwrap());
+        poll_fn(|cx| client.poll_flush(cx)).await.unwrap();
+    };
+    let (spot, key) = tokio::join!(handshake, prove).0.unwrap();
+    let mut peer = Peer::default();
+    (peer.key, peer.spot) = (Some(key), Some(id));
+    let served = tokio::spawn(hub.serve(spot, peer));
+
+    packets.for_each(|packet| client.queue(Data::Binary, true, packet));
+    poll_fn(|cx| client.poll_flush(cx)).await.unwrap();
+    settle().await;
+    let _the_hub_may_have_closed = poll_fn(|cx| client.poll_close(cx)).await;
+    while let Some(packet) = next(&mut client).await {
+        FromHub::parse(&packet).unwrap();
+    }
+    // Anything else means that the hub could not write one of its own frames as a packet.
+    assert!(matches!(served.await.unwrap().name(), "client_closed" | "malformed"));
+    assert!(hub.holds_nothing());
+}
+
+async fn next(socket: &mut WebSocket<DuplexStream>) -> Option<Vec<u8>> {
+    let mut packet = Vec::new();
+    let whole = poll_fn(|cx| {
+        loop {
+            match std::task::ready!(socket.poll_incoming(cx, usize::MAX)).unwrap() {
+                Incoming::Piece { bytes, last, .. } => {
+                    packet.extend_from_slice(bytes);
+                    if last {
+                        return true.into();
+                    }
+                }
+                Incoming::Pong => {}
+                Incoming::Closed => return false.into(),
+            }
+        }
+    });
+    whole.await.then_some(packet)
+}

@@ -1,0 +1,29 @@
+//! Conversations written in hex: `1> a3…` is from client 1, `1< a3…` is to it, and `1> (closes)` ends it.
+//! A frame that is too long for a line goes on, indented, on the next. Client 2 has a key.
+
+use tokio::io::AsyncWriteExt;
+
+use super::{Embedded, Raw, hex};
+
+/// Stands for the nonce in a hello.
+pub const RANDOM: &str = "(32 random bytes)";
+
+/// Plays the clients' parts to a new hub. `hear` takes a frame from the hub, and holds it against the digits.
+pub async fn play(script: &str, hear: impl AsyncFn(&mut Raw, &str)) {
+    let hub = Embedded::new(|_| {});
+    let mut clients = [1, 2].map(|number| {
+        let (near, far) = tokio::io::duplex(4096);
+        let mut peer = bhub::hub::Peer::default();
+        peer.key = (number == 2).then(|| bhub::KeyId::of_public_key(b""));
+        tokio::spawn(hub.0.serve(far, peer));
+        Raw::new(near)
+    });
+    for line in script.replace("\n   ", " ").lines().filter(|line| !line.starts_with('#')) {
+        let client = &mut clients[usize::from(line.as_bytes()[0] - b'1')];
+        match line[1..].split_at(1) {
+            (">", " (closes)") => client.stream.shutdown().await.unwrap(),
+            (">", digits) => client.send(hex(digits)).await,
+            (_, digits) => hear(client, digits).await,
+        }
+    }
+}
