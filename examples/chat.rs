@@ -37,7 +37,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
                 // Escaped, so that nobody can send commands to this terminal.
                 println!("<{}> {}", message.from(), String::from_utf8_lossy(message.payload()).escape_debug());
             }
-            news = presence.next() => match news? {
+            news = presence.recv() => match news? {
                 Presence::Snapshot(members) => println!("* you are {}, one of {} here", client.address(), members.len()),
                 Presence::Joined(member) => println!("* {} is here", member.address()),
                 Presence::Left(member) => println!("* {} has left", member.address()),

@@ -15,7 +15,7 @@ const PORT: u16 = 3031;
 async fn main() -> Result<(), Box<dyn Error>> {
     let mut limits = Limits::default();
     limits.payload = 64 << 10;
-    let hub = Hub::new("embedded", limits, Access::default());
+    let hub = Hub::new("embedded", limits, Access::default())?;
 
     // This client reaches the hub through memory.
     let (near, far) = tokio::io::duplex(64 << 10);

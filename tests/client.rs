@@ -68,10 +68,7 @@ async fn a_request_times_out_after_five_seconds_and_its_late_answer_is_passed_ov
     tokio::time::sleep(Duration::from_secs(2)).await;
     let start = Instant::now();
     let error = client.list().await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.status(), start.elapsed().as_secs()),
-        (ErrorKind::Timeout, Status::TIMEOUT, 5)
-    );
+    assert_eq!((error.kind(), start.elapsed().as_secs()), (ErrorKind::Timeout, 5));
 
     let answers = hex(&format!("{HEAD} 01 624c52 a1 616f 8101  {HEAD} 02 624c52 a1 616f 820302"));
     assert_eq!(tokio::join!(client.list(), server.send(answers)).0.unwrap(), [2, 3].map(ClientId::new));
@@ -104,7 +101,7 @@ async fn a_dead_connection_fails_every_call_at_once_and_keeps_the_messages() {
     for receipt in pending {
         assert_eq!(receipt.await.unwrap_err().kind(), ErrorKind::Disconnected);
     }
-    assert_eq!(client.list().await.unwrap_err().status(), Status::CONNECTION_ERROR);
+    assert_eq!(client.list().await.unwrap_err().kind(), ErrorKind::Disconnected);
     assert_eq!(inbox.recv().await.unwrap().payload(), b"x");
     assert_eq!(inbox.recv().await.unwrap_err().kind(), ErrorKind::Disconnected);
     assert_eq!(start.elapsed(), Duration::ZERO);
@@ -151,4 +148,29 @@ async fn dropping_a_client_sends_what_was_started_and_ends_its_task() {
     drop((sender.start_relay(&[id], "last words").await.unwrap(), sender));
     assert_eq!(recipient.payload().await, b"last words");
     eventually(async || tokio::runtime::Handle::current().metrics().num_alive_tasks() == 1).await;
+}
+
+#[tokio::test]
+async fn events_asked_for_after_the_end_say_so() {
+    let (client, _) = Embedded::new(|_| {}).client().await;
+    client.close().await;
+    let mut events = client.events();
+    assert!(matches!(soon(events.recv()).await, Some(bhub::client::Event::Closed(_))));
+    assert!(events.recv().await.is_none());
+}
+
+#[tokio::test]
+async fn keys_addresses_and_errors_convert_as_applications_need() {
+    let key = bhub::Key::from_pem(bhub::Key::generate().to_pem()).unwrap();
+    assert_eq!(bhub::Key::from_pem("no key").unwrap_err().kind(), ErrorKind::Setup);
+    let client = Embedded::new(|_| {}).connect(bhub::Client::builder().key(&key)).await;
+    let (mut requests, own) = (client.serve("").await.unwrap(), client.address());
+    let serving = async {
+        let request = requests.recv().await.unwrap();
+        assert_eq!(request.decode::<bhub::Address>().unwrap(), key.id().into());
+        assert_eq!(bhub::Error::from(request.decode::<u8>().unwrap_err()).kind(), ErrorKind::Payload);
+        request.reply_error("not today").await.unwrap();
+    };
+    let (reply, ()) = tokio::join!(client.request(&own, bhub::cbor::Item::encode(&own).unwrap()), serving);
+    assert_eq!(reply.unwrap_err().remote_text(), Some("not today"));
 }

@@ -100,7 +100,10 @@ async fn a_dropped_connection_leaves_the_hub() {
     let (_stream, _, served) = hub.stream();
     served.abort();
     assert!(served.await.is_err());
-    assert!(hub.0.clients().is_empty() && hub.0.stats().closes.contains(&(CloseReason::Abandoned, 1)));
+    assert!(
+        hub.0.clients().is_empty()
+            && hub.0.stats().closes().any(|closed| closed == (CloseReason::Abandoned, 1))
+    );
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 mod support;
 
 use bhub::{Client, ClientId, Status};
+use ciborium::cbor;
 use support::*;
 
 #[tokio::test]
@@ -19,14 +20,16 @@ async fn one_send_reaches_a_group_of_five_thousand_whose_members_come_in_pages()
         assert_eq!(text(inbox).await, "everyone");
     }
 
-    for (group, count) in [(Some("all"), 5000), (None, 5001)] {
-        let mut listed = Vec::new();
-        while let page @ [_, ..] = &sender.members(group, listed.last().copied()).await.unwrap()[..] {
-            assert!(page.len() <= 1000);
-            listed.extend(page.iter().map(|member| member.id));
-        }
+    for (listed, count) in [(sender.members("all").await, 5000), (sender.clients().await, 5001)] {
+        let listed = Vec::from_iter(listed.unwrap().iter().map(|member| member.id));
         assert_eq!(listed, Vec::from_iter((1..=count).map(ClientId::new)));
     }
+    let (mut raw, ..) = hub.raw();
+    raw.request("hi", cbor!({})).await;
+    raw.frame().await;
+    raw.request("mb", cbor!({ "max" => 5000 })).await;
+    let page = &raw.frame().await["MB"];
+    assert_eq!((page["mem"].as_array().unwrap().len(), page["mor"].as_bool()), (1000, Some(true)));
 }
 
 #[tokio::test]

@@ -125,7 +125,7 @@ async fn a_client_that_is_not_admitted_can_see_send_and_receive_nothing() {
     let mut waiting = hub.raw().await;
     hello(&mut waiting).await;
     assert_eq!(alice.list().await.unwrap(), []);
-    assert_eq!(alice.members(None, None).await.unwrap().len(), 1);
+    assert_eq!(alice.clients().await.unwrap().len(), 1);
     assert_eq!(relay(&alice, bhub::ClientId::new(2), "").await, Status::INVALID_ID);
 
     for (command, body) in [
@@ -182,11 +182,11 @@ async fn rules_say_who_may_list_join_watch_and_send_and_a_reload_revokes_at_once
     for refused in [
         refusal(anyone.join("jobs.big").await),
         refusal(worker.join("uncovered").await),
-        refusal(worker.members(Some("uncovered"), None).await),
+        refusal(worker.members("uncovered").await),
         refusal(anyone.send(&jobs, "").await),
         refusal(anyone.request(&jobs, "").await),
         refusal(worker.list().await),
-        refusal(worker.members(None, None).await),
+        refusal(worker.clients().await),
     ] {
         assert_eq!(refused, Status::DENIED);
     }
@@ -194,7 +194,10 @@ async fn rules_say_who_may_list_join_watch_and_send_and_a_reload_revokes_at_once
     let mut events = worker.events();
     hub.reload(&rules("\"bos\"", "")).await.assert_fails(1, "join for the group jobs.* has \"bos\"");
     hub.reload(&rules("\"boss\"", "")).await.success();
-    assert!(matches!(soon(events.next()).await, Some(Event::Expelled(group)) if group == "jobs.big"));
+    assert!(matches!(soon(events.recv()).await, Some(Event::Expelled { group, .. }) if group == "jobs.big"));
     assert_eq!(refusal(boss.send(&jobs, "").await), Status::NO_SERVICE);
-    eventually(async || watch.next().await.is_err_and(|error| error.status() == Status::DENIED)).await;
+    eventually(async || {
+        watch.recv().await.is_err_and(|error| error.kind() == ErrorKind::Refused(Status::DENIED))
+    })
+    .await;
 }

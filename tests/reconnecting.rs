@@ -12,7 +12,7 @@ use support::*;
 
 async fn reconnected(events: &mut Events) -> bhub::Address {
     loop {
-        if let Event::Reconnected(address) = soon(events.next()).await.unwrap() {
+        if let Event::Reconnected { address, .. } = soon(events.recv()).await.unwrap() {
             return address;
         }
     }
@@ -30,16 +30,16 @@ async fn a_client_moves_to_the_next_hub_with_its_key_endpoints_groups_and_watche
     let (sender, _) = second.client().await;
 
     first.stop().await;
-    assert!(matches!(soon(events.next()).await, Some(Event::Disconnected(_))));
+    assert!(matches!(soon(events.recv()).await, Some(Event::Disconnected(_))));
     assert_eq!(reconnected(&mut events).await, key.id().into());
     for to in [client.address(), address("g.kept")] {
         sender.send(&to.at("here").unwrap(), "again").await.unwrap();
         assert_eq!(text(&mut inbox).await, "again");
     }
-    assert_eq!(sender.members(Some("left"), None).await.unwrap(), []);
+    assert_eq!(sender.members("left").await.unwrap(), []);
     for id in [1, 2] {
         assert!(
-            matches!(soon(watch.next()).await, Ok(Presence::Snapshot(members)) if members[0].id.get() == id)
+            matches!(soon(watch.recv()).await, Ok(Presence::Snapshot(members)) if members[0].id.get() == id)
         );
     }
 
@@ -124,4 +124,13 @@ async fn relays_that_came_before_the_hello_do_not_keep_the_next_connections_cred
     tokio::spawn(hub.0.serve(listener.accept().await.unwrap().0, Default::default()));
     sender.send(&reconnected(&mut events).await.at("named").unwrap(), "heard").await.unwrap();
     assert_eq!(text(&mut inbox).await, "heard");
+}
+
+#[tokio::test]
+async fn a_join_that_was_not_waited_for_outlasts_a_reconnection() {
+    let hub = Daemon::start(PLAIN).await;
+    let client = hub.builder().reconnect(true).connect(&hub.address()).await.unwrap();
+    assert!(futures_util::FutureExt::now_or_never(client.join("team")).is_none());
+    let _hub = hub.crash_and_restart().await;
+    eventually(async || client.members("team").await.is_ok_and(|members| members.len() == 1)).await;
 }

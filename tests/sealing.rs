@@ -70,9 +70,9 @@ impl Party {
     }
 
     async fn assert_rejects(&mut self, saying: &str) {
-        let event = soon(self.events.next()).await;
+        let event = soon(self.events.recv()).await;
         assert!(
-            matches!(&event, Some(Event::Rejected(_, error)) if error.to_string().contains(saying)),
+            matches!(&event, Some(Event::Rejected { error, .. }) if error.to_string().contains(saying)),
             "{event:?}"
         );
         assert!(self.inbox.try_recv().is_none());
@@ -244,7 +244,7 @@ async fn a_restarted_recipient_is_followed_and_nothing_is_lost_to_its_old_card()
 
     let _at_once = Party::new(&hub, &key).await;
     let error = to.send("two").await.unwrap_err();
-    assert_eq!((error.status(), error.may_have_arrived()), (Status::STALE_CARD, false));
+    assert_eq!((error.kind(), error.may_have_arrived()), (ErrorKind::Refused(Status::STALE_CARD), false));
     to.send("two").await.unwrap();
 
     let mut later = Party::new(&hub, &key).await;

@@ -95,6 +95,8 @@ impl Ledger {
 
     /// Once every recipient has left.
     pub fn assert_balanced(&self) {
+        let delivered = self.counts.borrow().get("copies delivered").copied().unwrap_or(0);
+        assert!(delivered > self.last_serial.get() / 4, "too little got through to show anything");
         let open = self.open.borrow();
         let is_excused =
             |entry: &Entry| matches!((entry.receipt, entry.arrived), (Some(Receipt::InDoubt), 0));

@@ -1,10 +1,11 @@
 //! The hub, and what its clients know of each other.
 
 use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use bhub::{Address, Client, Key};
+use bhub::{Address, Client, ClientId, Key};
 use tokio::time::Instant;
 
 use crate::ledger::Ledger;
@@ -16,6 +17,10 @@ pub struct Scene {
     pub ledger: Ledger,
     /// Those who account for all that they are sent.
     pub talkers: Directory,
+    /// The talkers that have not begun to leave.
+    pub staying: RefCell<HashSet<Address>>,
+    /// The same, by group.
+    pub rooms: RefCell<HashMap<String, HashSet<ClientId>>>,
     /// Those who never read.
     pub stallers: Directory,
     end: Instant,
@@ -40,6 +45,8 @@ impl Scene {
             authority,
             ledger: Ledger::default(),
             talkers: Directory::default(),
+            staying: RefCell::default(),
+            rooms: RefCell::default(),
             stallers: Directory::default(),
             end,
         }

@@ -1,11 +1,11 @@
 //! Clients that keep to the protocol, however hard they push it. Each function is one connection.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use bhub::client::Presence;
 use bhub::protocol::spot::Message as Packet;
-use bhub::{Address, Client, Inbox};
+use bhub::{Address, Client, Error, ErrorKind, Inbox, Status};
 use tokio::time::{Instant, timeout_at};
 
 use crate::scene::Scene;
@@ -22,7 +22,10 @@ fn any_group() -> String {
 pub async fn talk(scene: &Scene) {
     let client = scene.connect().await;
     let inbox = client.serve("").await.unwrap();
-    client.join(&any_group()).await.unwrap();
+    let room = any_group();
+    client.join(&room).await.unwrap();
+    scene.rooms.borrow_mut().entry(room.clone()).or_default().insert(client.id());
+    scene.staying.borrow_mut().insert(client.address());
     scene.talkers.add(&client.address());
     let speaking = async {
         let leave = scene.within(5..120);
@@ -30,6 +33,8 @@ pub async fn talk(scene: &Scene) {
             say(scene, &client).await;
             scene.pause(0..10).await;
         }
+        scene.rooms.borrow_mut().get_mut(&room).unwrap().remove(&client.id());
+        scene.staying.borrow_mut().remove(&client.address());
         // Still listed, so that some messages race with the close.
         client.close().await;
     };
@@ -38,15 +43,13 @@ pub async fn talk(scene: &Scene) {
 }
 
 async fn say(scene: &Scene, client: &Client) {
-    let (to, group) =
-        (scene.talkers.any().unwrap(), format!("g.{}", any_group()).parse::<Address>().unwrap());
+    let to = scene.talkers.any().unwrap();
     let size =
         if fastrand::u8(..200) == 0 { fastrand::usize(10_000..1 << 20) } else { fastrand::usize(8..=1024) };
     let (serial, payload) = scene.ledger.write(client.id(), size);
     let reached = |receipt: bhub::client::Receipt| receipt.reached();
     let (outcome, confirmed) = match (fastrand::u8(..20), to.client()) {
-        (0, _) => (client.send(&group, payload).await.map(reached), false),
-        (1, _) => (client.to(&group).any_member().confirm().send(payload).await.map(reached), true),
+        (0..2, _) => return tell_group(scene, client, serial, payload).await,
         (2..6, _) => {
             let reply = client.request(&to, &payload).await;
             (reply.inspect(|reply| assert_eq!(reply[..], payload[..8])).map(|_| 1), true)
@@ -58,7 +61,35 @@ async fn say(scene: &Scene, client: &Client) {
         (12..16, Some(id)) => (client.relay(&[id], payload).await.map(reached), false),
         _ => (client.send(&to, payload).await.map(reached), false),
     };
+    settle(scene, &to, serial, outcome, confirmed);
+}
+
+/// Somebody who stays can only be too far behind, or be sent too much.
+fn settle(scene: &Scene, to: &Address, serial: u64, outcome: Result<u64, Error>, confirmed: bool) {
+    if let (Err(error), true) = (&outcome, scene.staying.borrow().contains(to)) {
+        assert!(
+            matches!(error.kind(), ErrorKind::Refused(Status::NO_BUFFER | Status::TOO_LONG)),
+            "{to}: {error}"
+        );
+    }
     scene.ledger.settle(serial, outcome, confirmed);
+}
+
+/// The receipt must account for each member that stays throughout.
+async fn tell_group(scene: &Scene, client: &Client, serial: u64, payload: Vec<u8>) {
+    let room = any_group();
+    let members = || scene.rooms.borrow().get(&room).cloned().unwrap_or_default();
+    let (before, sender, to_any) =
+        (members(), client.to(&format!("g.{room}").parse().unwrap()), fastrand::bool());
+    let outcome = if to_any { sender.any_member() } else { sender }.send(payload).await;
+    if let (Ok(receipt), false) = (&outcome, to_any) {
+        let mut owed = &(&before & &members()) - &HashSet::from([client.id()]);
+        for (member, status) in receipt.failures() {
+            assert!(!owed.remove(&member) || status == Status::NO_BUFFER, "{member} in {room}: {status}");
+        }
+        assert!(receipt.reached() >= owed.len() as u64, "a member of {room} was passed over");
+    }
+    scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), false);
 }
 
 /// Now and then it stops for a while, so that its queue at the hub can fill.
@@ -89,7 +120,7 @@ pub async fn flood(scene: &Scene) {
         }
         for (serial, receipt) in started {
             let outcome = async { receipt?.await }.await;
-            scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), false);
+            settle(scene, &to, serial, outcome.map(|receipt| receipt.reached()), false);
         }
     }
     for to in std::iter::from_fn(|| scene.stallers.any()?.client()).take(3) {
@@ -106,7 +137,7 @@ pub async fn watch(scene: &Scene) {
     let client = scene.connect().await;
     let (mut watch, mut members) = (client.watch(&any_group()).await.unwrap(), BTreeSet::new());
     let leave = scene.within(5..120);
-    while let Ok(news) = timeout_at(leave, watch.next()).await {
+    while let Ok(news) = timeout_at(leave, watch.recv()).await {
         match news.unwrap() {
             Presence::Snapshot(all) => members = BTreeSet::from_iter(all),
             Presence::Joined(member) => assert!(members.insert(member)),

@@ -10,7 +10,6 @@ use super::output::{complain, print_lines, stdout_closed};
 use super::{Failure, station};
 use crate::client::Presence;
 use crate::protocol::Contact;
-use crate::{Client, Error};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -23,19 +22,9 @@ pub(super) struct Options {
     json: bool,
 }
 
-pub(super) async fn all_members(client: &Client, group: &str) -> Result<Vec<Contact>, Error> {
-    let mut members: Vec<Contact> = Vec::new();
-    loop {
-        match client.members(Some(group), members.last().map(|last| last.id)).await? {
-            page if page.is_empty() => return Ok(members),
-            page => members.extend(page),
-        }
-    }
-}
-
 pub(super) async fn members(hub: &Connection, options: Options) -> Result<(), Failure> {
     let client = hub.connect().await?;
-    let members = all_members(&client, &options.group).await?;
+    let members = client.members(&options.group).await?;
     client.close().await;
     let line = |member: &Contact| match options.json {
         true => json!({ "address": member.address().as_str(), "id": member.id }).to_string(),
@@ -53,7 +42,7 @@ pub(super) async fn watch(hub: &Connection, options: Options) -> Result<(), Fail
     let (mut known, mut reader_gone) = (Roll::default(), pin!(stdout_closed()));
     loop {
         let news = tokio::select! {
-            news = watch.next() => news?,
+            news = watch.recv() => news?,
             error = &mut reader_gone => return Err(error.into()),
         };
         if news == Presence::Lagged {

@@ -90,6 +90,9 @@ struct Started {
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+    if options.confirm && !options.any && options.to.0.iter().any(|to| to.group().is_some()) {
+        return Err(Failure::Other("a whole group cannot confirm; send to one member (--any)".into()));
+    }
     let client = hub.connect().await?;
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);

@@ -42,21 +42,21 @@ pub(super) fn narrate(client: &Client) {
     let mut events = client.events();
     tokio::spawn(async move {
         let mut outage = String::new();
-        while let Some(event) = events.next().await {
+        while let Some(event) = events.recv().await {
             match event {
                 Event::Disconnected(error)
                     if std::mem::replace(&mut outage, error.to_string()) != error.to_string() =>
                 {
                     complain(format_args!("{error}; trying again"));
                 }
-                Event::Reconnected(address) => {
+                Event::Reconnected { address } => {
                     outage.clear();
                     complain(format_args!("connected again, as {address}"));
                 }
-                Event::Expelled(group) => {
+                Event::Expelled { group } => {
                     complain(format_args!("the hub no longer lets this client be in {group}"))
                 }
-                Event::Rejected(from, error) => {
+                Event::Rejected { from, error } => {
                     complain(format_args!("rejected a message from {from}: {error}"))
                 }
                 Event::Missed(count) => complain(format_args!("and {count} more events")),

@@ -17,6 +17,8 @@ use crate::transport::pem::Pem;
 
 use crate::transport::{SetupError, dial};
 
+const OTHER_KIND: &str = "it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one";
+
 /// Options for a [`Client`]. One builder can make any number of connections.
 #[derive(Clone, Debug)]
 #[must_use]
@@ -102,7 +104,7 @@ impl Builder {
         Self { key: Some(Source::Text(Pem::new("the given key", pem))), ..self }
     }
 
-    /// Like [`key_file`](Self::key_file), with a key from [`Key::generate`].
+    /// Like [`key_file`](Self::key_file), with a key that you hold.
     pub fn key(self, key: &Key) -> Self {
         self.key_pem(key.to_pem())
     }
@@ -188,9 +190,7 @@ impl Builder {
             ));
         }
         match Key::from_der(pem.private_key()?.secret_der()) {
-            None if self.key.is_some() => {
-                Err(pem.unusable("it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one"))
-            }
+            None if self.key.is_some() => Err(pem.unusable(OTHER_KIND)),
             key => Ok(key),
         }
     }
@@ -200,5 +200,15 @@ impl Builder {
         let own =
             self.certificate.as_ref().map(|(chain, key)| Credentials::load(&chain.load()?, &key.load()?));
         Ok((std::sync::Arc::new(dial::client_config(ca.as_ref(), own.transpose()?.as_ref())?).into(), ca))
+    }
+}
+
+// Here and not beside the type, since `identity` knows nothing of PEM or of a client's errors.
+impl Key {
+    /// Reads an Ed25519 or P-256 key, such as one from [`to_pem`](Self::to_pem) or `bhclient keygen`.
+    pub fn from_pem(pem: impl Into<Vec<u8>>) -> Result<Self, Error> {
+        let pem = Pem::new("the given key", pem);
+        let key = pem.private_key().map(|der| Self::from_der(der.secret_der()));
+        key.and_then(|key| key.ok_or_else(|| pem.unusable(OTHER_KIND))).map_err(Error::setup)
     }
 }

@@ -14,8 +14,9 @@ use super::{Error, ErrorKind};
 use crate::protocol::message::{Command, Failures};
 use crate::protocol::payload::Bytes;
 use crate::protocol::post::{Flags, MessageId};
+use crate::protocol::presence::MembersResponse;
 use crate::protocol::session::HelloResponse;
-use crate::protocol::{ClientId, Contact, Encoding};
+use crate::protocol::{ClientId, Encoding};
 use crate::random::random;
 
 /// Callers wait while this many bytes of requests are unwritten.
@@ -34,7 +35,7 @@ pub(super) enum Answer {
     Hello(Box<HelloResponse>),
     Identity(ClientId),
     Others(Vec<ClientId>),
-    Members(Vec<Contact>),
+    Members(MembersResponse),
     Card(Vec<u8>),
     Relayed(Failures),
     Sent(u64, Failures),
@@ -307,10 +308,11 @@ impl Calls {
     }
 
     pub(super) async fn ended(&self) -> Error {
-        self.until(|| {
-            if let Phase::Ended(error) = &self.state.lock().phase { Some(error.clone()) } else { None }
-        })
-        .await
+        self.until(|| self.why_ended()).await
+    }
+
+    pub(super) fn why_ended(&self) -> Option<Error> {
+        if let Phase::Ended(error) = &self.state.lock().phase { Some(error.clone()) } else { None }
     }
 
     /// Fails the calls that are overdue, and moves the unwritten requests to `out` if it is empty.

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use crate::protocol::{AddressError, Status};
 use crate::transport::SetupError;
 
+const REMOTE: &str = "the recipient says: ";
+
 /// A failure. Match on its [`kind`](Self::kind); its text is for people, and says what to do.
 #[derive(Clone, Debug)]
 pub struct Error {
@@ -40,6 +42,8 @@ pub enum ErrorKind {
     Remote,
     /// A card, message or reply was not sealed as it must be. The hub may be dishonest.
     Seal,
+    /// A value could not be made into CBOR, or a payload into a value.
+    Payload,
 }
 
 impl Error {
@@ -58,15 +62,13 @@ impl Error {
         self.in_doubt
     }
 
-    /// The protocol's status that is closest to this failure.
-    pub fn status(&self) -> Status {
-        match self.kind {
-            ErrorKind::Refused(status) => status,
-            ErrorKind::Timeout => Status::TIMEOUT,
-            ErrorKind::Protocol | ErrorKind::Seal | ErrorKind::Setup => Status::ENCODING_ERROR,
-            ErrorKind::Denied => Status::DENIED,
-            _ => Status::CONNECTION_ERROR,
-        }
+    /// For [`ErrorKind::Remote`], the recipient's own text: its first 4 KiB, with control characters escaped.
+    pub fn remote_text(&self) -> Option<&str> {
+        self.text.strip_prefix(REMOTE).filter(|_| self.kind == ErrorKind::Remote)
+    }
+
+    pub(super) fn remote(text: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Remote, format!("{REMOTE}{text}"))
     }
 
     pub(super) fn setup(error: SetupError) -> Self {
@@ -122,5 +124,11 @@ impl std::error::Error for Error {}
 impl From<AddressError> for Error {
     fn from(error: AddressError) -> Self {
         Self::new(ErrorKind::Setup, error.to_string())
+    }
+}
+
+impl From<crate::cbor::Error> for Error {
+    fn from(error: crate::cbor::Error) -> Self {
+        Self::new(ErrorKind::Payload, format!("the payload is {error}"))
     }
 }

@@ -12,12 +12,25 @@ pub enum Event {
     /// The connection was lost, or an attempt to make it again has failed. Another follows.
     Disconnected(Error),
     /// The client is back with its endpoints, groups and watches. With no key, its address is new.
-    Reconnected(Address),
-    /// The hub no longer lets the client be in this group.
-    Expelled(String),
-    /// A message that the hub said was from this connection was not passed on: its seal was not
-    /// good, or it had none and only sealed ones are taken.
-    Rejected(ClientId, Error),
+    #[non_exhaustive]
+    Reconnected {
+        /// Where it is reached now.
+        address: Address,
+    },
+    /// The hub no longer lets the client be in a group.
+    #[non_exhaustive]
+    Expelled {
+        /// The group's name.
+        group: String,
+    },
+    /// A message was not passed on: its seal was not good, or it had none and only sealed ones are taken.
+    #[non_exhaustive]
+    Rejected {
+        /// The connection that the hub said it was from.
+        from: ClientId,
+        /// What was wrong.
+        error: Error,
+    },
     /// This many events were missed, because they were not taken in time.
     Missed(u64),
     /// The client has ended for good.
@@ -33,8 +46,15 @@ impl Events {
         Self(Some(receiver))
     }
 
+    /// For a client that has ended already.
+    pub(super) fn closed(error: Error) -> Self {
+        let (sender, receiver) = tokio::sync::broadcast::channel(1);
+        let _its_receiver_is_right_here = sender.send(Event::Closed(error));
+        Self::new(receiver)
+    }
+
     /// The next event, or `None` after [`Event::Closed`]. This is cancel-safe.
-    pub async fn next(&mut self) -> Option<Event> {
+    pub async fn recv(&mut self) -> Option<Event> {
         let event = match self.0.as_mut()?.recv().await {
             Ok(event) => event,
             Err(RecvError::Lagged(count)) => Event::Missed(count),

@@ -92,7 +92,10 @@ impl Message {
                 .calls
                 .start(Terms::within(shared.calls.timeout), |frame| asked.write(flags, payload, frame));
             match call.await?.await {
-                Err(error) if error.status() == Status::NO_BUFFER && Instant::now() + pause < asked.until => {
+                Err(error)
+                    if error.kind() == ErrorKind::Refused(Status::NO_BUFFER)
+                        && Instant::now() + pause < asked.until =>
+                {
                     tokio::time::sleep(pause).await;
                     pause = Duration::from_millis(250).min(2 * pause);
                 }

@@ -31,11 +31,14 @@ pub use trace::Direction;
 pub use watch::{Presence, Watch};
 
 use crate::protocol::message::ListRequest;
-use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest};
+use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest, MembersResponse};
 use crate::protocol::session::PingRequest;
 use crate::protocol::{Address, ClientId, Contact, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed};
 use calls::{Answer, Terms};
 use shared::Shared;
+
+/// More than any cluster holds.
+const MOST_CONTACTS: usize = 1 << 24;
 
 /// A client of a hub.
 ///
@@ -152,21 +155,53 @@ impl Client {
         Ok(others)
     }
 
-    /// The next page of a group's members, or with no group of all clients, in order of number.
-    /// Pass the last number of one page to get the next. An empty page is the end.
-    pub async fn members(&self, group: Option<&str>, after: Option<ClientId>) -> Result<Vec<Contact>, Error> {
-        let request = MembersRequest { group: group.map(str::to_owned), after, most: None };
-        match self.shared().ask_beyond_core(&request).await? {
-            Answer::Members(members) if members.iter().all(|member| Some(member.id) > after) => Ok(members),
-            _ => Err(Answer::mismatch()),
+    /// A group's members, in order of number. A long list comes in pages, so it may or may not have
+    /// those who come and go meanwhile; [`watch`](Self::watch) gives a snapshot.
+    pub async fn members(&self, group: &str) -> Result<Vec<Contact>, Error> {
+        self.contacts(Some(group)).await
+    }
+
+    /// All clients with their keys, this one included, on the terms of [`members`](Self::members).
+    pub async fn clients(&self) -> Result<Vec<Contact>, Error> {
+        self.contacts(None).await
+    }
+
+    async fn contacts(&self, group: Option<&str>) -> Result<Vec<Contact>, Error> {
+        let mut contacts: Vec<Contact> = Vec::new();
+        while contacts.len() < MOST_CONTACTS {
+            let after = contacts.last().map(|last| last.id);
+            let request = MembersRequest { group: group.map(str::to_owned), after, most: None };
+            let Answer::Members(MembersResponse { members, more }) =
+                self.shared().ask_beyond_core(&request).await?
+            else {
+                return Err(Answer::mismatch());
+            };
+            contacts.extend(members);
+            if !more {
+                return Ok(contacts);
+            }
+            if contacts.last().map(|last| last.id) <= after {
+                break;
+            }
         }
+        Err(Error::new(ErrorKind::Protocol, "the hub's list of clients does not end"))
     }
 
     /// Joins the group of this name, which has no `g.`. Its messages come to this client's inboxes.
     pub async fn join(&self, group: &str) -> Result<(), Error> {
-        self.shared().ask_beyond_core(&JoinRequest { group: group.to_owned() }).await?;
-        self.shared().subscriptions.lock().groups.insert(group.to_owned());
-        Ok(())
+        // Noted first, so that a caller who stops waiting is still a member after a reconnection.
+        let (shared, group) = (self.shared(), group.to_owned());
+        let is_new = shared.subscriptions.lock().groups.insert(group.clone());
+        let joined = shared.ask_beyond_core(&JoinRequest { group: group.clone() }).await;
+        if is_new
+            && joined.is_err()
+            && shared.subscriptions.lock().groups.remove(&group)
+            && !shared.is_core_only()
+        {
+            // After a timeout the hub may yet let it in.
+            shared.calls.tell(|frame| frame.write(&LeaveRequest { group }));
+        }
+        joined.map(drop)
     }
 
     /// Leaves a group. Even if this fails, the group is not joined again after a reconnection.
@@ -201,7 +236,8 @@ impl Client {
 
     /// What happens to this client from now on.
     pub fn events(&self) -> Events {
-        Events::new(self.shared().events.subscribe())
+        let events = Events::new(self.shared().events.subscribe());
+        self.shared().calls.why_ended().map_or(events, Events::closed)
     }
 
     /// Ends the client for all clones, once what was started is answered and the hub has handed

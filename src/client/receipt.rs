@@ -27,7 +27,8 @@ impl Receipt {
         self.reached
     }
 
-    /// Each recipient that was not reached, and why, in order of number.
+    /// Each recipient that was not reached, and why, in order of number. In a cluster, one with
+    /// `CONNECTION_ERROR` may have got the message all the same.
     pub fn failures(&self) -> impl ExactSizeIterator<Item = (ClientId, Status)> {
         self.failures.iter().map(|(&recipient, &status)| (recipient, status))
     }

@@ -152,11 +152,7 @@ pub(super) fn read_reply(
         }
         _ => return Err(broken("the response is not sealed as its message was")),
     };
-    if flags.has(Flags::ERROR) {
-        Err(Error::new(ErrorKind::Remote, format!("the recipient says: {}", text(&payload))))
-    } else {
-        Ok(payload)
-    }
+    if flags.has(Flags::ERROR) { Err(Error::remote(text(&payload))) } else { Ok(payload) }
 }
 
 fn broken(text: impl Into<Arc<str>>) -> Error {

@@ -21,7 +21,7 @@ use crate::protocol::message::{
 use crate::protocol::post::{
     Arrival, CardResponse, FailureIndication, Flags, MessageIndication, SendResponse, weight,
 };
-use crate::protocol::presence::{MembersResponse, PresenceIndication};
+use crate::protocol::presence::PresenceIndication;
 use crate::protocol::session::{Acknowledgement, Done, PingIndication, PublishRequest};
 use crate::protocol::{Contact, Envelope, Fault, FaultKind, Framer, KeyId, Status, borrowed, frame_bounds};
 
@@ -151,7 +151,10 @@ impl Sorter {
                 Err(asked) => (asked, GONE.to_owned()),
             },
             Err(why) => {
-                self.shared.report(Event::Rejected(arrival.from, Error::new(ErrorKind::Seal, &*why)));
+                self.shared.report(Event::Rejected {
+                    from: arrival.from,
+                    error: Error::new(ErrorKind::Seal, &*why),
+                });
                 (self.asked(arrival, None), format!("the message was rejected: {why}"))
             }
         };
@@ -254,7 +257,7 @@ impl Sorter {
                     .groups
                     .take(&group)
                     .into_iter()
-                    .for_each(|group| self.shared.report(Event::Expelled(group)));
+                    .for_each(|group| self.shared.report(Event::Expelled { group }));
                 None
             }
             Some(_) => {
@@ -280,7 +283,7 @@ fn outcome(envelope: &Envelope<'_>) -> Result<Option<Outcome>, Error> {
         Ok(Answer::Identity(id))
     } else if let Some(ListResponse { others }) = envelope.command()? {
         Ok(Answer::Others(others))
-    } else if let Some(MembersResponse { members, .. }) = envelope.command()? {
+    } else if let Some(members) = envelope.command()? {
         Ok(Answer::Members(members))
     } else if let Some(CardResponse { card }) = envelope.command()? {
         Ok(Answer::Card(card))

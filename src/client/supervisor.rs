@@ -123,7 +123,7 @@ impl Supervisor {
         shared.calls.up();
         match self.first.take() {
             Some(first) => drop(first.send(())),
-            None => shared.report(Event::Reconnected(shared.session.lock().contact.address())),
+            None => shared.report(Event::Reconnected { address: shared.session.lock().contact.address() }),
         }
         (driving.await, true)
     }
@@ -213,7 +213,7 @@ async fn restore(shared: &Shared) -> Result<(), Error> {
             let call = ask(shared, &JoinRequest { group: group.clone() })?;
             let expel = move |_: &Error| {
                 shared.subscriptions.lock().groups.remove(&group);
-                shared.report(Event::Expelled(group));
+                shared.report(Event::Expelled { group });
             };
             steps.push((call, Box::new(expel)));
         }

@@ -56,10 +56,12 @@ impl Watch {
 
     /// The next news. It waits through a reconnection, and fails once the client has ended or may
     /// no longer watch. This is cancel-safe.
-    pub async fn next(&mut self) -> Result<Presence, Error> {
+    pub async fn recv(&mut self) -> Result<Presence, Error> {
         while self.lagged {
             match self.ask().await {
-                Err(error) if [Status::NO_BUFFER, Status::TIMEOUT].contains(&error.status()) => {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Refused(Status::NO_BUFFER) | ErrorKind::Timeout) =>
+                {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
                 // A reconnection starts the watch again by itself.

@@ -8,7 +8,8 @@ use crate::protocol::KeyId;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Access {
-    anonymous: bool,
+    /// `None` admits them unless there is a list of keys.
+    anonymous: Option<bool>,
     /// `None` admits any key.
     allowed: Option<HashMap<KeyId, Option<String>>>,
     list: Who,
@@ -55,8 +56,9 @@ pub(super) enum Right {
 
 impl GroupRule {
     /// A rule for the group of this name or, if it ends in `*`, for all whose names start so.
-    pub fn new(pattern: impl Into<String>) -> Self {
-        Self { pattern: pattern.into(), holders: Default::default() }
+    /// A `g.` in front is passed over.
+    pub fn new(pattern: &str) -> Self {
+        Self { pattern: pattern.strip_prefix("g.").unwrap_or(pattern).into(), holders: Default::default() }
     }
 
     /// Who may join.
@@ -86,14 +88,14 @@ impl GroupRule {
 
 impl Default for Access {
     fn default() -> Self {
-        Self { anonymous: true, allowed: None, list: Who::Anyone, groups: Vec::new() }
+        Self { anonymous: None, allowed: None, list: Who::Anyone, groups: Vec::new() }
     }
 }
 
 impl Access {
-    /// Whether clients that prove no key are admitted.
+    /// Whether clients that prove no key are admitted. Default: yes, unless [`allow`](Self::allow) is used.
     pub fn anonymous(self, admitted: bool) -> Self {
-        Self { anonymous: admitted, ..self }
+        Self { anonymous: Some(admitted), ..self }
     }
 
     /// Admits these keys and no other, each with an optional name for the log.
@@ -114,7 +116,7 @@ impl Access {
     }
 
     pub(super) fn admits(&self, key: Option<KeyId>) -> bool {
-        key.map_or(self.anonymous, |key| {
+        key.map_or(self.anonymous.unwrap_or(self.allowed.is_none()), |key| {
             self.allowed.as_ref().is_none_or(|allowed| allowed.contains_key(&key))
         })
     }
@@ -134,5 +136,17 @@ impl Access {
 
     pub(super) fn name_of(&self, key: KeyId) -> Option<&str> {
         self.allowed.as_ref()?.get(&key)?.as_deref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_of_keys_shuts_out_clients_with_none_unless_they_are_let_in() {
+        let keys = [(KeyId::of_public_key(b""), None)];
+        assert!(Access::default().admits(None) && !Access::default().allow(keys.clone()).admits(None));
+        assert!(Access::default().anonymous(true).allow(keys).admits(None));
     }
 }

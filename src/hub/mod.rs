@@ -66,7 +66,7 @@ pub(crate) use outbound::LARGEST_WRITE;
 pub use peer::Peer;
 pub use stats::{Stats, Traffic};
 
-use crate::protocol::{ClientId, Status};
+use crate::protocol::{AddressError, ClientId, Status, check_hub_name};
 use budget::Budget;
 use federation::Federation;
 use groups::Groups;
@@ -107,15 +107,15 @@ struct Rules {
 
 impl Default for Hub {
     fn default() -> Self {
-        Self::new("hub", Limits::default(), Access::default())
+        Self::numbered("hub", None, Limits::default(), Access::default())
     }
 }
 
 impl Hub {
     /// A hub with nobody connected. It starts no task of its own. The name is the `HUB` of
-    /// `c.HUB.42`, which can spell up to 63 letters, digits, `-` and `_`.
-    pub fn new(name: &str, limits: Limits, access: Access) -> Self {
-        Self::numbered(name, None, limits, access)
+    /// `c.HUB.42`, and must be 1 to 63 letters, digits, `-` and `_`.
+    pub fn new(name: &str, limits: Limits, access: Access) -> Result<Self, AddressError> {
+        check_hub_name(name).map(|()| Self::numbered(name, None, limits, access))
     }
 
     /// With a number, it can be linked to other hubs.

@@ -75,8 +75,14 @@ pub struct Stats {
     pub traffic: Traffic,
     /// Messages that were accepted, but whose recipient's connection ended first.
     pub undelivered: u64,
+    closes: [u64; CloseReason::ALL.len()],
+}
+
+impl Stats {
     /// How many connections ended for each reason.
-    pub closes: Vec<(CloseReason, u64)>,
+    pub fn closes(&self) -> impl Iterator<Item = (CloseReason, u64)> + use<> {
+        CloseReason::ALL.iter().copied().zip(self.closes)
+    }
 }
 
 #[derive(Default)]
@@ -108,10 +114,7 @@ impl Totals {
             connections: self.connections.load(Relaxed),
             traffic: self.traffic.iter().fold(Traffic::default(), |sum, meter| meter.added_to(sum)),
             undelivered: self.undelivered.load(Relaxed),
-            closes: CloseReason::ALL
-                .iter()
-                .map(|&reason| (reason, self.closes[reason as usize].load(Relaxed)))
-                .collect(),
+            closes: self.closes.each_ref().map(|count| count.load(Relaxed)),
         }
     }
 }

@@ -68,7 +68,7 @@ impl Key {
         self.0.id
     }
 
-    /// The private key as PKCS#8 PEM, which [`Builder::key_pem`](crate::client::Builder::key_pem) reads.
+    /// The private key as PKCS#8 PEM, which [`from_pem`](Self::from_pem) reads.
     pub fn to_pem(&self) -> String {
         let lines: String = self.0.pkcs8.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
         format!("-----BEGIN {0}-----\n{lines}-----END {0}-----\n", "PRIVATE KEY")

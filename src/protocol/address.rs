@@ -215,20 +215,32 @@ impl fmt::Debug for Address {
     }
 }
 
-impl Serialize for KeyId {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
+macro_rules! serde_as_text {
+    ($($name:ty),*) => {$(
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    )*};
 }
 
-impl<'de> Deserialize<'de> for KeyId {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-    }
-}
+serde_as_text!(Address, KeyId);
 
 pub(crate) fn is_hub_name(name: &str) -> bool {
     (1..=63).contains(&name.len()) && is_made_of(name, b"-_")
+}
+
+pub(crate) fn check_hub_name(name: &str) -> Result<(), AddressError> {
+    is_hub_name(name)
+        .then_some(())
+        .ok_or_else(|| AddressError::new(name, "a hub's name: 1 to 63 letters, digits, - and _"))
 }
 
 pub(crate) fn check_group(name: &str) -> Result<(), AddressError> {

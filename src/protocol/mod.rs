@@ -19,7 +19,7 @@ mod tests;
 mod transcode;
 
 pub use address::{Address, AddressError, ClientId, KeyId};
-pub(crate) use address::{Target, check_endpoint, check_group, is_hub_name};
+pub(crate) use address::{Target, check_endpoint, check_group, check_hub_name, is_hub_name};
 pub use envelope::Encoding;
 pub(crate) use envelope::Envelope;
 pub(crate) use fault::{Fault, FaultKind};
@@ -34,4 +34,4 @@ pub const MAX_RELAY_BYTES: usize = 1024;
 pub const MAX_RELAY_RECIPIENTS: usize = 255;
 
 /// The port that hubs and clients use unless told otherwise.
-pub const DEFAULT_PORT: u16 = 3030;
+pub(crate) const DEFAULT_PORT: u16 = 3030;

@@ -89,6 +89,7 @@ pub enum FromHub {
 
 /// The hub's side of the handshake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Greeting {
     /// The client is in.
     pub ready: bool,
@@ -104,6 +105,7 @@ pub struct Greeting {
 
 /// The client's side of the handshake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Proof {
     /// An identity card, which means nothing to the hub.
     pub card: Option<Vec<u8>>,

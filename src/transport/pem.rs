@@ -126,16 +126,32 @@ impl Pem {
 }
 
 /// Puts every marker and every run of base64 on a line of its own. Pasting indents lines or joins
-/// them, `cat` joins files, and variables and JSON spell a line's end as `\n`.
+/// them, `cat` joins files, and variables and JSON spell a line's end as `\n`. Only a line that starts
+/// with a marker is taken apart, so what has been commented out stays so.
 fn tidy(text: &str) -> String {
-    let text = text.replace("\\r", "").replace("\\n", "\n");
-    let parts =
-        text.lines().filter(|line| !line.trim_start().starts_with('#')).flat_map(|line| line.split("-----"));
-    let lines = parts.map(|part| match part.split_once(' ') {
-        Some(("BEGIN" | "END", _)) => format!("-----{part}-----\n"),
-        _ => part.split_whitespace().flat_map(|word| [word, "\n"]).collect(),
-    });
-    lines.collect()
+    let mut tidy = String::new();
+    for line in text.lines().map(str::trim) {
+        match line.trim_matches(['"', '\'']) {
+            joined if joined.starts_with("-----BEGIN") => {
+                joined.replace("\\r", "").split("\\n").for_each(|line| take_apart(line.trim(), &mut tidy));
+            }
+            _ => take_apart(line, &mut tidy),
+        }
+    }
+    tidy
+}
+
+fn take_apart(mut line: &str, tidy: &mut String) {
+    let is_base64 = |character: char| character.is_ascii_alphanumeric() || "+/= \t".contains(character);
+    while let Some((label, rest)) = line.strip_prefix("-----").and_then(|line| line.split_once("-----")) {
+        let inside = label.starts_with("BEGIN ");
+        let (words, rest) =
+            rest.split_at(rest.find(|next| !(inside && is_base64(next))).unwrap_or(rest.len()));
+        tidy.extend(["-----", label, "-----\n"]);
+        tidy.extend(words.split_whitespace().flat_map(|word| [word, "\n"]));
+        line = rest.trim_start();
+    }
+    tidy.extend([line, "\n"]);
 }
 
 impl std::fmt::Debug for Pem {
@@ -164,6 +180,8 @@ mod tests {
             pem.replace('\n', "\n\n   "),
             format!("{:?}", pem.replace('\n', "\r\n")),
             format!("Subject: a\n-------\n{pem}# {}", other.replace('\n', "\n# ")),
+            format!("BEGIN our roots\n{pem}# OLD={:?}\n", other.repeat(2)),
+            format!("{} // old: {}", pem.trim(), other.replace('\n', "")),
         ] {
             assert_eq!(Pem::new("it", &*saved).certificates().unwrap(), [made.der().clone()], "{saved}");
         }

@@ -67,7 +67,7 @@ pub async fn text(inbox: &mut Inbox) -> String {
 
 /// The kind of the next event, and whom it names.
 pub async fn presence(watch: &mut Watch) -> (&'static str, Vec<ClientId>) {
-    match soon(watch.next()).await.unwrap() {
+    match soon(watch.recv()).await.unwrap() {
         Presence::Snapshot(members) => ("snapshot", members.iter().map(|member| member.id).collect()),
         Presence::Joined(member) => ("joined", vec![member.id]),
         Presence::Left(member) => ("left", vec![member.id]),
@@ -115,7 +115,7 @@ impl Embedded {
     pub fn new(change: impl FnOnce(&mut Limits)) -> Self {
         let mut limits = Limits::default();
         change(&mut limits);
-        Self(Hub::new("hub", limits, Access::default()))
+        Self(Hub::new("hub", limits, Access::default()).unwrap())
     }
 
     pub fn stream(&self) -> (DuplexStream, ClientId, JoinHandle<CloseReason>) {

@@ -28,10 +28,9 @@ pub async fn answer(socket: &mut WebSocket, challenge: &[u8]) -> String {
     let (key, signature) =
         (pair.public_key().as_der().unwrap().as_ref().to_vec(), pair.sign(&challenge[1..]).as_ref().to_vec());
     let address = KeyId::of_public_key(&key).to_string();
-    socket
-        .send(ToHub::Handshake(Proof { card: None, key, signature }).serialise().unwrap().into())
-        .await
-        .unwrap();
+    let mut proof = Proof::default();
+    (proof.key, proof.signature) = (key, signature);
+    socket.send(ToHub::Handshake(proof).serialise().unwrap().into()).await.unwrap();
     address
 }
 

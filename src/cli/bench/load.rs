@@ -201,7 +201,7 @@ async fn send(
             match receipt.await {
                 Ok(receipt) => receipt.failures().for_each(|(_, status)| refused(status)),
                 Err(error) if error.kind() == ErrorKind::Refused(crate::Status::NO_BUFFER) => {
-                    refused(error.status())
+                    refused(crate::Status::NO_BUFFER)
                 }
                 Err(error) => return Err(error),
             }

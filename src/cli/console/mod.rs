@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use super::args::Connection;
 use super::lines::unreadable;
 use super::output::{note, print_lines};
-use super::presence::{Roll, all_members};
+use super::presence::Roll;
 use super::{Failure, milliseconds, station};
 use crate::client::{Receipt, Watch};
 use crate::printable::Printable;
@@ -126,7 +126,7 @@ impl Console {
             Command::Join(group) => client.join(&group).await.map(|()| format!("Joined g.{group}"))?,
             Command::Leave(group) => client.leave(&group).await.map(|()| format!("Left g.{group}"))?,
             Command::Members(group) => {
-                let members = all_members(client, &group).await?;
+                let members = client.members(&group).await?;
                 format!(
                     "Members: [{}]",
                     Vec::from_iter(members.iter().map(|member| member.address().to_string())).join(" ")
@@ -186,7 +186,7 @@ async fn show_messages(mut inbox: Inbox, news: mpsc::Sender<String>, rogers: Arc
 async fn show_presence(mut watch: Watch, group: String, news: mpsc::Sender<String>) {
     let mut known = Roll::default();
     loop {
-        match watch.next().await {
+        match watch.recv().await {
             Ok(change) => {
                 for (event, member) in known.apply(change) {
                     let _the_console_may_be_over =

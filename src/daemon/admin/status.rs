@@ -119,7 +119,7 @@ impl Status {
                 queued_bytes: stats.queued_bytes as u64,
                 undelivered: stats.undelivered,
                 refusals: named(stats.traffic.refusals()),
-                closes: named(stats.closes.into_iter()),
+                closes: named(stats.closes()),
                 rejections: named(service.gate.rejections()),
             },
             clients: Vec::new(),

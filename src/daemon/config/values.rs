@@ -84,11 +84,7 @@ impl<'de> Deserialize<'de> for Endpoint {
 
 pub(super) fn hub_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let name = String::deserialize(deserializer)?.trim().to_owned();
-    if crate::protocol::is_hub_name(&name) {
-        Ok(name)
-    } else {
-        Err(Error::custom("a hub's name is 1 to 63 letters, digits, - and _"))
-    }
+    crate::protocol::check_hub_name(&name).map_err(Error::custom).map(|()| name)
 }
 
 pub(super) fn host_names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {

@@ -97,15 +97,17 @@ enum Needs {
     Both,
 }
 
-/// Lists the requests, in the order in which those of one frame are carried out.
+/// Lists the requests, in the order in which those of one frame are carried out. Those marked
+/// `publish` change what other hubs must know of the client.
 macro_rules! requests {
-    ($($key:literal $needs:ident $handler:ident,)*) => {
+    ($($key:literal $needs:ident $handler:ident $($then:ident)?,)*) => {
         const REQUESTS: &[&str] = &[$($key),*];
 
         impl Router<'_, '_> {
             fn requests(&mut self, envelope: &Envelope<'_>) -> Result<(), Fault> {
                 $(if envelope.keys().any(|key| key == $key) {
                     self.request(envelope, Needs::$needs, Self::$handler)?;
+                    $(self.standing.$then(self.turn);)?
                 })*
                 Ok(())
             }
@@ -114,27 +116,24 @@ macro_rules! requests {
 }
 
 requests! {
-    "hi" Nothing hello,
-    "pf" Hello prove,
+    "hi" Nothing hello publish,
+    "pf" Hello prove publish,
     "ir" Nothing identify,
     "lr" Admission list,
     "rr" Admission decoded_relay,
     "pi" Hello ping,
     "ak" Hello acknowledge,
-    "pc" Both publish,
-    "op" Both open,
-    "sh" Both shut,
-    "jn" Both join,
-    "lv" Both leave,
+    "pc" Both publish publish,
+    "op" Both open publish,
+    "sh" Both shut publish,
+    "jn" Both join publish,
+    "lv" Both leave publish,
     "wa" Both watch,
     "uw" Both unwatch,
     "mb" Both members,
     "gc" Both card,
     "ms" Both decoded_post,
 }
-
-/// The requests that other hubs must hear of.
-const CHANGE_THE_PROFILE: &[&str] = &["hi", "pf", "pc", "op", "sh", "jn", "lv"];
 
 impl Router<'_, '_> {
     /// Carries out the frame that `input` starts with. False while it is incomplete.
@@ -156,9 +155,6 @@ impl Router<'_, '_> {
         match Envelope::open(self.encoding, frame) {
             Ok(Some(envelope)) if envelope.keys().any(|key| REQUESTS.contains(&key)) => {
                 self.requests(&envelope)?;
-                if envelope.keys().any(|key| CHANGE_THE_PROFILE.contains(&key)) {
-                    self.standing.publish(self.turn);
-                }
             }
             Ok(Some(envelope)) => {
                 let text = "unknown command: the frame holds no request that this hub knows";

@@ -245,7 +245,7 @@ fn check_flags(post: &Post<'_>, address: &Address) -> Result<(), &'static str> {
         (flags.has(Flags::ANY) && !to_group, "only a group has any one member"),
         (
             to_group && ttl > 0 && !flags.has(Flags::ANY),
-            "a whole group cannot answer or confirm; send to any one member (--any)",
+            "a whole group cannot answer or confirm; send to any one member",
         ),
     ];
     broken.into_iter().find(|(broken, _)| *broken).map_or(Ok(()), |(_, rule)| Err(rule))

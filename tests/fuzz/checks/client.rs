@@ -24,11 +24,11 @@ pub fn check(input: &[u8]) {
             };
             let _any_outcome_will_do = tokio::join!(
                 answering,
-                async { while watch.next().await.is_ok() {} },
+                async { while watch.recv().await.is_ok() {} },
                 client.request(&to, "?"),
                 client.send(&group, "!"),
                 client.list(),
-                client.members(None, None),
+                client.clients(),
             );
             Ok::<_, crate::Error>(client.closed().await)
         });
