@@ -10,7 +10,7 @@ use super::connect::{Connection, Dialler};
 use super::trace::Observer;
 use super::{Client, Direction, Error, supervisor};
 use crate::identity::Key;
-use crate::protocol::Encoding;
+use crate::protocol::{Encoding, LONGEST_TIMEOUT};
 use crate::transport::credentials::Credentials;
 
 use crate::transport::pem::Pem;
@@ -127,7 +127,7 @@ impl Builder {
 
     /// How long each step of connecting, and each request, may take. Default: 5 s.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout: timeout.min(Duration::from_secs(10 * 365 * 24 * 3600)), ..self }
+        Self { timeout: timeout.min(LONGEST_TIMEOUT), ..self }
     }
 
     /// How frames are written. Default: CBOR.

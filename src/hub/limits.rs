@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::cbor::Bounds;
-use crate::protocol::{Encoding, frame_bounds};
+use crate::protocol::{Encoding, LONGEST_TIMEOUT, frame_bounds};
 
 /// The limits of a [`Hub`](super::Hub). Start from the default and change what you need.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -72,5 +72,5 @@ impl Limits {
 
 /// The moment that a timeout runs out, for timeouts as large as `Duration::MAX`.
 pub(super) fn deadline(start: tokio::time::Instant, timeout: Duration) -> tokio::time::Instant {
-    start + timeout.min(Duration::from_secs(10 * 365 * 24 * 3600))
+    start + timeout.min(LONGEST_TIMEOUT)
 }

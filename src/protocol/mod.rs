@@ -35,3 +35,6 @@ pub const MAX_RELAY_RECIPIENTS: usize = 255;
 
 /// The port that hubs and clients use unless told otherwise.
 pub(crate) const DEFAULT_PORT: u16 = 3030;
+
+/// Longer timeouts are cut to this, since adding them to the clock would overflow.
+pub(crate) const LONGEST_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10 * 365 * 24 * 3600);
