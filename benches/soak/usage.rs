@@ -4,8 +4,9 @@ use std::fmt;
 
 use crate::support::Daemon;
 
-/// What may stay behind for good: each thread's buffers and stack, and tables that have grown.
-const SETTLING_KIB: u64 = 8 << 10;
+/// What each of the hub's working threads may keep for good: the 4 MiB at the top of its heap, and
+/// the pages under its own buffers and under glibc's cache of small blocks.
+const KEPT_PER_THREAD_KIB: u64 = 6 << 10;
 
 #[derive(Default)]
 pub struct Usage {
@@ -41,7 +42,9 @@ impl Usage {
 
     pub fn is_back_to(&self, start: &Self) -> bool {
         let counts = |usage: &Self| (usage.clients, usage.tasks, usage.descriptors, usage.queued_bytes);
-        counts(self) == counts(start) && self.memory_kib <= start.memory_kib + SETTLING_KIB
+        let cores = std::thread::available_parallelism().unwrap().get() as u64;
+        let threads = cores + cores.div_ceil(2);
+        counts(self) == counts(start) && self.memory_kib <= start.memory_kib + threads * KEPT_PER_THREAD_KIB
     }
 }
 

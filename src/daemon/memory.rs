@@ -1,6 +1,7 @@
 //! Gives freed memory back to the system. glibc does so by itself only at the top of a heap, so a
 //! hub would stay as large as its busiest moment made it.
 
+use std::ffi::c_int;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,9 +12,23 @@ const LOOK_EVERY: Duration = Duration::from_secs(5);
 const PER_TASK: isize = 10 << 10;
 const WORTH_TRIMMING: isize = 1 << 20;
 
-#[allow(unsafe_code, reason = "it takes no pointer, locks what it touches, and no safe crate offers it")]
+/// Room for a few of the largest messages. With 1 MiB, those cost twice the processor time in page faults.
+const KEPT_PER_THREAD: c_int = 4 << 20;
+
+#[allow(unsafe_code, reason = "they take no pointer, lock what they touch, and no safe crate offers them")]
 unsafe extern "C" {
-    safe fn malloc_trim(keep: usize) -> std::ffi::c_int;
+    safe fn malloc_trim(keep: usize) -> c_int;
+    safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
+}
+
+/// A trim does not reach the top of a thread's heap, and glibc's own limit for that grows with the
+/// largest buffer ever freed, up to 64 MiB (mallopt(3)). Call this before any thread starts.
+pub(super) fn limit_what_threads_keep() {
+    const M_TRIM_THRESHOLD: c_int = -1;
+    const M_MMAP_THRESHOLD: c_int = -3;
+    for parameter in [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD] {
+        let _a_refusal_leaves_the_default = mallopt(parameter, KEPT_PER_THREAD);
+    }
 }
 
 /// A trim holds up allocation while it walks the heaps, so a steady load must not cause one after another.

@@ -26,6 +26,8 @@ use crate::transport::{SetupError, authority};
 const BAD_CONFIG: u8 = 78;
 
 pub(super) fn run(source: Source, admin_socket: &admin::Place) -> ExitCode {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    super::memory::limit_what_threads_keep();
     let inherited = listen::inherited();
     let config = source.load();
     let log_settings = config.as_ref().map(|config| config.log.clone()).unwrap_or_default();
