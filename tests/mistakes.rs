@@ -39,7 +39,7 @@ async fn a_message_that_misses_says_whom_and_what_to_change() {
     member.join("team").await.unwrap();
 
     hub.bhclient(&["send", "g.team/x", "hi"]).await.assert_fails(1, "it does not receive at that endpoint");
-    hub.bhclient(&["send", "--confirm", "g.team", "hi"]).await.assert_fails(1, "(--any)");
+    hub.bhclient(&["send", "--confirm", "g.team", "hi"]).await.assert_fails(2, "(--any)");
     hub.bhclient(&["request", "g.team/x", "hi"]).await.assert_fails(1, "no reply from g.team/x: NO_SERVICE");
 }
 

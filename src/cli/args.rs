@@ -128,6 +128,9 @@ impl Args {
         if args.roger_no.is_some() && args.command.is_some() {
             wrong("--roger_no goes with the console, which takes no command");
         }
+        if matches!(&args.command, Some(Command::Send(send)) if send.asks_a_whole_group_to_confirm()) {
+            wrong("a whole group cannot confirm; send to one member (--any)");
+        }
         args
     }
 }

@@ -64,6 +64,10 @@ fn recipients(text: &str) -> Result<Recipients, AddressError> {
 }
 
 impl Options {
+    pub(super) fn asks_a_whole_group_to_confirm(&self) -> bool {
+        self.confirm && !self.any && self.to.0.iter().any(|to| to.group().is_some())
+    }
+
     fn sender(&self, client: &Client, to: &Address) -> Sender {
         let mut sender = client.to(to).timeout(self.wait);
         if !self.no_wait {
@@ -90,9 +94,6 @@ struct Started {
 }
 
 pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
-    if options.confirm && !options.any && options.to.0.iter().any(|to| to.group().is_some()) {
-        return Err(Failure::Other("a whole group cannot confirm; send to one member (--any)".into()));
-    }
     let client = hub.connect().await?;
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);
