@@ -185,7 +185,10 @@ impl FromStr for Address {
         let wrong =
             || AddressError::new(text, "an address: 42, c.HUB.42, k.HASH or g.NAME, and perhaps /endpoint");
         let number = |digits: &str| digits.parse().map(ClientId).map_err(|_| wrong());
+        let key =
+            |spelling: &str| spelling.parse().map(|key| Self::new(spelling, Target::Key(key), endpoint));
         Ok(match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
+            _ if recipient.ends_with(char::is_whitespace) => return Err(wrong()),
             None => number(recipient).map(|id| Self::new(id, Target::Client(id), endpoint))?,
             Some(("c", _, Some((hub, id)))) if is_hub_name(hub) => {
                 number(id).map(|id| Self::new(format_args!("c.{hub}.{id}"), Target::Client(id), endpoint))?
@@ -193,11 +196,9 @@ impl FromStr for Address {
             Some(("g", name, _)) => {
                 check_group(name).map(|()| Self::new(recipient, Target::Group, endpoint))?
             }
-            Some(("k", _, None)) => Self::new(recipient, Target::Key(recipient.parse()?), endpoint),
+            Some(("k", _, None)) => key(recipient)?,
             // A key is the same at every hub.
-            Some(("k", _, Some((hub, hash)))) if is_hub_name(hub) => {
-                format!("k.{hash}/{endpoint}").parse()?
-            }
+            Some(("k", _, Some((hub, hash)))) if is_hub_name(hub) => key(&format!("k.{hash}"))?,
             _ => return Err(wrong()),
         })
     }

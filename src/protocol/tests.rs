@@ -155,8 +155,11 @@ fn addresses_read_back_as_they_print() {
         "k.short",
         "7/a b",
         &format!("g.{}", "a".repeat(65)),
+        &format!("{key}\r/x"),
+        &key.to_string().replace("k.", "k.hub.hub."),
+        &"k.".repeat(500_000),
     ] {
-        assert!(text.parse::<Address>().is_err(), "{text}");
+        assert!(text.parse::<Address>().is_err(), "{text:.80}");
     }
     assert_eq!(Status::from_code(99).to_string(), "STATUS_99");
 }

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use crate::testing::{hex, seeded};
 
-fn inputs() -> impl Strategy<Value = Vec<u8>> {
+fn words() -> Vec<Vec<u8>> {
     let unescape = |word: &str| {
         let mut parts = word.split("\\x");
         let plain = parts.next().unwrap().into();
@@ -13,7 +13,11 @@ fn inputs() -> impl Strategy<Value = Vec<u8>> {
     };
     let words =
         include_str!("../dictionary").lines().filter_map(|line| line.strip_prefix('"')?.strip_suffix('"'));
-    let piece = prop_oneof![prop::sample::select(Vec::from_iter(words.map(unescape))), any::<Vec<u8>>()];
+    words.map(unescape).collect()
+}
+
+fn inputs() -> impl Strategy<Value = Vec<u8>> {
+    let piece = prop_oneof![prop::sample::select(words()), any::<Vec<u8>>()];
     prop::collection::vec(piece, 0..12).prop_map(|pieces| pieces.concat())
 }
 
@@ -27,3 +31,16 @@ macro_rules! checks {
 }
 
 checks!(address borrowed client hub json link notation scan sealed spot websocket);
+
+/// The fuzzer's inputs are too short to show a parser that calls itself once for each repeat.
+#[test]
+fn a_word_repeated_at_length_overflows_no_stack() {
+    use super::*;
+    for word in words() {
+        let input = word.repeat((64 << 10) / word.len());
+        [address::check, borrowed::check, json::check, scan::check, spot::check]
+            .iter()
+            .for_each(|check| check(&input));
+        crate::cbor::Notation::new(&input[..]).take(4).for_each(drop);
+    }
+}

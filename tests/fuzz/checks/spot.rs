@@ -43,7 +43,11 @@ async fn session(packets: impl Iterator<Item = &[u8]>) {
     (peer.key, peer.spot) = (Some(key), Some(id));
     let served = tokio::spawn(hub.serve(spot, peer));
 
-    packets.for_each(|packet| client.queue(Data::Binary, true, packet));
+    let mut longest = 0;
+    for packet in packets {
+        longest = longest.max(packet.len());
+        client.queue(Data::Binary, true, packet);
+    }
     poll_fn(|cx| client.poll_flush(cx)).await.unwrap();
     settle().await;
     let _the_hub_may_have_closed = poll_fn(|cx| client.poll_close(cx)).await;
@@ -51,7 +55,11 @@ async fn session(packets: impl Iterator<Item = &[u8]>) {
         FromHub::parse(&packet).unwrap();
     }
     // Anything else means that the hub could not write one of its own frames as a packet.
-    assert!(matches!(served.await.unwrap().name(), "client_closed" | "malformed"));
+    let reason = served.await.unwrap().name();
+    assert!(
+        matches!((reason, longest), ("client_closed" | "malformed", _) | ("frame_too_large", 65_536..)),
+        "{reason}"
+    );
     assert!(hub.holds_nothing());
 }
 
