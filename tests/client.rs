@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bhub::protocol::Encoding;
 use bhub::{Client, ClientId, ErrorKind, Inbox, Status};
+use ciborium::cbor;
 use support::*;
 use tokio::time::{Instant, timeout};
 
@@ -173,4 +174,27 @@ async fn keys_addresses_and_errors_convert_as_applications_need() {
     };
     let (reply, ()) = tokio::join!(client.request(&own, bhub::cbor::Item::encode(&own).unwrap()), serving);
     assert_eq!(reply.unwrap_err().remote_text(), Some("not today"));
+}
+
+/// A request at an endpoint that is not open, whose answer goes to a name of this length.
+fn unwanted_request(name: usize) -> Vec<u8> {
+    encoded(cbor!({ "bhubver" => 1, "id" => 0, "MI" => {
+        "src" => 2, "ret" => "a".repeat(name), "ept" => "shut", "ttl" => 1, "flg" => 12,
+        "msg" => ciborium::Value::Bytes(Vec::new()),
+    } }))
+}
+
+#[tokio::test]
+async fn a_hub_cannot_fill_a_client_with_long_names_or_with_answers_that_it_never_reads() {
+    for (name, why) in [(257, "too long"), (250, "reads no answer")] {
+        let (_client, mut inbox, mut server) = scripted().await;
+        let requests = unwanted_request(name).repeat(1000);
+        for _ in 0..200 {
+            if tokio::io::AsyncWriteExt::write_all(&mut server.stream, &requests).await.is_err() {
+                break;
+            }
+        }
+        let error = soon(inbox.recv()).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Protocol && error.to_string().contains(why), "{error}");
+    }
 }

@@ -25,7 +25,7 @@ impl Flow {
         let numbers = futures_util::stream::iter((0..).take_while(|_| !self.stop.get()));
         let started = numbers.then(async |number| (number, to.start(numbered(number)).await));
         let sending = started
-            .map(async |(number, receipt)| receipt.ok()?.await.ok().map(|_| number))
+            .map(|(number, receipt)| async move { receipt.ok()?.await.ok().map(|_| number) })
             .buffered(100)
             .for_each(|number| {
                 confirmed.extend(number);

@@ -183,3 +183,68 @@ async fn a_json_client_is_told_of_a_largest_payload_that_fits_in_a_frame() {
     client.send(&client.address(), vec![0; largest]).await.unwrap();
     assert!(largest > 800 << 10 && inbox.recv().await.unwrap().payload().len() == largest);
 }
+
+fn post(body: Result<ciborium::Value, ciborium::value::Error>) -> Vec<u8> {
+    encoded(cbor!({ "bhubver" => 1, "id" => 1, "ms" => body.unwrap() }))
+}
+
+/// A client that has said hello, is in the group `all`, and takes requests.
+async fn greeted(hub: &Embedded) -> (Raw, bhub::ClientId) {
+    let (mut raw, id, _) = hub.raw();
+    for (command, body) in
+        [("hi", cbor!({})), ("op", cbor!({ "req" => true })), ("jn", cbor!({ "grp" => "all" }))]
+    {
+        raw.request(command, body).await;
+        assert!(raw.frame().await["ER"].is_null());
+    }
+    (raw, id)
+}
+
+#[tokio::test(start_paused = true)]
+async fn receipts_that_a_sender_does_not_read_stay_charged_and_all_come_in_the_end() {
+    for leaving in [false, true] {
+        let hub = Embedded::new(|limits| (limits.messages_per_second, limits.queue) = (0, 16 << 10));
+        let mut members = Vec::new();
+        for _ in 0..100 {
+            members.push(greeted(&hub).await);
+        }
+        let (mut sender, _) = greeted(&hub).await;
+        let message = post(cbor!({ "dst" => "g.all", "flg" => 4, "wai" => 1000 }));
+        sender.send(message.repeat(4000)).await;
+        sleep(Duration::from_secs(2)).await;
+        let owing = hub.0.stats().queued_bytes;
+        if leaving {
+            sender.stream.shutdown().await.unwrap();
+        }
+        let start = Instant::now();
+        for _ in 0..4000 {
+            let receipt = sender.frame().await["MS"].take();
+            let missed = receipt["csm"].as_object().map_or(0, |missed| missed.len() as u64);
+            assert_eq!(receipt["cnt"].as_u64().unwrap() + missed, 100);
+        }
+        assert_eq!(start.elapsed(), Duration::ZERO);
+        assert!(hub.0.stats().queued_bytes < owing);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn looking_for_awaited_messages_to_forget_counts_towards_the_rate() {
+    let hub = Embedded::new(|limits| limits.messages_per_second = 5000);
+    let ((mut sender, _), (_silent, to)) = (greeted(&hub).await, greeted(&hub).await);
+    let ask = |serial: u128, flags: u8| {
+        let id = ciborium::Value::Bytes(serial.to_be_bytes().into());
+        post(cbor!({ "dst" => to.to_string(), "mid" => id, "flg" => flags, "ttl" => 3_600_000 }))
+    };
+    let mut status = async |frame| {
+        sender.send(frame).await;
+        sender.frame().await["MS"]["sta"].take()
+    };
+    for serial in 0..4096 {
+        assert_eq!(status(ask(serial, 12)).await, 0);
+    }
+    let start = Instant::now();
+    for _ in 0..200 {
+        assert_eq!(status(ask(4096, 4)).await, 2);
+    }
+    assert!(start.elapsed() > Duration::from_secs(4));
+}

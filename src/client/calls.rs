@@ -116,6 +116,8 @@ enum Phase {
 struct State {
     phase: Phase,
     unwritten: Vec<u8>,
+    /// How much of that is the library's own, which does not wait for room.
+    told: usize,
     /// Counts requests. The low half is a request's id.
     serial: u64,
     /// Requests before this one have gone to the stream.
@@ -136,6 +138,8 @@ pub(super) struct Agenda {
     /// The application will start no more requests.
     pub(super) closing: bool,
     pub(super) all_taken: bool,
+    /// The bytes of the library's own answers that the stream has not taken.
+    pub(super) told: usize,
 }
 
 impl State {
@@ -178,7 +182,7 @@ impl State {
     }
 
     fn fail_all(&mut self, error: &Error) {
-        self.unwritten = Vec::new();
+        (self.unwritten, self.told) = (Vec::new(), 0);
         for (_, slot) in std::mem::take(&mut self.slots) {
             let error = error.clone().in_doubt(slot.serial < self.taken);
             self.finish(slot, Err(error));
@@ -191,6 +195,7 @@ impl Calls {
         let state = State {
             phase: Phase::Down(Error::closed()),
             unwritten: Vec::new(),
+            told: 0,
             serial: 0,
             taken: 0,
             salt: random(),
@@ -245,7 +250,9 @@ impl Calls {
     pub(super) fn tell(&self, write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>) {
         let mut state = self.state.lock();
         if matches!(state.phase, Phase::Up | Phase::Restoring(_)) {
+            let before = state.unwritten.len();
             let _nobody_waits_for_it = state.write(self.encoding, write);
+            state.told += state.unwritten.len() - before;
         }
     }
 
@@ -334,12 +341,17 @@ impl Calls {
         }
         if out.is_empty() {
             std::mem::swap(out, &mut state.unwritten);
-            state.taken = state.serial;
+            (state.taken, state.told) = (state.serial, 0);
             if out.len() >= MOST_UNWRITTEN {
                 self.changed.notify_waiters();
             }
         }
-        Agenda { next_due: state.next_due, closing: state.closing, all_taken: state.unwritten.is_empty() }
+        Agenda {
+            next_due: state.next_due,
+            closing: state.closing,
+            all_taken: state.unwritten.is_empty(),
+            told: state.told,
+        }
     }
 
     /// Hands each of the hub's answers to the call with its id. One that came too late has no call.

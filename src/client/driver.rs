@@ -85,6 +85,9 @@ impl Driver {
         };
 
         let agenda = self.shared.calls.attend(cx.waker(), now, &mut self.output);
+        if agenda.told as u64 > self.shared.credit.most_answers() {
+            return Poll::Ready(Error::new(ErrorKind::Protocol, "the hub keeps asking, and reads no answer"));
+        }
         if matches!(self.writing, Writing::Open) {
             // Some hubs drop unsent answers when they see the end of the stream, so those come first.
             let finished = agenda.closing && agenda.next_due.is_none() && agenda.all_taken;

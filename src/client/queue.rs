@@ -88,6 +88,11 @@ impl Credit {
         Self { limit: limit.min(1 << 60), state: Mutex::default() }
     }
 
+    /// More bytes than it takes to answer all that a hub may send before it reads again.
+    pub(super) fn most_answers(&self) -> u64 {
+        2 * self.limit + (16 << 20)
+    }
+
     /// The credit that a new connection starts with.
     pub(super) fn open(&self) -> u64 {
         let mut state = self.state.lock();

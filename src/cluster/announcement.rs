@@ -71,7 +71,7 @@ impl Announcement {
             tracing::warn!(
                 "hub {} speaks versions {:?} between hubs, and this one only {VERSION}",
                 self.number,
-                self.versions
+                &self.versions[..self.versions.len().min(16)]
             );
         }
         self.joined.is_some()

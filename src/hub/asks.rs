@@ -22,6 +22,9 @@ const BATCH: usize = 16;
 /// confirmation is never refused.
 pub(super) const SMALL_RESPONSE: usize = 512;
 
+/// Looking through this many for some to forget costs about as much as carrying a message.
+const SWEPT_PER_MESSAGE: usize = 32;
+
 const TOO_MANY: Refusal = Refusal(Status::NO_BUFFER, "too many of your messages await responses");
 
 #[derive(Default)]
@@ -62,11 +65,11 @@ fn with_books<R>(turn: &Turn<'_>, of: ClientId, change: impl FnOnce(&mut Books) 
 
 /// Notes that the turn's client awaits responses to these messages. It must come before they are
 /// queued, or a response could get here first.
-pub(super) fn begin(turn: &Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), Refusal> {
+pub(super) fn begin(turn: &mut Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), Refusal> {
     let (asker, budget, limits) = (turn.member.id, &turn.hub.budget, &turn.rules.limits);
     let room = budget.outbox_limit(limits).checked_sub(turn.member.outbox.replies_held()).ok_or(TOO_MANY)?;
     let most = budget.most_awaited(limits).min(room / SMALL_RESPONSE).max(BATCH);
-    let mut expired = Vec::new();
+    let (mut expired, mut swept) = (Vec::new(), 0);
     let noted = with_books(turn, asker, |books| {
         for id in ids {
             if books.awaited.get(id).is_some_and(|old| ask.optional || old.expires <= turn.now) {
@@ -74,6 +77,7 @@ pub(super) fn begin(turn: &Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), 
             }
         }
         if ask.optional && books.awaited.len() >= most {
+            swept = books.awaited.len();
             let mut expiries = Vec::from_iter(books.awaited.values().map(|ask| ask.expires));
             let middle = *expiries.select_nth_unstable(books.awaited.len() / 2).1;
             expired.extend(books.awaited.extract_if(|_, ask| ask.optional && ask.expires <= middle));
@@ -88,6 +92,7 @@ pub(super) fn begin(turn: &Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), 
         books.next_expiry = Some(books.next_expiry.map_or(ask.expires, |next| next.min(ask.expires)));
         Ok(())
     });
+    turn.work += (swept / SWEPT_PER_MESSAGE) as u64;
     forget(turn, expired);
     noted.unwrap_or(Err(Refusal::CLOSING))?;
     with_books(turn, ask.answerer, |books| books.owed.extend(ids.iter().map(|&id| (id, asker))));

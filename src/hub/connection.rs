@@ -15,6 +15,7 @@ use super::inbound::Inbound;
 use super::limits::deadline;
 use super::member::Member;
 use super::outbound::{Outbound, Written};
+use super::parking::receipts;
 use super::standing::Standing;
 use super::turn::Turn;
 use super::{CloseReason, Shared};
@@ -180,6 +181,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         }
         match self.poll_write(cx, turn) {
             Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
+            Poll::Ready(Ok(Written::Everything)) if self.standing.parking.owes_receipts() => {
+                cx.waker().wake_by_ref()
+            }
             Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
             Poll::Ready(Err(close)) => {
                 let stalled = close.reason == CloseReason::Stalled;
@@ -213,9 +217,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
 
     fn poll_draining(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
         let (encoding, responses) = (self.inbound.encoding(), &mut self.outbound.responses);
-        self.standing.parking.attend(turn, &mut |delivery| delivery.conclude(encoding, responses));
+        self.standing.parking.attend(turn, &mut receipts(turn.size, encoding, responses));
         match ready!(self.poll_write(cx, turn)) {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
+            Ok(Written::Everything) if self.standing.parking.owes_receipts() => {
+                self.enter(Phase::Draining, cx)
+            }
             // Receipts are still to come from other hubs.
             Ok(Written::Everything) if !self.standing.parking.is_empty() => Poll::Pending,
             Ok(Written::Everything) => {

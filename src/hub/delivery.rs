@@ -15,7 +15,7 @@ use super::reception::{Needs, Refusal};
 use super::turn::Turn;
 use crate::protocol::message::Failures;
 use crate::protocol::post::{Flags, MessageId, SendResponse};
-use crate::protocol::{Address, ClientId, Encoding, Status, Target, borrowed};
+use crate::protocol::{Address, ClientId, Encoding, Fault, Status, Target, borrowed};
 
 #[derive(Default)]
 pub(super) struct Delivery {
@@ -149,7 +149,7 @@ impl Delivery {
     /// The block crosses once for all its recipients on that hub, and does any waiting there.
     fn forward(
         &self,
-        turn: &Turn<'_>,
+        turn: &mut Turn<'_>,
         block: &Block,
         (home, to): (u16, &[ClientId]),
         patience: Duration,
@@ -191,7 +191,7 @@ impl Delivery {
         Ok((report, answered.map(|(_, ask)| ask)))
     }
 
-    fn begin_asking(&self, turn: &Turn<'_>, answerer: ClientId, delay: Duration) -> Result<(), Refusal> {
+    fn begin_asking(&self, turn: &mut Turn<'_>, answerer: ClientId, delay: Duration) -> Result<(), Refusal> {
         if self.ttl == 0 {
             return Ok(());
         }
@@ -211,7 +211,7 @@ impl Delivery {
     pub(super) fn collect_reports(&mut self, turn: &mut Turn<'_>) {
         let mut abroad = std::mem::take(&mut self.abroad);
         abroad.retain_mut(|Forwarded { to, report, answered }| {
-            let Outcome { reached, failures, why } = match report.try_recv() {
+            let Outcome { reached, mut failures, why } = match report.try_recv() {
                 Ok(outcome) => outcome,
                 Err(TryRecvError::Empty) => return true,
                 Err(TryRecvError::Closed) => {
@@ -220,13 +220,15 @@ impl Delivery {
                     Outcome::missing(to, UNREACHABLE)
                 }
             };
-            self.outcome.reached += reached;
-            for (recipient, status) in failures {
+            // The other hub is believed only about those that it was given.
+            self.outcome.reached += reached.min(to.len() as u64);
+            let why = &why[..why.floor_char_boundary(Fault::LONGEST_TEXT)];
+            for (recipient, status) in to.iter().filter_map(|recipient| failures.remove_entry(recipient)) {
                 self.stop_asking(turn, recipient);
                 if let (Some(ask), Some(&id)) = (answered.take(), self.ids.first()) {
                     asks::restore(turn, recipient, id, ask);
                 }
-                self.fail(turn, recipient, status, why.clone());
+                self.fail(turn, recipient, status, why.to_owned().into());
             }
             false
         });

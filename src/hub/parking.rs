@@ -12,14 +12,31 @@ use super::block::Block;
 use super::delivery::{Before, Delivery};
 use super::reception::Refusal;
 use super::turn::Turn;
-use crate::protocol::{ClientId, Status};
+use crate::protocol::{ClientId, Encoding, Status};
 
 /// The pause between tries doubles from the first to the second while nothing moves.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
+/// The pause is also at least this for each recipient that was tried, so that trying takes a small
+/// share of the time however much waits.
+const PAUSE_PER_OFFER: Duration = Duration::from_micros(2);
+
 /// Takes a delivery that is settled for all its recipients.
 pub(super) type Conclude<'a> = &'a mut dyn FnMut(&mut Delivery);
+
+/// The same, but false if it must be offered again later.
+pub(super) type TryConclude<'a> = &'a mut dyn FnMut(&mut Delivery) -> bool;
+
+/// Writes receipts while `out` has room. Each names all who were missed, so together they can be far
+/// larger than the messages, which stay parked and charged meanwhile.
+pub(super) fn receipts(
+    room: usize,
+    encoding: Encoding,
+    out: &mut Vec<u8>,
+) -> impl FnMut(&mut Delivery) -> bool {
+    move |delivery| (out.len() < room).then(|| delivery.conclude(encoding, out)).is_some()
+}
 
 /// Nearly always empty, and then no more than a pointer.
 #[derive(Default)]
@@ -35,6 +52,8 @@ struct Lot {
     hasty: usize,
     /// When to try again, and the pause that led there.
     next_try: Option<(Instant, Duration)>,
+    /// Whether any is settled, and its receipts have been put off.
+    owes_receipts: bool,
 }
 
 struct Parked {
@@ -47,6 +66,11 @@ struct Parked {
 impl Parking {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_none()
+    }
+
+    /// Whether [`Self::attend`] has more to write, once there is room.
+    pub(super) fn owes_receipts(&self) -> bool {
+        self.0.as_ref().is_some_and(|lot| lot.owes_receipts)
     }
 
     /// Past this the sender is not read. The library stays below it, unless the hub is short of memory.
@@ -97,28 +121,32 @@ impl Parking {
     }
 
     /// Takes in reports, tries again if it is time, and concludes all that is settled.
-    pub(super) fn attend(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
+    pub(super) fn attend(&mut self, turn: &mut Turn<'_>, conclude: TryConclude<'_>) {
         let Some(lot) = &mut self.0 else { return };
         if let Some((_, pause)) = lot.next_try.filter(|(moment, _)| turn.has_reached(*moment)) {
+            let offers: usize = lot.parked.iter().map(|parked| parked.delivery.to.len()).sum();
             let pause = if lot.retry(turn) { SHORTEST_PAUSE } else { LONGEST_PAUSE.min(2 * pause) };
+            let pause = pause.max(PAUSE_PER_OFFER * offers as u32);
             lot.next_try = (!lot.behind.is_empty()).then_some((turn.now + pause, pause));
             lot.next_try.into_iter().for_each(|(moment, _)| turn.wake_at(moment));
         }
+        lot.owes_receipts = false;
         lot.parked.retain_mut(|Parked { delivery, cost, .. }| {
             delivery.collect_reports(turn);
             let settled = delivery.to.is_empty() && delivery.abroad.is_empty();
-            if settled {
-                *if delivery.wait == 0 { &mut lot.hasty } else { &mut lot.patient } -= *cost;
-                turn.hub.budget.change_queued(turn.member.id, -(*cost as isize), &turn.rules.limits);
-                conclude(delivery);
+            if !(settled && conclude(delivery)) {
+                lot.owes_receipts |= settled;
+                return true;
             }
-            !settled
+            *if delivery.wait == 0 { &mut lot.hasty } else { &mut lot.patient } -= *cost;
+            turn.hub.budget.change_queued(turn.member.id, -(*cost as isize), &turn.rules.limits);
+            false
         });
         self.0.take_if(|lot| lot.parked.is_empty());
     }
 
     /// The sender is leaving, so nothing waits for room any longer. Reports may still come.
-    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
+    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, conclude: TryConclude<'_>) {
         for Parked { delivery, .. } in self.0.iter_mut().flat_map(|lot| &mut lot.parked) {
             for recipient in std::mem::take(&mut delivery.to) {
                 delivery.refused(

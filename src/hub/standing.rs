@@ -11,7 +11,7 @@ use super::access::Right;
 use super::federation::Profile;
 use super::groups::notice;
 use super::limits::deadline;
-use super::parking::Parking;
+use super::parking::{Parking, receipts};
 use super::reception::Reception;
 use super::turn::Turn;
 use super::{CloseReason, asks};
@@ -155,7 +155,7 @@ impl Standing {
             return Err(CloseReason::Denied);
         }
 
-        self.parking.attend(turn, &mut |delivery| delivery.conclude(encoding, out));
+        self.parking.attend(turn, &mut receipts(turn.size, encoding, out));
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
         asks::expire(turn);
         // A program may pause for as long as it likes, until the room that it takes is needed.
@@ -196,7 +196,7 @@ impl Standing {
         if let Some(key) = turn.member.key().filter(|_| self.holds_since.take().is_some()) {
             hub.keys.remove(key, id);
         }
-        self.parking.give_up(turn, &mut |delivery| delivery.conclude(encoding, out));
+        self.parking.give_up(turn, &mut receipts(turn.size, encoding, out));
         if let Some(greeted) = &mut self.greeted {
             std::mem::take(&mut greeted.watched).iter().for_each(|group| hub.groups.unwatch(group, id));
             std::mem::take(&mut greeted.joined).iter().for_each(|group| hub.groups.leave(turn, group, id));

@@ -55,7 +55,7 @@ pub(crate) struct Fault {
 
 impl Fault {
     /// Decoders quote their input, and an answer must not grow with the mistake.
-    const LONGEST_TEXT: usize = 300;
+    pub(crate) const LONGEST_TEXT: usize = 300;
 
     pub(crate) fn new(kind: FaultKind, text: impl Into<String>) -> Self {
         let mut text = text.into();

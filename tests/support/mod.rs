@@ -23,7 +23,7 @@ pub use process::{Finished, Running};
 use tokio::io::DuplexStream;
 use tokio::task::JoinHandle;
 pub use web::{WEB, WebSocket, close_of, http, next_message};
-pub use wire::{IDENTIFY, Raw, hex, relay_frame};
+pub use wire::{IDENTIFY, Raw, encoded, hex, relay_frame};
 
 /// Far longer than anything takes, so that only a hang reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -13,12 +13,16 @@ pub fn hex(digits: &str) -> Vec<u8> {
     (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap()).collect()
 }
 
-pub fn relay_frame(id: u32, to: &[u64], payload: &[u8]) -> Vec<u8> {
-    let frame =
-        cbor!({ "bhubver" => 1, "id" => id, "rr" => { "dst" => to, "msg" => Value::Bytes(payload.into()) } });
+pub fn encoded(frame: Result<Value, ciborium::value::Error>) -> Vec<u8> {
     let mut bytes = Vec::new();
     ciborium::into_writer(&frame.unwrap(), &mut bytes).unwrap();
     bytes
+}
+
+pub fn relay_frame(id: u32, to: &[u64], payload: &[u8]) -> Vec<u8> {
+    encoded(
+        cbor!({ "bhubver" => 1, "id" => id, "rr" => { "dst" => to, "msg" => Value::Bytes(payload.into()) } }),
+    )
 }
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -41,13 +45,7 @@ impl Raw {
 
     /// Sends a command with id 1.
     pub async fn request(&mut self, command: &str, body: Result<Value, ciborium::value::Error>) {
-        let mut bytes = Vec::new();
-        ciborium::into_writer(
-            &cbor!({ "bhubver" => 1, "id" => 1, command => body.unwrap() }).unwrap(),
-            &mut bytes,
-        )
-        .unwrap();
-        self.send(bytes).await;
+        self.send(encoded(cbor!({ "bhubver" => 1, "id" => 1, command => body.unwrap() }))).await;
     }
 
     pub async fn expect(&mut self, bytes: impl AsRef<[u8]>) {

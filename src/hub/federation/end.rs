@@ -78,7 +78,7 @@ impl LinkEnd {
         Vec::from_iter(self.lagging.keys().copied()).into_iter().for_each(|id| self.tell_backlog(id));
         for id in std::mem::take(&mut self.busy) {
             self.act_for(id, |stand_in, turn, link| {
-                stand_in.parking.attend(turn, &mut |delivery| report(link, delivery));
+                stand_in.parking.attend(turn, &mut reporter(link));
                 asks::expire(turn);
             });
         }
@@ -187,7 +187,7 @@ impl LinkEnd {
             turn.hub.registry.remove(id);
             link.clients.fetch_sub(1, Relaxed);
             turn.member.key().into_iter().for_each(|key| turn.hub.keys.remove(key, id));
-            stand_in.parking.give_up(turn, &mut |delivery| report(link, delivery));
+            stand_in.parking.give_up(turn, &mut reporter(link));
             stand_in.regroup(turn, BTreeSet::new());
             asks::abandon(turn);
         });
@@ -199,6 +199,9 @@ impl LinkEnd {
         let address =
             address.map(|address| address.parse()).transpose().map_err(|_| "it sent a malformed address")?;
         let block = Block::unpacked(commands, weight).ok_or("it sent a malformed block")?;
+        if !ids.is_empty() && to.len() > 1 {
+            return Err("it sent a request or a response to several recipients");
+        }
         to.retain(|&recipient| self.federation.home_of(recipient).is_none());
         let picked = to.first().copied().filter(|_| flags.has(Flags::ANY));
         let mut delivery = Delivery {
@@ -234,6 +237,14 @@ fn report(link: &Link, delivery: &mut Delivery) {
         std::mem::take(&mut delivery.outcome),
     )
     .encode()]);
+}
+
+/// A report is small, so none is put off.
+fn reporter(link: &Link) -> impl FnMut(&mut Delivery) -> bool {
+    |delivery| {
+        report(link, delivery);
+        true
+    }
 }
 
 impl StandIn {

@@ -146,9 +146,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
                 Some(_) => None,
                 None => self.read_header()?,
             };
+            self.frames_read += u32::from(progress.is_some());
             match progress {
                 Some(OpCode::Control(Control::Pong)) => return Poll::Ready(Ok(Incoming::Pong)),
-                Some(_) => self.frames_read += 1,
+                Some(_) => {}
                 None => self.reading = ready!(self.poll_fill(cx))?,
             }
         }

@@ -74,10 +74,7 @@ pub fn check(input: &[u8]) {
                     continue;
                 }
                 Said::Bytes(bytes) => bytes.to_vec(),
-                said => {
-                    let record = record(&said, &world).unwrap();
-                    [&(record.len() as u32).to_be_bytes()[..], &record].concat()
-                }
+                said => framed(&said, &world),
             };
             if link.write(&bytes).is_err() {
                 drop(link);
@@ -110,6 +107,11 @@ fn check_announcement(bytes: &[u8]) {
         assert!(objection.is_none_or(|text| !text.contains(char::is_control)));
         assert_eq!(Announcement::decode(&other.encode()).unwrap().encode(), other.encode());
     }
+}
+
+fn framed(said: &Said<'_>, world: &World) -> Vec<u8> {
+    let record = record(said, world).unwrap();
+    [&(record.len() as u32).to_be_bytes()[..], &record].concat()
 }
 
 /// Spelled out here, and not through the hub's own types, so that it may break their rules.
@@ -155,4 +157,26 @@ fn record(said: &Said<'_>, world: &World) -> Result<Vec<u8>, ciborium::value::Er
     let mut bytes = Vec::new();
     ciborium::into_writer(&record, &mut bytes).unwrap();
     Ok([bytes, tail].concat())
+}
+
+#[test]
+fn a_request_to_several_recipients_ends_the_link() {
+    let few = || Few::arbitrary(&mut arbitrary::Unstructured::new(&[0])).unwrap();
+    let taken = [1, 2].map(|recipients| {
+        on_virtual_clock(async {
+            let (world, to, ids) = (World::new(1), vec![few(); recipients], vec![few()]);
+            let parcel = Said::Parcel {
+                from: few(),
+                to,
+                address: None,
+                flags: 12,
+                ids,
+                times: [0, 1],
+                weight: 0,
+                command: None,
+            };
+            world.link_end(0, 2).write(&framed(&parcel, &world)).is_ok()
+        })
+    });
+    assert_eq!(taken, [true, false]);
 }
