@@ -172,7 +172,7 @@ impl Sorter {
 
     #[inline]
     fn open(&mut self, arrival: &Arrival<'_>) -> Result<Message, String> {
-        if self.last_key.0 != arrival.key {
+        if differ(&self.last_key.0, arrival.key) {
             self.last_key = (arrival.key.to_owned(), arrival.key.parse().ok());
         }
         let mut sender = Contact { id: arrival.from, key: self.last_key.1 };
@@ -191,7 +191,7 @@ impl Sorter {
         if self.shared.sealed_only {
             return Err("it is in the clear, and only sealed messages are taken here".to_owned());
         }
-        if self.last_group.as_deref().unwrap_or_default() != arrival.group {
+        if differ(self.last_group.as_deref().unwrap_or_default(), arrival.group) {
             self.last_group = (!arrival.group.is_empty()).then(|| arrival.group.into());
         }
         let (group, payload) = (self.last_group.clone(), arrival.payload.0.to_vec());
@@ -237,7 +237,7 @@ impl Sorter {
     /// If the endpoint has closed, gives what is needed to tell the sender.
     #[inline]
     fn deliver(&mut self, endpoint: &str, message: Message, weight: u64) -> Result<(), Option<Box<Asked>>> {
-        if self.last_inbox.as_ref().is_none_or(|(last, _)| last != endpoint) {
+        if self.last_inbox.as_ref().is_none_or(|(last, _)| differ(last, endpoint)) {
             let subscriptions = self.shared.subscriptions.lock();
             self.last_inbox =
                 subscriptions.inboxes.get(endpoint).map(|open| (endpoint.to_owned(), open.queue.clone()));
@@ -279,6 +279,13 @@ impl Sorter {
             self.shared.credit.taken(weight, &self.shared.calls);
         }
     }
+}
+
+/// `!=`, but with no `memcmp` of two empty names, which most are. Their pointers dangle, and where
+/// glibc compares with a masked AVX-512 load, that costs as much as the rest of the delivery.
+#[inline]
+fn differ(one: &str, other: &str) -> bool {
+    one.len() != other.len() || (!one.is_empty() && one != other)
 }
 
 /// The answer in a frame, if it holds one. An error ends the connection.
