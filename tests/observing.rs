@@ -5,6 +5,7 @@ mod support;
 use std::os::unix::fs::PermissionsExt;
 
 use bhub::{ClientId, ErrorKind};
+use ciborium::cbor;
 use serde_json::{Value, json};
 use support::*;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -15,6 +16,10 @@ async fn status_shows_listeners_certificates_totals_and_queues() {
     let hub = Daemon::start(&format!("name = \"attic\"\n{GENERATED}[limits]\nqueue = \"64 KiB\"")).await;
     let (sender, _) = hub.client().await;
     let mut slow = hub.raw().await;
+    // With no credit its queue stays at the hub, and cannot drain into the kernel's buffers.
+    slow.request("hi", cbor!({ "win" => 0 })).await;
+    slow.request("op", cbor!({})).await;
+    assert!(slow.frame().await["HI"].is_object() && slow.frame().await["OK"].is_object());
     let accepted = fill(&sender, slow.identify().await).await;
 
     let status = hub.status().await;
