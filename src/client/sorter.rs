@@ -28,9 +28,6 @@ use crate::protocol::{Contact, Envelope, Fault, FaultKind, Framer, KeyId, Status
 /// Room for the largest payload that a hub can be set to carry, even in base64.
 const FRAME_BOUNDS: Bounds = frame_bounds(96 << 20, 32);
 
-/// As much as the borrowed path reads, and more than any endpoint or group has.
-const LONGEST_NAME: usize = 256;
-
 pub(super) struct Sorter {
     shared: Arc<Shared>,
     framer: Framer,
@@ -123,7 +120,7 @@ impl Sorter {
         if let Some(message) = envelope.command::<MessageIndication>()? {
             let arrival = message.borrow();
             // These are kept with the message, and take none of the hub's credit.
-            if arrival.return_to.len().max(arrival.group.len()) > LONGEST_NAME {
+            if arrival.return_to.len().max(arrival.group.len()) > borrowed::LONGEST_NAME {
                 return Err(Error::new(ErrorKind::Protocol, "the hub sent a name that is too long"));
             }
             self.arrival(&arrival);

@@ -49,7 +49,7 @@ impl<'a> Cursor<'a> {
     /// Only as long as an address can be, so that a frame tried again and again costs little.
     #[inline(always)]
     pub(super) fn text(&mut self) -> Option<&'a str> {
-        str::from_utf8(self.string(Major::Text).filter(|text| text.len() <= 256)?).ok()
+        str::from_utf8(self.string(Major::Text).filter(|text| text.len() <= super::LONGEST_NAME)?).ok()
     }
 
     #[inline(always)]

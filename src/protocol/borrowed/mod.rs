@@ -12,6 +12,9 @@ use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
 use cursor::{Cursor, FieldWriter};
 
+/// The longest text that is read in place, which is more than any address, endpoint or group has.
+pub(crate) const LONGEST_NAME: usize = 256;
+
 const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
 const REQUEST: &[u8; 8] = b"\x62rr\xa2\x63dst";
 const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
