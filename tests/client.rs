@@ -198,3 +198,34 @@ async fn a_hub_cannot_fill_a_client_with_long_names_or_with_answers_that_it_neve
         assert!(error.kind() == ErrorKind::Protocol && error.to_string().contains(why), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_list_of_clients_that_repeats_one_or_stands_still_is_a_protocol_error() {
+    use ciborium::{Value, cbor};
+    for (second_page, more) in [(vec![2, 3], false), (vec![4, 3], false), (vec![], true)] {
+        let (near, far) = tokio::io::duplex(4096);
+        let mut server = Raw::new(far);
+        let serving = async {
+            let mut pages = [(vec![1, 2], true), (second_page, more)].into_iter();
+            while let Some(request) = server.next().await {
+                let (key, body) = if request["hi"].is_object() {
+                    let nonce = Value::Bytes(vec![0; 32]);
+                    (
+                        "HI",
+                        cbor!({ "hub" => "hub", "id" => 1, "adm" => true, "rnd" => nonce,
+                        "max" => 1024, "idl" => 60_000, "cmd" => ["hi", "mb"] }),
+                    )
+                } else {
+                    let (ids, more) = pages.next().unwrap();
+                    let members = Vec::from_iter(ids.iter().map(|id| cbor!({ "id" => id }).unwrap()));
+                    ("MB", cbor!({ "mem" => members, "mor" => more }))
+                };
+                let id = request["id"].as_u64();
+                server.send(encoded(cbor!({ "bhubver" => 1, "id" => id, key => body.unwrap() }))).await;
+            }
+        };
+        let listing = async { Client::builder().connect_over(near).await.unwrap().clients().await };
+        let error = tokio::join!(listing, serving).0.unwrap_err();
+        assert!(error.kind() == ErrorKind::Protocol && error.to_string().contains("out of order"), "{error}");
+    }
+}

@@ -176,15 +176,16 @@ impl Client {
             else {
                 return Err(Answer::mismatch());
             };
+            let ids = after.into_iter().chain(members.iter().map(|member| member.id));
+            if !ids.is_sorted_by(|a, b| a < b) || (more && members.is_empty()) {
+                break;
+            }
             contacts.extend(members);
             if !more {
                 return Ok(contacts);
             }
-            if contacts.last().map(|last| last.id) <= after {
-                break;
-            }
         }
-        Err(Error::new(ErrorKind::Protocol, "the hub's list of clients does not end"))
+        Err(Error::new(ErrorKind::Protocol, "the hub's list of clients is out of order, or does not end"))
     }
 
     /// Joins the group of this name, which has no `g.`. Its messages come to this client's inboxes.
