@@ -81,7 +81,7 @@ async fn tell_group(scene: &Scene, client: &Client, serial: u64, payload: Vec<u8
     let members = || scene.rooms.borrow().get(&room).cloned().unwrap_or_default();
     let (before, sender, to_any) =
         (members(), client.to(&format!("g.{room}").parse().unwrap()), fastrand::bool());
-    let outcome = if to_any { sender.any_member() } else { sender }.send(payload).await;
+    let outcome = if to_any { sender.any_member().confirm() } else { sender }.send(payload).await;
     if let (Ok(receipt), false) = (&outcome, to_any) {
         let mut owed = &(&before & &members()) - &HashSet::from([client.id()]);
         for (member, status) in receipt.failures() {
@@ -89,7 +89,7 @@ async fn tell_group(scene: &Scene, client: &Client, serial: u64, payload: Vec<u8
         }
         assert!(receipt.reached() >= owed.len() as u64, "a member of {room} was passed over");
     }
-    scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), false);
+    scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), to_any);
 }
 
 /// Now and then it stops for a while, so that its queue at the hub can fill.
