@@ -1,24 +1,26 @@
 //! One recipient's queue: a lane for each sender, served in turn by deficit round robin.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
 
 use super::block::{Block, QUANTUM};
 use crate::protocol::ClientId;
 
+/// Only senders that have something queued have a lane.
 #[derive(Default)]
 pub(super) struct Lanes {
-    /// Only senders that have something queued.
-    lanes: HashMap<ClientId, Lane>,
-    /// The same senders. The first is being served.
+    /// The lane whose turn it is. Most often it is the only one, and the tables are never touched.
+    serving: Option<Lane>,
+    waiting: HashMap<ClientId, Lane>,
+    /// The senders in `waiting`, in the order of their turns.
     turns: VecDeque<ClientId>,
     /// How far a large first block has reached into the last eighth, which is made up to others.
     overshoot: usize,
 }
 
 struct Lane {
+    from: ClientId,
     blocks: VecDeque<Block>,
     cost: usize,
     /// What the lane may still send in this turn. A large block leaves a debt for later turns.
@@ -27,65 +29,69 @@ struct Lane {
 
 impl Lanes {
     pub(super) fn is_empty(&self) -> bool {
-        self.turns.is_empty()
+        self.serving.is_none()
     }
 
     /// Queues a block, if its sender's share of an outbox that holds `held` of `limit` bytes allows.
     pub(super) fn offer(&mut self, from: ClientId, block: &Block, held: usize, limit: usize) -> bool {
-        let (cost, shared) = (block.cost(), limit - limit / 8);
+        let (cost, shared, senders) = (block.cost(), limit - limit / 8, self.turns.len() + 1);
         self.overshoot = self.overshoot.min(held.saturating_sub(shared));
         let has_reserve = held - self.overshoot < limit;
-        let lane = match self.lanes.entry(from) {
-            Entry::Occupied(lane)
-                if within_share(
-                    lane.get().cost + cost,
-                    self.turns.len(),
-                    shared.saturating_sub(held + cost),
-                ) || (lane.get().cost + cost <= limit / 1024 && has_reserve) =>
+        match self.serving.as_mut().filter(|lane| lane.from == from).or_else(|| self.waiting.get_mut(&from)) {
+            Some(lane)
+                if within_share(lane.cost + cost, senders, shared.saturating_sub(held + cost))
+                    || (lane.cost + cost <= limit / 1024 && has_reserve) =>
             {
-                lane.into_mut()
+                lane.blocks.push_back(block.clone());
+                lane.cost += cost;
             }
             // A sender with nothing queued gets one block in: of any size while the shared part has
             // room, and after that one of ordinary size from the last eighth.
-            Entry::Vacant(lane) if held < shared || (cost <= 2 * QUANTUM && has_reserve) => {
+            None if held < shared || (cost <= 2 * QUANTUM && has_reserve) => {
                 if held < shared {
                     self.overshoot = (held + cost).saturating_sub(shared);
                 }
-                self.turns.push_back(from);
-                lane.insert(Lane { blocks: VecDeque::new(), cost: 0, credit: QUANTUM as isize })
+                self.line_up(Lane { from, blocks: [block.clone()].into(), cost, credit: QUANTUM as isize });
             }
             _ => return false,
-        };
-        lane.blocks.push_back(block.clone());
-        lane.cost += cost;
+        }
         true
     }
 
     /// The next block to deliver, and its sender.
     pub(super) fn pop(&mut self) -> Option<(ClientId, Block)> {
-        loop {
-            let from = *self.turns.front()?;
-            let lane = self.lanes.get_mut(&from)?;
-            if lane.credit <= 0 {
-                lane.credit += QUANTUM as isize;
-                self.turns.rotate_left(1);
-                continue;
-            }
-            let block = lane.blocks.pop_front()?;
-            lane.cost -= block.cost();
-            lane.credit -= block.cost() as isize;
-            if lane.blocks.is_empty() {
-                self.lanes.remove(&from);
-                self.turns.pop_front();
-                if self.turns.capacity() > 4 * self.turns.len().max(2) {
-                    self.lanes.shrink_to_fit();
-                    self.turns.shrink_to_fit();
-                }
-            } else if lane.blocks.capacity() > 4 * lane.blocks.len().max(16) {
-                lane.blocks.shrink_to_fit();
-            }
-            return Some((from, block));
+        while let Some(mut spent) = self.serving.take_if(|lane| lane.credit <= 0) {
+            spent.credit += QUANTUM as isize;
+            self.serve_next();
+            self.line_up(spent);
         }
+        let lane = self.serving.as_mut()?;
+        let (from, block) = (lane.from, lane.blocks.pop_front()?);
+        lane.cost -= block.cost();
+        lane.credit -= block.cost() as isize;
+        if lane.blocks.is_empty() {
+            self.serve_next();
+            if self.turns.capacity() > 4 * self.turns.len().max(2) {
+                self.waiting.shrink_to_fit();
+                self.turns.shrink_to_fit();
+            }
+        } else if lane.blocks.capacity() > 4 * lane.blocks.len().max(16) {
+            lane.blocks.shrink_to_fit();
+        }
+        Some((from, block))
+    }
+
+    fn line_up(&mut self, lane: Lane) {
+        if self.serving.is_none() {
+            self.serving = Some(lane);
+        } else {
+            self.turns.push_back(lane.from);
+            self.waiting.insert(lane.from, lane);
+        }
+    }
+
+    fn serve_next(&mut self) {
+        self.serving = self.turns.pop_front().and_then(|from| self.waiting.remove(&from));
     }
 }
 
