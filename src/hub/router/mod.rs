@@ -98,9 +98,9 @@ enum Needs {
 }
 
 /// Lists the requests, in the order in which those of one frame are carried out. Those marked
-/// `publish` change what other hubs must know of the client.
+/// `then publish` change what other hubs must know of the client.
 macro_rules! requests {
-    ($($key:literal $needs:ident $handler:ident $($then:ident)?,)*) => {
+    ($($key:literal $needs:ident $handler:ident $(then $then:ident)?,)*) => {
         const REQUESTS: &[&str] = &[$($key),*];
 
         impl Router<'_, '_> {
@@ -116,18 +116,18 @@ macro_rules! requests {
 }
 
 requests! {
-    "hi" Nothing hello publish,
-    "pf" Hello prove publish,
+    "hi" Nothing hello then publish,
+    "pf" Hello prove then publish,
     "ir" Nothing identify,
     "lr" Admission list,
     "rr" Admission decoded_relay,
     "pi" Hello ping,
     "ak" Hello acknowledge,
-    "pc" Both publish publish,
-    "op" Both open publish,
-    "sh" Both shut publish,
-    "jn" Both join publish,
-    "lv" Both leave publish,
+    "pc" Both publish then publish,
+    "op" Both open then publish,
+    "sh" Both shut then publish,
+    "jn" Both join then publish,
+    "lv" Both leave then publish,
     "wa" Both watch,
     "uw" Both unwatch,
     "mb" Both members,
