@@ -297,3 +297,28 @@ impl Delivery {
         self.requests.drain(..).for_each(|id| borrowed::write_sent(encoding, id, &response, out));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hub::member::Member;
+    use crate::hub::{Access, Hub, Limits, Peer};
+
+    #[test]
+    fn another_hub_is_believed_only_about_the_recipients_that_it_was_given() {
+        let Hub(hub) = Hub::new("hub", Limits::default(), Access::default()).unwrap();
+        let [sender, reached, missed, stranger] = [1, 2, 3, 4].map(ClientId::new);
+        let (reporter, report) = tokio::sync::oneshot::channel();
+        let mut outcome = Outcome::missing(&[missed, stranger], Refusal::FULL);
+        (outcome.reached, outcome.why) = (u64::MAX, "é".repeat(Fault::LONGEST_TEXT).into());
+        reporter.send(outcome).unwrap();
+
+        let abroad = vec![Forwarded { to: vec![reached, missed], report, answered: None }];
+        let mut delivery = Delivery { abroad, ..Delivery::default() };
+        let sender = Member::new(sender, Peer::default());
+        delivery.collect_reports(&mut Turn::begin(&hub, &hub.rules.load(), &sender));
+        let Outcome { reached, failures, why } = delivery.outcome;
+        assert_eq!(Vec::from_iter(failures), [(missed, Status::NO_BUFFER)]);
+        assert!(reached <= 2 && why.len() <= Fault::LONGEST_TEXT);
+    }
+}

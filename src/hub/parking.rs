@@ -22,11 +22,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// share of the time however much waits.
 const PAUSE_PER_OFFER: Duration = Duration::from_micros(2);
 
-/// Takes a delivery that is settled for all its recipients.
-pub(super) type Conclude<'a> = &'a mut dyn FnMut(&mut Delivery);
-
-/// The same, but false if it must be offered again later.
-pub(super) type TryConclude<'a> = &'a mut dyn FnMut(&mut Delivery) -> bool;
+/// Takes a delivery that is settled for all its recipients. False if it must be offered again later.
+pub(super) type Conclude<'a> = &'a mut dyn FnMut(&mut Delivery) -> bool;
 
 /// Writes receipts while `out` has room. Each names all who were missed, so together they can be far
 /// larger than the messages, which stay parked and charged meanwhile.
@@ -86,15 +83,16 @@ impl Parking {
         self.0.as_ref().is_some_and(|lot| lot.patient > most())
     }
 
-    /// Offers the block to its recipients, and keeps the delivery if that does not settle it.
+    /// Offers the block to its recipients. True if that settles the delivery, and the caller is to
+    /// conclude it. Otherwise it is kept here.
     #[inline]
-    pub(super) fn send(
+    #[must_use]
+    pub(super) fn settle_or_park(
         &mut self,
         turn: &mut Turn<'_>,
         delivery: &mut Delivery,
         block: Block,
-        conclude: Conclude<'_>,
-    ) {
+    ) -> bool {
         let (patience, lot) = (Duration::from_millis(delivery.wait.into()), self.0.as_deref());
         let waits_for = |recipient| lot.is_some_and(|lot| lot.behind.contains(&recipient));
         delivery.attempt(
@@ -104,7 +102,7 @@ impl Parking {
             &Before { waits_for, abroad: lot.map_or(0, |lot| lot.hasty), quiet: lot.is_none() },
         );
         if delivery.to.is_empty() && delivery.abroad.is_empty() {
-            return conclude(delivery);
+            return true;
         }
 
         let (lot, mut delivery) = (self.0.get_or_insert_default(), std::mem::take(delivery));
@@ -118,10 +116,11 @@ impl Parking {
         *if patience.is_zero() { &mut lot.hasty } else { &mut lot.patient } += cost;
         turn.hub.budget.change_queued(turn.member.id, cost as isize, &turn.rules.limits);
         lot.parked.push(Parked { delivery, block, until: turn.now + patience, cost });
+        false
     }
 
     /// Takes in reports, tries again if it is time, and concludes all that is settled.
-    pub(super) fn attend(&mut self, turn: &mut Turn<'_>, conclude: TryConclude<'_>) {
+    pub(super) fn attend(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
         let Some(lot) = &mut self.0 else { return };
         if let Some((_, pause)) = lot.next_try.filter(|(moment, _)| turn.has_reached(*moment)) {
             let offers: usize = lot.parked.iter().map(|parked| parked.delivery.to.len()).sum();
@@ -146,7 +145,7 @@ impl Parking {
     }
 
     /// The sender is leaving, so nothing waits for room any longer. Reports may still come.
-    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, conclude: TryConclude<'_>) {
+    pub(super) fn give_up(&mut self, turn: &mut Turn<'_>, conclude: Conclude<'_>) {
         for Parked { delivery, .. } in self.0.iter_mut().flat_map(|lot| &mut lot.parked) {
             for recipient in std::mem::take(&mut delivery.to) {
                 delivery.refused(
@@ -183,5 +182,39 @@ impl Lot {
             self.behind.extend(&delivery.to);
         }
         moved
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::hub::block::Packer;
+    use crate::hub::member::Member;
+    use crate::hub::reception::Reception;
+    use crate::hub::{Access, Hub, Limits, Peer};
+
+    #[test]
+    fn the_pause_between_tries_grows_with_the_number_of_recipients() {
+        for (recipients, milliseconds) in [(1, 2), (5000, 10)] {
+            let Hub(hub) =
+                Hub::new("hub", Limits { queue: 0, ..Limits::default() }, Access::default()).unwrap();
+            let to = Vec::from_iter((2..).take(recipients).map(ClientId::new));
+            for &id in &to {
+                let full = Member::new(id, Peer::default());
+                full.outbox.set_reception(Reception::Core);
+                hub.registry.insert(Arc::new(full));
+            }
+            let (rules, sender) = (hub.rules.load(), Member::new(ClientId::new(1), Peer::default()));
+            let (mut parking, mut turn) = (Parking::default(), Turn::begin(&hub, &rules, &sender));
+            let mut delivery = Delivery { to, wait: 60_000, ..Delivery::default() };
+            assert!(!parking.settle_or_park(&mut turn, &mut delivery, Packer::default().seal()));
+
+            let (due, mut turn) = (turn.end().unwrap(), Turn::begin(&hub, &rules, &sender));
+            turn.now = due;
+            parking.attend(&mut turn, &mut |_| panic!("no recipient has room"));
+            assert_eq!(turn.end(), Some(due + Duration::from_millis(milliseconds)));
+        }
     }
 }

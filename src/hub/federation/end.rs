@@ -218,7 +218,9 @@ impl LinkEnd {
             if stand_in.parking.is_full(turn) && turn.hub.budget.is_short(&turn.rules.limits) {
                 delivery.wait = 0;
             }
-            stand_in.parking.send(turn, &mut delivery, block, &mut |delivery| report(link, delivery));
+            if stand_in.parking.settle_or_park(turn, &mut delivery, block) {
+                report(link, &mut delivery);
+            }
             asks::expire(turn);
         });
         picked.into_iter().for_each(|member| self.tell_backlog(member));

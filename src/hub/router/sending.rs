@@ -220,9 +220,9 @@ impl Router<'_, '_> {
         if delivery.requests.is_empty() {
             return;
         }
-        self.standing.parking.send(self.turn, delivery, packer.seal(), &mut |delivery| {
-            delivery.conclude(self.encoding, self.responses)
-        });
+        if self.standing.parking.settle_or_park(self.turn, delivery, packer.seal()) {
+            delivery.conclude(self.encoding, self.responses);
+        }
     }
 }
 

@@ -122,3 +122,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Frames<S> {
         self.get_mut().socket.poll_close(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+
+    use super::*;
+    use crate::testing::hex;
+
+    #[test]
+    fn a_flood_of_pongs_is_read_a_turn_at_a_time() {
+        let input = [hex("8a80 00000000").repeat(2500), hex("8281 00000000 a0")].concat();
+        let mut frames = Frames::new(WebSocket::new(tokio::io::empty(), Role::Server, input, 4096));
+        let mut reading = tokio_test::task::spawn(frames.read_u8());
+        for _ in 0..2 {
+            assert!(reading.poll().is_pending() && reading.is_woken());
+        }
+        assert!(matches!(reading.poll(), Poll::Ready(Ok(0xa0))));
+    }
+}
