@@ -168,22 +168,26 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     }
 
     /// Writes, then reads. The receipts for what was read go out in the next turn, which lets the
-    /// recipients have theirs first and every other connection have one.
+    /// recipients have theirs first and every other connection have one. That turn reads first, so
+    /// that requests which came meanwhile share the write: the busier the hub, the more do.
     fn poll_open(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
-        let (listening, encoding) = (self.inbound.is_listening(), self.inbound.encoding());
-        if let Err(reason) = self.standing.review(turn, listening, encoding, &mut self.outbound.responses) {
+        let listening = self.inbound.is_listening();
+        if let Err(reason) = self.standing.review_rights(turn) {
             self.begin_closing(reason.into(), turn);
-            return if matches!(reason, CloseReason::DeadPeer | CloseReason::Stalled) {
-                Poll::Ready(())
-            } else {
-                self.enter(Phase::Draining, cx)
-            };
+        }
+        let has_read = self.phase == Phase::Open
+            && !self.outbound.responses.is_empty()
+            && self.poll_read(cx, turn).is_ready();
+        if self.phase != Phase::Open {
+            return self.enter(self.phase, cx);
+        }
+        let (encoding, responses) = (self.inbound.encoding(), &mut self.outbound.responses);
+        if let Err(reason) = self.standing.review_clocks(turn, listening, encoding, responses) {
+            self.begin_closing(reason.into(), turn);
+            return Poll::Ready(());
         }
         match self.poll_write(cx, turn) {
             Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
-            Poll::Ready(Ok(Written::Everything)) if self.standing.parking.owes_receipts() => {
-                cx.waker().wake_by_ref()
-            }
             Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
             Poll::Ready(Err(close)) => {
                 let stalled = close.reason == CloseReason::Stalled;
@@ -196,16 +200,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
                 return self.enter(Phase::Deaf, cx);
             }
         }
-        if let Err(close) = ready!(self.inbound.poll(
-            cx,
-            &mut self.stream,
-            turn,
-            &mut self.standing,
-            &mut self.outbound.responses
-        )) {
-            self.begin_closing(close, turn);
+        if !has_read {
+            ready!(self.poll_read(cx, turn));
+        } else if self.inbound.has_caught_up() {
+            return Poll::Pending;
         }
         self.enter(self.phase, cx)
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
+        let responses = &mut self.outbound.responses;
+        self.inbound
+            .poll(cx, &mut self.stream, turn, &mut self.standing, responses)
+            .map(|read| read.unwrap_or_else(|close| self.begin_closing(close, turn)))
     }
 
     fn poll_deaf(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
@@ -220,9 +227,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         self.standing.parking.attend(turn, &mut receipts(turn.size, encoding, responses));
         match ready!(self.poll_write(cx, turn)) {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
-            Ok(Written::Everything) if self.standing.parking.owes_receipts() => {
-                self.enter(Phase::Draining, cx)
-            }
             // Receipts are still to come from other hubs.
             Ok(Written::Everything) if !self.standing.parking.is_empty() => Poll::Pending,
             Ok(Written::Everything) => {
@@ -277,6 +281,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
             Some(since) if turn.has_reached(deadline(since, turn.rules.limits.stall_timeout)) => {
                 Poll::Ready(Err(CloseReason::Stalled.into()))
             }
+            _ if self.standing.parking.owes_receipts() => polled.map(|_| Ok(Written::MoreToCome)),
             _ => polled.map(Ok),
         }
     }

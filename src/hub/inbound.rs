@@ -31,6 +31,8 @@ pub(super) struct Inbound {
     backlog: bool,
     /// The last turn went as far as reading.
     listening: bool,
+    /// The last read left nothing in the stream, which will wake the task when there is more.
+    drained: bool,
     room: Option<Box<Room>>,
     pace: Pace,
     /// How the stream ended. It counts once everything before the end is carried out.
@@ -44,6 +46,7 @@ impl Inbound {
             held: Vec::new(),
             backlog: false,
             listening: true,
+            drained: false,
             room: None,
             pace: Pace::new(now),
             ended: None,
@@ -57,6 +60,11 @@ impl Inbound {
     /// Whether the hub is waiting for the client, and not the other way round.
     pub(super) fn is_listening(&self) -> bool {
         self.listening
+    }
+
+    /// Whether all that the client has sent is carried out, so that the next turn can wait for more.
+    pub(super) fn has_caught_up(&self) -> bool {
+        self.drained && self.held.is_empty()
     }
 
     /// The memory held, other than a large frame's, which has its own pool.
@@ -167,6 +175,7 @@ impl Inbound {
                 Poll::Ready(Err(error)) => Some(Box::new(error.into())),
             };
         }
+        self.drained = buffer.remaining() > 0 && self.ended.is_none();
         buffer.filled().len()
     }
 

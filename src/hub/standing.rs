@@ -132,15 +132,8 @@ impl Standing {
         }
     }
 
-    /// Holds the client to the rules and the clocks. `listening` says that the hub has been ready to
-    /// read, so that silence is the client's own.
-    pub(super) fn review(
-        &mut self,
-        turn: &mut Turn<'_>,
-        listening: bool,
-        encoding: Encoding,
-        out: &mut Vec<u8>,
-    ) -> Result<(), CloseReason> {
+    /// Holds the client to the rules, which may have changed. This comes before any of its requests.
+    pub(super) fn review_rights(&mut self, turn: &mut Turn<'_>) -> Result<(), CloseReason> {
         let (member, limits) = (turn.member, &turn.rules.limits);
         if std::mem::replace(&mut self.rules_seen, turn.rules.serial) != turn.rules.serial {
             // One with no key that is not in yet may still prove one.
@@ -155,6 +148,20 @@ impl Standing {
             return Err(CloseReason::Denied);
         }
 
+        Ok(())
+    }
+
+    /// Does what has fallen due, and sets the alarm for the rest. This follows any of its requests.
+    /// `listening` says that the hub has been ready to read, so that silence is the client's own.
+    /// After an error, nothing more can be delivered.
+    pub(super) fn review_clocks(
+        &mut self,
+        turn: &mut Turn<'_>,
+        listening: bool,
+        encoding: Encoding,
+        out: &mut Vec<u8>,
+    ) -> Result<(), CloseReason> {
+        let (member, limits) = (turn.member, &turn.rules.limits);
         self.parking.attend(turn, &mut receipts(turn.size, encoding, out));
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
         asks::expire(turn);

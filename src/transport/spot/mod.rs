@@ -146,6 +146,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
             }
             Ok(())
         })?;
+        // A receipt can give rise to a request, while the hub waits for the socket.
+        if translator.has_frames() {
+            cx.waker().wake_by_ref();
+        }
         Poll::Ready(Ok(bytes.len()))
     }
 
@@ -155,5 +159,44 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.get_mut().socket.poll_close(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::post::SendResponse;
+    use crate::protocol::spot::Message;
+    use crate::protocol::{Encoding, Status};
+    use crate::transport::websocket::Role;
+
+    #[test]
+    fn a_write_that_leaves_something_to_read_wakes_the_reader() {
+        let (_client, stream) = tokio::io::duplex(4096);
+        let mut spot = Spot {
+            socket: WebSocket::new(stream, Role::Server, Vec::new(), 4096),
+            packet: Vec::new(),
+            translator: Translator::new(Greeting::default(), Box::new(|_| None)),
+            echoing: false,
+        };
+        let (recipient, sender) = ("c.hub.1".into(), String::new());
+        spot.translator.post(Message {
+            id: [1; 16],
+            flags: Message::RESPONSE,
+            recipient,
+            sender,
+            body: vec![0],
+        });
+        let mut task = tokio_test::task::spawn(());
+        let read = |spot: &mut Spot<_>, cx: &mut Context<'_>| {
+            Pin::new(spot).poll_read(cx, &mut ReadBuf::new(&mut [0; 4096]))
+        };
+        while task.enter(|cx, _| read(&mut spot, cx)).is_ready() {}
+
+        let (status, mut receipt) = (Status::UNSUPPORTED, Vec::new());
+        let refusal = SendResponse { status, reached: 0, failures: Default::default(), text: String::new() };
+        Encoding::Cbor.write(1, &refusal, &mut receipt);
+        assert!(task.enter(|cx, _| Pin::new(&mut spot).poll_write(cx, &receipt)).is_ready());
+        assert!(task.is_woken() && task.enter(|cx, _| read(&mut spot, cx)).is_ready());
     }
 }

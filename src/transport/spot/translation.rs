@@ -91,6 +91,10 @@ impl Translator {
         self.to_hub = frames.into();
     }
 
+    pub(super) fn has_frames(&self) -> bool {
+        !self.to_hub.is_empty()
+    }
+
     /// Whether there was anything for the hub.
     pub(super) fn read_frames(&mut self, out: &mut ReadBuf<'_>) -> bool {
         let taken = self.to_hub.len().min(out.remaining());
