@@ -2,10 +2,16 @@
 
 mod support;
 
+use std::io::ErrorKind;
+use std::pin::pin;
+use std::time::Duration;
+
 use bhub::hub::{Access, CloseReason, Connection, Limits, Peer};
 use ciborium::cbor;
+use fastrand::Rng;
 use support::*;
 use tokio::io::DuplexStream;
+use tokio::task::unconstrained;
 use tokio_test::task::{self, Spawn};
 
 struct Stepped {
@@ -26,7 +32,9 @@ impl Stepped {
 
     /// Whether it asks for another.
     fn turn(&mut self) -> bool {
-        assert!(self.connection.poll().is_pending());
+        // Outside a task of its own, it would share the test's budget for work, and run out.
+        let polled = self.connection.enter(|cx, connection| pin!(unconstrained(connection)).poll(cx));
+        assert!(polled.is_pending());
         self.connection.is_woken()
     }
 }
@@ -74,5 +82,60 @@ async fn a_request_that_is_read_early_starts_its_clocks() {
     tokio::spawn(connection.into_inner());
     for key in ["IR", "HI", "PI"] {
         assert!(client.frame().await[key].is_object(), "{key}");
+    }
+}
+
+#[tokio::test]
+async fn a_request_that_comes_behind_unfinished_work_is_not_forgotten() {
+    let hub = Embedded::new(|_| {});
+    let more_than_a_turn = relay_frame(1, &[9; 255], b"").repeat(100);
+    let mut sender = Stepped::owing_an_answer_to(&hub, more_than_a_turn).await;
+    assert!(hub.0.stats().traffic.messages_in < 100);
+    sender.client.send(relay_frame(2, &[9], b"")).await;
+    while sender.turn() {}
+    assert_eq!(hub.0.stats().traffic.messages_in, 101);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_path_is_named_even_if_the_read_learns_of_it_before_the_write() {
+    let (hub, pause) = (Embedded::new(|_| {}), Duration::from_secs(1));
+    let stream = tokio_test::io::Builder::new()
+        .read(&hex(IDENTIFY))
+        .wait(pause)
+        .read_error(ErrorKind::TimedOut.into())
+        .write_error(ErrorKind::BrokenPipe.into())
+        .build();
+    let mut connection = task::spawn(hub.0.serve(stream, Peer::default()));
+    assert!(connection.poll().is_pending());
+    tokio::time::sleep(2 * pause).await;
+    assert_eq!(soon(connection.into_inner()).await, CloseReason::DeadPeer);
+}
+
+#[tokio::test]
+async fn however_bytes_and_turns_interleave_a_connection_rests_only_when_all_is_answered() {
+    let frames = [(1, 0), (1, 990), (255, 0)].map(|(to, size)| relay_frame(1, &vec![9; to], &vec![0; size]));
+    for seed in 0..200 {
+        let (hub, mut random) =
+            (Embedded::new(|limits| limits.messages_per_second = 0), Rng::with_seed(seed));
+        let mut sender = Stepped::owing_an_answer_to(&hub, frames[0].clone()).await;
+        let mut sent = 1;
+        for _ in 0..3 {
+            let count = [1, 2, 70][random.usize(..3)];
+            let burst = frames[random.usize(..3)].repeat(count);
+            for part in <[_; 2]>::from(burst.split_at(random.usize(..=burst.len()))) {
+                sender.client.send(part).await;
+                if random.bool() && sender.connection.is_woken() {
+                    sender.turn();
+                }
+            }
+            sent += count as u64;
+        }
+        while sender.connection.is_woken() {
+            sender.turn();
+        }
+        assert_eq!(hub.0.stats().traffic.messages_in, sent, "seed {seed}");
+        for _ in 0..sent {
+            assert!(sender.client.frame().await["RR"].is_object());
+        }
     }
 }

@@ -218,7 +218,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
     fn poll_deaf(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
         match ready!(self.inbound.poll(cx, &mut self.stream, turn, &mut self.standing, &mut Vec::new())) {
             Ok(()) => self.enter(Phase::Deaf, cx),
-            Err(_) => Poll::Ready(()),
+            Err(close) => {
+                // The kernel tells of a dead path once, and the read may have been the one to hear.
+                if close.reason == CloseReason::DeadPeer {
+                    self.close = Some(Box::new(close));
+                }
+                Poll::Ready(())
+            }
         }
     }
 

@@ -31,7 +31,7 @@ pub(super) struct Inbound {
     backlog: bool,
     /// The last turn went as far as reading.
     listening: bool,
-    /// The last read left nothing in the stream, which will wake the task when there is more.
+    /// It also left nothing in the stream, which will wake the task when there is more.
     drained: bool,
     room: Option<Box<Room>>,
     pace: Pace,
@@ -113,7 +113,7 @@ impl Inbound {
         {
             return Poll::Ready(Err(self.explain_end(*close)));
         }
-        self.listening = false;
+        (self.listening, self.drained) = (false, false);
         // A client that does not take its answers is not read, nor one with too much that waits for room.
         if responses.len() >= turn.size / 2 || standing.parking.is_full(turn) || !standing.has_spread(turn) {
             return Poll::Pending;
