@@ -66,6 +66,8 @@ mod printable;
 )]
 pub mod protocol;
 mod random;
+#[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "some of it serves the programs alone"))]
+mod redact;
 #[cfg(test)]
 mod testing;
 #[cfg_attr(

@@ -152,21 +152,18 @@ async fn many_large_frames_at_once_wait_their_turn_and_all_arrive() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_large_message_to_many_that_take_nothing_stops_nobody_and_they_are_closed_in_time() {
+async fn large_messages_to_many_that_take_nothing_stop_nobody_and_they_are_closed_in_time() {
     let hub = Embedded::new(|limits| limits.total_queue = 16 << 20);
     let (mut healthy, mut hoarders) = (hub.client().await, Vec::new());
     for _ in 0..40 {
-        let (mut raw, ..) = hub.raw();
-        for (command, body) in
-            [("hi", cbor!({ "win" => 0 })), ("op", cbor!({})), ("jn", cbor!({ "grp" => "all" }))]
-        {
+        let (mut raw, id, _) = hub.raw();
+        for (command, body) in [("hi", cbor!({ "win" => 0 })), ("op", cbor!({}))] {
             raw.request(command, body).await;
             raw.frame().await;
         }
-        hoarders.push(raw);
+        hoarders.push((raw, healthy.0.send(&id.into(), vec![0; 1 << 20]).await.is_ok()));
     }
-    let receipt = healthy.0.send(&address("g.all"), vec![0; 1 << 20]).await.unwrap();
-    assert!(receipt.reached() > 8 && !receipt.is_success());
+    assert!((8..16).contains(&hoarders.iter().filter(|(_, accepted)| *accepted).count()));
     assert_relays(&mut healthy).await;
     sleep(Duration::from_secs(35)).await;
     assert!(hub.0.stats().queued_bytes <= 8 << 20);

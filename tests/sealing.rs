@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bhub::client::{Builder, Event, Events};
 use bhub::{Client, ErrorKind, Inbox, Key, Status};
+use ciborium::cbor;
 use serde_json::{Value, json};
 use support::*;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
@@ -48,6 +49,14 @@ impl Tamperer {
         *self.trick.lock().unwrap() = Box::new(move |mut frame| {
             frame.get_mut(command).into_iter().for_each(&change);
             vec![frame]
+        });
+    }
+
+    /// From now on, puts this command in place of every `replaced` one, under the same id.
+    fn replace(&self, replaced: &'static str, command: &'static str, body: Value) {
+        *self.trick.lock().unwrap() = Box::new(move |frame| match frame.get(replaced) {
+            Some(_) => vec![json!({ "bhubver": 1, "id": frame["id"], command: body })],
+            None => vec![frame],
         });
     }
 
@@ -251,4 +260,172 @@ async fn a_restarted_recipient_is_followed_and_nothing_is_lost_to_its_old_card()
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     to.send("three").await.unwrap();
     assert_eq!(text(&mut later.inbox).await, "three");
+}
+
+#[tokio::test]
+async fn a_response_of_the_wrong_kind_completes_no_call() {
+    let (_hub, alice, bob, _) = scene().await;
+    let to = alice.client.to(&bob.client.address());
+    let wrong = |error: bhub::Error| assert_eq!(error.kind(), ErrorKind::Protocol, "{error}");
+    for (command, body) in [("RR", json!({ "sta": 0 })), ("OK", json!({})), ("LR", json!({ "o": [] }))] {
+        alice.hub.replace("MS", command, body);
+        wrong(to.clone().confirm().send("pay 10").await.unwrap_err());
+        wrong(to.send("pay 10").await.unwrap_err());
+        wrong(to.request("pay 10").await.unwrap_err());
+    }
+    alice.hub.replace("RR", "MS", json!({ "sta": 0, "cnt": 7 }));
+    wrong(alice.client.relay(&[bob.client.id()], "").await.unwrap_err());
+    alice.hub.replace("OK", "RR", json!({ "sta": 0 }));
+    wrong(alice.client.join("team").await.unwrap_err());
+    wrong(alice.client.ping().await.unwrap_err());
+    wrong(alice.client.serve("other").await.unwrap_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_card_of_an_earlier_run_does_not_let_the_hub_reorder() {
+    for earlier_runs in [1, 20] {
+        let (hub, key) = (Embedded::new(|_| {}), Key::generate());
+        let alice = Party::new(&hub, &Key::generate()).await;
+        let send = async |payload: &str| {
+            tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+            alice.client.send(&key.id().into(), payload).await
+        };
+        let mut old_cards = Vec::new();
+        for _ in 0..earlier_runs {
+            let _run = Party::new(&hub, &key).await;
+            send("").await.unwrap();
+            old_cards.push(alice.hub.last("GC"));
+        }
+        let mut bob = Party::new(&hub, &key).await;
+        *bob.hub.trick.lock().unwrap() =
+            Box::new(|frame| Vec::from_iter(frame["MI"].is_null().then_some(frame)));
+        send("one").await.unwrap();
+        for card in old_cards {
+            alice.hub.replace("GC", "GC", card);
+            assert_eq!(refusal(send("two").await), Status::STALE_CARD);
+        }
+        let first = json!({ "bhubver": 1, "id": 0, "MI": bob.hub.last("MI") });
+        *bob.hub.trick.lock().unwrap() = Box::new(move |frame| match frame.get("MI") {
+            Some(_) => vec![frame, first.clone()],
+            None => vec![frame],
+        });
+        alice.hub.change("GC", |_| {});
+        send("three").await.unwrap();
+        assert_eq!(text(&mut bob.inbox).await, "three");
+        bob.assert_rejects("out of order").await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_and_a_request_cannot_change_places() {
+    let (_hub, alice, mut bob, _) = scene().await;
+    let mut held = None;
+    *bob.hub.trick.lock().unwrap() = Box::new(move |frame| match held.take() {
+        Some(first) => vec![frame, first],
+        None => Vec::from_iter(held.replace(frame)),
+    });
+    let to = bob.client.address();
+    alice.client.send(&to, "first").await.unwrap();
+    alice.client.request(&to, "second").await.unwrap_err();
+    assert_eq!(text(&mut bob.inbox).await, "second");
+    bob.assert_rejects("out of order").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_field_outside_the_seal_changes_what_the_recipient_sees() {
+    let (_hub, alice, mut bob, _) = scene().await;
+    let to = alice.client.to(&bob.client.address()).timeout(std::time::Duration::from_secs(4));
+    let changes: [fn(&mut Value); 4] = [
+        |body| body["ttl"] = 300.into(),
+        |body| body["ttl"] = Value::Null,
+        |body| body["key"] = Value::Null,
+        |body| body["grp"] = "staff".into(),
+    ];
+    for change in changes {
+        bob.hub.change("MI", change);
+        to.send("one way").await.unwrap();
+        let message = bob.inbox.recv().await.unwrap();
+        assert_eq!((message.time_to_reply(), message.from()), (None, alice.client.address()));
+        assert_eq!(message.group(), None);
+
+        let serving = async {
+            let request = bob.inbox.recv().await.unwrap();
+            assert_eq!(request.time_to_reply().map(|left| left.as_secs()), Some(4));
+            request.reply("done").await.unwrap();
+        };
+        tokio::join!(to.request("job"), serving).0.unwrap();
+        let confirming = to.clone().confirm();
+        tokio::join!(confirming.send("job"), bob.inbox.recv()).0.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hub_that_gives_sealed_messages_different_sources_does_not_change_their_order() {
+    let (_hub, alice, mut bob, _) = scene().await;
+    let count = std::sync::atomic::AtomicU64::new(0);
+    bob.hub.change("MI", move |body| {
+        body["src"] = (100 + count.fetch_add(1, std::sync::atomic::Ordering::Relaxed) / 50).into();
+    });
+    for number in 0..100 {
+        alice.client.send(&bob.client.address(), number.to_string()).await.unwrap();
+    }
+    for number in 0..100 {
+        assert_eq!(text(&mut bob.inbox).await, number.to_string());
+    }
+}
+
+/// A hub on loopback that answers its one client's hello with these bytes.
+async fn hub_that_says(bytes: Vec<u8>) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
+    tokio::spawn(async move {
+        let mut client = Raw::new(listener.accept().await.unwrap().0);
+        client.frame().await;
+        client.send(bytes).await;
+        std::future::pending::<()>().await;
+    });
+    url
+}
+
+fn hello(key: Option<&str>) -> Vec<u8> {
+    encoded(cbor!({ "bhubver" => 1, "id" => 0, "HI" => {
+        "hub" => "hub", "id" => 1, "adm" => true, "key" => key, "rnd" => ciborium::Value::Bytes(vec![0; 32]),
+        "max" => 1 << 20, "idl" => 600_000, "cmd" => ["hi"],
+    } }))
+}
+
+#[tokio::test]
+async fn a_frame_larger_than_its_kind_can_be_is_an_error_before_it_has_come() {
+    // Each declares a list or a string of 90 million.
+    let start = |command: &str, field: &str, head: &str| {
+        let key = |name: &str| encoded(cbor!(name));
+        let opening = hex("a3 67626875627665 72 01 626964 00");
+        [opening, key(command), hex("a1"), key(field), hex(head), hex("055d4a80")].concat()
+    };
+    let builder = Client::builder().timeout(PATIENCE).reconnect(false);
+    let error = builder.connect(&hub_that_says(start("HI", "cmd", "9a")).await).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Protocol, "{error}");
+
+    for frame in [
+        start("HI", "cmd", "9a"),
+        start("MB", "mem", "9a"),
+        start("LR", "o", "9a"),
+        start("GC", "crd", "5a"),
+        start("ER", "txt", "7a"),
+        start("RI", "msg", "5a"),
+        start("MI", "msg", "5a"),
+    ] {
+        let ended = match builder.connect(&hub_that_says([hello(None), frame].concat()).await).await {
+            Ok(client) => soon(client.closed()).await,
+            Err(error) => error,
+        };
+        assert_eq!(ended.kind(), ErrorKind::Protocol, "{ended}");
+    }
+}
+
+#[tokio::test]
+async fn a_hub_cannot_give_a_client_the_address_of_a_key_that_it_does_not_hold() {
+    let hubs_own = Key::generate().id().to_string();
+    let client = Client::builder().connect(&hub_that_says(hello(Some(&hubs_own))).await).await.unwrap();
+    assert_eq!(client.address().as_str(), "1");
 }

@@ -127,6 +127,34 @@ async fn by_default_only_the_same_origin_and_no_origin_pass() {
 }
 
 #[tokio::test]
+async fn a_page_without_tls_is_not_the_same_origin_as_a_hub_with_it() {
+    let hub = Daemon::start(&format!("{WEB}dialled_as = ['a.example:443', 'b.example:80']")).await;
+    for (host, proxy, refused) in [
+        ("www.example.org", vec![("x-forwarded-for", "192.0.2.1")], Some(403)),
+        ("www.example.org", vec![("x-forwarded-for", "192.0.2.1"), ("x-forwarded-proto", "http")], None),
+        ("localhost:8443", vec![("x-forwarded-proto", "https")], Some(403)),
+        ("localhost:8443", vec![("forwarded", "for=192.0.2.1;proto=https")], Some(403)),
+        ("a.example", vec![], Some(403)),
+        ("b.example", vec![("x-forwarded-for", "192.0.2.1")], None),
+    ] {
+        let origin = format!("http://{host}");
+        let headers = [vec![("origin", &*origin), ("host", host)], proxy].concat();
+        assert_eq!(hub.websocket("/", &headers).await.err(), refused, "{headers:?}");
+    }
+
+    let hub = Daemon::start(&GENERATED.replace("[tls]", "protocol = 'websocket'\n[tls]")).await;
+    for (scheme, status) in [("http", "403"), ("https", "101")] {
+        let (mut browser, host) = (hub.raw().await, hub.address());
+        let request = format!(
+            "GET / HTTP/1.1\r\nHost: {host}\r\nOrigin: {scheme}://{host}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\
+             Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
+        );
+        browser.send(request).await;
+        browser.expect(format!("HTTP/1.1 {status}")).await;
+    }
+}
+
+#[tokio::test]
 async fn with_a_list_of_origins_listed_and_absent_ones_pass() {
     let hub = Daemon::start(&format!("{WEB}origins = [\"https://App.example.org:443/\"]")).await;
     assert!(hub.websocket("/", &[]).await.is_ok());

@@ -87,6 +87,9 @@ async fn play(scene: &Rc<Scene>, clients: u32) -> Usage {
                     3..=5 => nuisances::stop_halfway(&scene).await,
                     6 | 7 => talkers::spot(&scene).await,
                     8 => talkers::watch(&scene).await,
+                    9 => nuisances::idle_in_group(&scene).await,
+                    10..=15 => talkers::upload(&scene).await,
+                    16 if seat % 500 == 16 => talkers::collect(&scene).await,
                     _ => talkers::talk(&scene).await,
                 }
             }
@@ -104,6 +107,7 @@ async fn play(scene: &Rc<Scene>, clients: u32) -> Usage {
             println!("{:>2} min: {now}", look / 12);
         }
         peak = peak.max(&now);
+        usage::assert_within_bounds(&scene.hub).await;
     }
     peak
 }

@@ -1,6 +1,7 @@
 //! Clients that stall or break off. Each function is one connection, which half end with a reset.
 
 use bhub::Address;
+use ciborium::cbor;
 use rustls::version::TLS13;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
@@ -25,6 +26,20 @@ pub async fn stall(scene: &Scene) {
     scene.ledger.count("connections that never read");
     scene.pause(5..60).await;
     scene.stallers.remove(&address);
+}
+
+/// Joins the group that gets large messages, and gives no credit.
+pub async fn idle_in_group(scene: &Scene) {
+    let mut raw = Raw::new(connect(scene).await);
+    for (command, body) in [
+        ("hi", cbor!({ "win" => 0 })),
+        ("op", cbor!({ "ept" => "feed" })),
+        ("jn", cbor!({ "grp" => "feed" })),
+    ] {
+        raw.request(command, body).await;
+    }
+    scene.ledger.count("members that gave no credit");
+    scene.pause(10..50).await;
 }
 
 /// Stops inside a handshake, a small frame or a large one, or sends rubbish.

@@ -23,6 +23,8 @@ pub struct Scene {
     pub rooms: RefCell<HashMap<String, HashSet<ClientId>>>,
     /// Those who never read.
     pub stallers: Directory,
+    /// Those who read in fits, and to whom many send large messages that wait.
+    pub collectors: Directory,
     end: Instant,
 }
 
@@ -48,6 +50,7 @@ impl Scene {
             staying: RefCell::default(),
             rooms: RefCell::default(),
             stallers: Directory::default(),
+            collectors: Directory::default(),
             end,
         }
     }

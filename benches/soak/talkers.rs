@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bhub::client::Presence;
 use bhub::protocol::spot::Message as Packet;
-use bhub::{Address, Client, Error, ErrorKind, Inbox, Status};
+use bhub::{Address, Client, ClientId, Error, ErrorKind, Inbox, Status};
 use tokio::time::{Instant, timeout_at};
 
 use crate::scene::Scene;
@@ -13,6 +13,7 @@ use crate::support::spot::Spot;
 
 const GROUPS: u32 = 100;
 const FLOOD: usize = 8000;
+const FEED_SIZE: usize = 300_000;
 
 fn any_group() -> String {
     format!("room{}", fastrand::u32(..GROUPS))
@@ -24,6 +25,8 @@ pub async fn talk(scene: &Scene) {
     let inbox = client.serve("").await.unwrap();
     let room = any_group();
     client.join(&room).await.unwrap();
+    // The ledger cannot count what members with no credit are sent, so these messages have their own inbox.
+    let feed = if fastrand::u8(..10) == 0 { Some(join_feed(&client).await) } else { None };
     scene.rooms.borrow_mut().entry(room.clone()).or_default().insert(client.id());
     scene.staying.borrow_mut().insert(client.address());
     scene.talkers.add(&client.address());
@@ -38,8 +41,22 @@ pub async fn talk(scene: &Scene) {
         // Still listed, so that some messages race with the close.
         client.close().await;
     };
-    tokio::join!(speaking, listen(scene, inbox));
+    tokio::join!(speaking, listen(scene, inbox, HashMap::new()), follow_feed(scene, feed));
     scene.talkers.remove(&client.address());
+}
+
+async fn join_feed(client: &Client) -> Inbox {
+    let inbox = client.inbox_at("feed").await.unwrap();
+    client.join("feed").await.unwrap();
+    inbox
+}
+
+async fn follow_feed(scene: &Scene, feed: Option<Inbox>) {
+    let Some(mut feed) = feed else { return };
+    while let Ok(message) = feed.recv().await {
+        assert!(message.payload().len() == FEED_SIZE && message.payload().iter().all(|&byte| byte == 7));
+        scene.ledger.count("copies of large group messages");
+    }
 }
 
 async fn say(scene: &Scene, client: &Client) {
@@ -93,8 +110,7 @@ async fn tell_group(scene: &Scene, client: &Client, serial: u64, payload: Vec<u8
 }
 
 /// Now and then it stops for a while, so that its queue at the hub can fill.
-async fn listen(scene: &Scene, mut inbox: Inbox) {
-    let mut latest = HashMap::new();
+async fn listen(scene: &Scene, mut inbox: Inbox, mut latest: HashMap<ClientId, u64>) {
     inbox.hold_confirmations();
     while let Ok(message) = inbox.recv().await {
         scene.ledger.arrived(&message, &mut latest);
@@ -129,6 +145,48 @@ pub async fn flood(scene: &Scene) {
         }
     }
     scene.ledger.count("floods");
+    client.close().await;
+}
+
+/// Stops reading for a while now and then, and feeds a large group that has members with no credit.
+pub async fn collect(scene: &Scene) {
+    let client = scene.connect().await;
+    let (mut inbox, mut latest) = (client.inbox().await.unwrap(), HashMap::new());
+    scene.collectors.add(&client.address());
+    let leave = scene.within(60..120);
+    while Instant::now() < leave {
+        let feed =
+            client.to(&"g.feed/feed".parse().unwrap()).wait_for_room(Duration::from_secs(20)).skip_stalled();
+        let start = Instant::now();
+        match feed.send(vec![7; FEED_SIZE]).await {
+            Ok(_) => scene.ledger.count("large group messages"),
+            Err(error) => assert_eq!(error.kind(), ErrorKind::Refused(Status::NO_SERVICE), "{error}"),
+        }
+        assert!(
+            start.elapsed() < Duration::from_secs(15),
+            "a member that gives no credit has held up the feed"
+        );
+        scene.pause(5..15).await;
+        let reading = scene.within(5..15);
+        while let Ok(message) = timeout_at(reading, inbox.recv()).await {
+            scene.ledger.arrived(&message.unwrap(), &mut latest);
+        }
+    }
+    scene.collectors.remove(&client.address());
+    tokio::join!(client.close(), listen(scene, inbox, latest));
+}
+
+/// Sends large messages that wait for a collector.
+pub async fn upload(scene: &Scene) {
+    let client = scene.connect().await;
+    for _ in 0..3 {
+        scene.pause(5..40).await;
+        let Some(to) = scene.collectors.any() else { continue };
+        let (serial, payload) = scene.ledger.write(client.id(), client.largest_payload());
+        let outcome = client.to(&to).wait_for_room(Duration::from_secs(40)).send(payload).await;
+        scene.ledger.count("large messages that could wait");
+        scene.ledger.settle(serial, outcome.map(|receipt| receipt.reached()), false);
+    }
     client.close().await;
 }
 

@@ -59,3 +59,16 @@ impl fmt::Display for Usage {
         )
     }
 }
+
+/// What a connection may hold in any one account beyond the hub's bound, at most.
+const ALLOWANCE: u64 = 50 << 10;
+
+/// Reloads change the bounds by up to half, and what was taken under the larger one is kept.
+pub async fn assert_within_bounds(hub: &Daemon) {
+    let status = hub.status().await;
+    let allowances = ALLOWANCE * status["totals"]["clients"].as_u64().unwrap();
+    for (account, memory) in status["memory"].as_object().unwrap() {
+        let [used, limit] = ["used_bytes", "limit_bytes"].map(|field| memory[field].as_u64().unwrap());
+        assert!(used <= 2 * limit + allowances, "{account} holds {used} bytes, with a bound of {limit}");
+    }
+}

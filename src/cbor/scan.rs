@@ -68,6 +68,11 @@ impl Scanner {
         self.next
     }
 
+    /// Whether the scan has stopped inside a string of indefinite length.
+    pub(crate) fn is_in_chunks(&self) -> bool {
+        matches!(self.open.last(), Some(Open::Chunks(_)))
+    }
+
     /// Lets the caller drop this many of the unfinished item's first bytes: fewer than were scanned.
     pub(crate) fn forget(&mut self, bytes: usize) {
         self.next -= bytes;

@@ -9,10 +9,13 @@ use clap::parser::ValueSource;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use super::output::note;
-use super::{bench, cbor, listen, presence, request, send, serve};
+use super::{bench, cbor, listen, pem_input, presence, request, send, serve};
 use crate::client::{Builder, Direction};
 use crate::protocol::Encoding;
+use crate::redact::exit_with;
+use crate::transport::SetupError;
 use crate::transport::dial::Location;
+use crate::transport::pem::PemSource;
 use crate::{Client, Error};
 
 /// Talk to a bhub message hub
@@ -79,18 +82,22 @@ pub(super) struct Connection {
     #[arg(short, long, env = "BHUB_PORT", global = true, value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
 
-    /// Trust the certificates in this PEM file, in place of the system's roots
+    /// Trust the certificates in this PEM file, in place of the system's roots. This, --cert and
+    /// --key also take a pipe, or the PEM text itself
     #[arg(long, env = "BHUB_CA", global = true, value_name = "FILE")]
-    ca: Option<PathBuf>,
+    #[arg(allow_hyphen_values = true, value_parser = pem_input::parser("CA"))]
+    ca: Option<PemSource>,
 
     /// Present this client certificate
     #[arg(long, env = "BHUB_CERT", global = true, value_name = "FILE")]
-    cert: Option<PathBuf>,
+    #[arg(allow_hyphen_values = true, value_parser = pem_input::parser("certificate"))]
+    cert: Option<PemSource>,
 
     /// Prove this key, from keygen or OpenSSL, and have its k. address. With --cert, the
     /// certificate's key, unless that file holds it too
     #[arg(long, env = "BHUB_KEY", global = true, value_name = "FILE")]
-    key: Option<PathBuf>,
+    #[arg(allow_hyphen_values = true, value_parser = pem_input::parser("key"))]
+    key: Option<PemSource>,
 
     /// Connect in the clear, to a listener with tls = false
     #[arg(long, env = "BHUB_NO_TLS", global = true, value_parser = FalseyValueParser::new())]
@@ -113,7 +120,7 @@ impl Args {
     /// Exits with status 2 on a wrong call.
     pub(super) fn from_command_line() -> Self {
         let wrong = |why: &str| Self::command().error(ErrorKind::ArgumentConflict, why).exit();
-        let matches = Self::command().get_matches();
+        let matches = super::command().try_get_matches().unwrap_or_else(|error| exit_with(&error));
         let mut args = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let Connection { server: Servers(servers), port, no_tls, .. } = &mut args.connection;
 
@@ -170,14 +177,12 @@ impl Connection {
         if self.no_tls {
             builder = builder.no_tls();
         }
-        if let Some(ca) = &self.ca {
-            builder = builder.ca_file(ca);
-        }
-        match (&self.cert, &self.key) {
-            (Some(cert), key) => builder.certificate_files(cert, key.as_ref().unwrap_or(cert)),
-            (None, Some(key)) => builder.key_file(key),
-            (None, None) => builder,
-        }
+        builder.pem_sources([&self.ca, &self.cert, &self.key].map(Clone::clone))
+    }
+
+    pub(super) fn read_pipes(&mut self) -> Result<(), SetupError> {
+        let mut sources = [&mut self.ca, &mut self.cert, &mut self.key].into_iter().flatten();
+        sources.try_for_each(|source| pem_input::read_if_pipe(source, self.timeout))
     }
 }
 
@@ -190,8 +195,8 @@ impl Servers {
     }
 }
 
-pub(super) fn servers(text: &str) -> Result<Servers, crate::transport::SetupError> {
-    text.split(',').map(Location::parse).collect::<Result<_, _>>().map(Servers)
+pub(super) fn servers(text: &str) -> Result<Servers, SetupError> {
+    Location::parse_list(text).map(Servers)
 }
 
 /// Seconds, bare or with a unit.

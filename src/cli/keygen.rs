@@ -10,6 +10,9 @@ use crate::Key;
 use crate::transport::file;
 
 pub(super) fn run(path: &Path) -> Result<(), Failure> {
+    if crate::redact::holds_key(&path.to_string_lossy()) {
+        return Err(Failure::Other("keygen takes the name of a new file, and that is a key".into()));
+    }
     let failure = |error: io::Error| {
         Failure::Other(match error.kind() {
             io::ErrorKind::AlreadyExists => {

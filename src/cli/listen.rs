@@ -49,7 +49,8 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
     inbox.hold_confirmations();
 
     let terminal = io::stdout().is_terminal();
-    let mut stdout = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+    // Small, so that the hub sees a slow reader of the output take something often.
+    let mut stdout = BufWriter::with_capacity(8 << 10, io::stdout().lock());
     let mut reader_gone = pin!(stdout_closed());
     for count in 0..options.count.unwrap_or(u64::MAX) {
         let message = match (count % 256 > 0).then(|| inbox.try_recv()).flatten() {

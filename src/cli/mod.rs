@@ -12,7 +12,9 @@ mod lines;
 mod listen;
 mod output;
 mod payload;
+mod pem_input;
 mod presence;
+mod replies;
 mod request;
 mod send;
 mod serve;
@@ -42,7 +44,9 @@ enum Failure {
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
-    Args::command()
+    // A variable may hold a key, and the help is often pasted where others can read it.
+    let is_set = |arg: &clap::Arg| arg.get_env().is_some_and(|name| std::env::var_os(name).is_some());
+    Args::command().mut_args(|arg| if is_set(&arg) { arg.hide_env_values(true) } else { arg })
 }
 
 /// Runs `bhclient`.
@@ -72,7 +76,10 @@ fn run(args: Args) -> Result<(), Failure> {
     outcome
 }
 
-async fn dispatch(args: Args) -> Result<(), Failure> {
+async fn dispatch(mut args: Args) -> Result<(), Failure> {
+    if !matches!(args.command, Some(Command::Keygen { .. } | Command::Cbor(_))) {
+        args.connection.read_pipes().map_err(|error| Failure::Other(error.0))?;
+    }
     let hub = &args.connection;
     match args.command {
         None => console::run(hub, args.roger_no.unwrap_or(0)).await,

@@ -1,5 +1,6 @@
 //! `bhclient send`.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::time::Duration;
@@ -11,9 +12,9 @@ use super::args::{Connection, duration};
 use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
 use super::payload::{longest_input, written};
-use crate::client::{PendingReceipt, Sender};
+use crate::client::{PendingReceipt, Receipt, Sender};
 use crate::protocol::AddressError;
-use crate::{Address, Client, Error, ErrorKind};
+use crate::{Address, Client, ClientId, Error, ErrorKind, Status};
 
 /// How many messages may await their receipts.
 const WINDOW: usize = 1024;
@@ -51,9 +52,13 @@ pub(super) struct Options {
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
     wait: Duration,
 
-    /// Fail at once when a recipient's queue is full
+    /// Fail at once when a recipient's queue is full, so that a slow member does not slow a group
     #[arg(long)]
     no_wait: bool,
+
+    /// Also wait for a member of a group that has taken nothing for 2 s, and is otherwise passed over
+    #[arg(long, conflicts_with = "no_wait")]
+    wait_for_stalled: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -72,6 +77,9 @@ impl Options {
         let mut sender = client.to(to).timeout(self.wait);
         if !self.no_wait {
             sender = sender.wait_for_room(self.wait);
+        }
+        if !self.no_wait && !self.wait_for_stalled {
+            sender = sender.skip_stalled();
         }
         if self.clear {
             sender = sender.clear();
@@ -143,9 +151,59 @@ fn at(line: u64, what: impl std::fmt::Display) -> String {
     if line > 0 { format!("line {line}: {what}") } else { what.to_string() }
 }
 
+/// The members of groups that have missed one line after another. Each is named at its first, and
+/// the rest are summed up when it is reached again, or the input ends.
+#[derive(Default)]
+struct Streaks(BTreeMap<(String, ClientId), Streak>);
+
+struct Streak {
+    status: Status,
+    first: u64,
+    last: u64,
+}
+
+impl Streaks {
+    fn note(&mut self, line: u64, group: &Address, receipt: &Receipt) {
+        if self.0.is_empty() && receipt.is_success() {
+            return;
+        }
+        let mut missed = BTreeMap::from_iter(receipt.failures());
+        self.end(|(to, member), streak| {
+            let goes_on = missed.get(member) == Some(&streak.status);
+            if to == group.as_str() && goes_on {
+                streak.last = line;
+                missed.remove(member);
+            }
+            to == group.as_str() && !goes_on
+        });
+        for (member, status) in missed {
+            complain(at(line, not_sent(member, group.as_str(), status)));
+            self.0.insert((group.to_string(), member), Streak { status, first: line, last: line });
+        }
+    }
+
+    fn end(&mut self, is_over: impl FnMut(&(String, ClientId), &mut Streak) -> bool) {
+        for ((group, member), Streak { status, first, last }) in self.0.extract_if(.., is_over) {
+            if last > first {
+                complain(format_args!("lines {first} to {last}: {}", not_sent(member, &group, status)));
+            }
+        }
+    }
+}
+
+impl Drop for Streaks {
+    fn drop(&mut self) {
+        self.end(|_, _| true);
+    }
+}
+
+fn not_sent(member: ClientId, group: &str, status: Status) -> String {
+    format!("not sent to {member} in {group}: {status}: {}", status.for_recipient())
+}
+
 /// Names each message that did not reach a recipient, until the connection is lost.
 async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
-    let mut outcome = Ok(());
+    let (mut outcome, mut streaks) = (Ok(()), Streaks::default());
     while let Some(Started { line, to, receipt }) = under_way.recv().await {
         let mut missed = |what: std::fmt::Arguments<'_>| {
             complain(at(line, what));
@@ -156,9 +214,12 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
             Err(error) => Err(error),
         };
         match receipt {
-            Ok(receipt) => receipt.failures().for_each(|(member, status)| {
-                missed(format_args!("not sent to {member} in {to}: {status}: {}", status.for_recipient()))
-            }),
+            Ok(receipt) => {
+                streaks.note(line, &to, &receipt);
+                if !receipt.is_success() {
+                    outcome = Err(Failure::Reported);
+                }
+            }
             Err(error)
                 if line > 0
                     && matches!(

@@ -8,13 +8,18 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::JoinSet;
 
 use super::Failure;
 use super::args::{Connection, duration};
 use super::output::complain;
+use super::replies::WaitingReplies;
 use super::station::{self, Station};
 use crate::Message;
+
+/// The bytes of replies, with their requests, that may wait for callers to read.
+const MOST_WAITING: usize = 64 << 20;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -56,16 +61,24 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
     }
 
     let (client, mut requests) = options.station.open(hub, &options.endpoint, true).await?;
+    let slots = Arc::new(Semaphore::new(options.concurrency.into()));
+    let waiting = WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload()));
     let (options, mut running) = (Arc::new(options), JoinSet::new());
-    loop {
-        while running.len() >= usize::from(options.concurrency) {
-            running.join_next().await;
-        }
-        running.spawn(answer(requests.recv().await?, options.clone(), client.largest_payload()));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
+        let request = requests.recv().await?;
+        while running.try_join_next().is_some() {}
+        running.spawn(answer(request, slot, options.clone(), waiting.clone(), client.largest_payload()));
     }
+    Ok(())
 }
 
-async fn answer(request: Message, options: Arc<Options>, largest: usize) {
+async fn answer(
+    request: Message,
+    slot: OwnedSemaphorePermit,
+    options: Arc<Options>,
+    waiting: Arc<WaitingReplies>,
+    largest: usize,
+) {
     let time = request.time_to_reply().map_or(options.max_time, |left| left.min(options.max_time));
     let outcome = match time.is_zero() {
         true => Err("its sender stopped waiting before its turn came".to_owned()),
@@ -78,11 +91,35 @@ async fn answer(request: Message, options: Arc<Options>, largest: usize) {
         complain(format_args!("a request from {} failed: {why}", request.from()));
     }
     if request.time_to_reply().is_some_and(|left| !left.is_zero()) {
-        let sent = match &outcome {
-            Ok(reply) => request.reply(reply).await,
-            Err(why) => request.reply_error(why).await,
-        };
+        let sent = reply(&request, outcome.as_deref().map_err(String::as_str), slot, &waiting).await;
         sent.unwrap_or_else(|error| complain(format_args!("cannot reply to {}: {error}", request.from())));
+    }
+}
+
+/// A reply that has to wait for its caller to read gives up its slot, so that others are served.
+async fn reply(
+    request: &Message,
+    outcome: Result<&[u8], &str>,
+    slot: OwnedSemaphorePermit,
+    waiting: &Arc<WaitingReplies>,
+) -> Result<(), String> {
+    let (must_wait, is_waiting) = oneshot::channel();
+    let displaced = async {
+        if is_waiting.await.is_err() {
+            return std::future::pending().await;
+        }
+        let bytes = request.payload().len() + outcome.map_or(0, <[u8]>::len);
+        let mut place = waiting.add(request.sender().id, bytes);
+        drop(slot);
+        place.lost().await;
+    };
+    tokio::select! {
+        sent = request.respond(outcome, || _ = must_wait.send(())) => sent.map_err(|error| error.to_string()),
+        () = displaced => {
+            let why = "the reply was dropped, since its caller has left too many unread";
+            let _the_caller_may_not_read_this_either = request.reply_error(why).await;
+            Err(why.to_owned())
+        }
     }
 }
 

@@ -4,16 +4,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::TlsConnector;
 
-use super::connect::{Connection, Dialler};
+use super::connect::{Connection, Dialler, Presented, Tls};
 use super::trace::Observer;
 use super::{Client, Direction, Error, supervisor};
 use crate::identity::Key;
-use crate::protocol::{Encoding, LONGEST_TIMEOUT};
+use crate::protocol::{Encoding, KeyId, LONGEST_TIMEOUT};
 use crate::transport::credentials::Credentials;
 
-use crate::transport::pem::Pem;
+use crate::transport::pem::{Pem, PemSource};
 
 use crate::transport::{SetupError, dial};
 
@@ -23,9 +22,9 @@ const OTHER_KIND: &str = "it is not an Ed25519 or P-256 key; `bhclient keygen FI
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Builder {
-    ca: Option<Source>,
-    certificate: Option<(Source, Source)>,
-    key: Option<Source>,
+    ca: Option<PemSource>,
+    certificate: Option<(PemSource, PemSource)>,
+    key: Option<PemSource>,
     pub(super) tls: bool,
     pub(super) reconnect: bool,
     pub(super) sealed_only: bool,
@@ -33,21 +32,6 @@ pub struct Builder {
     pub(super) encoding: Encoding,
     pub(super) inbox_limit: usize,
     pub(super) observer: Option<Observer>,
-}
-
-#[derive(Clone, Debug)]
-enum Source {
-    File(&'static str, PathBuf),
-    Text(Pem),
-}
-
-impl Source {
-    fn load(&self) -> Result<Pem, SetupError> {
-        match self {
-            Self::File(what, path) => Pem::read(what, path),
-            Self::Text(pem) => Ok(pem.clone()),
-        }
-    }
 }
 
 impl Default for Builder {
@@ -71,19 +55,22 @@ impl Builder {
     /// Trusts the certificates in this PEM file, in place of the system's roots. A hub that
     /// presents one of those very certificates is trusted too, with name and dates still checked.
     pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { ca: Some(Source::File("CA", path.into())), ..self }
+        Self { ca: Some(PemSource::File("CA", path.into())), ..self }
     }
 
     /// Like [`ca_file`](Self::ca_file), from memory.
     pub fn ca_pem(self, pem: impl Into<Vec<u8>>) -> Self {
-        Self { ca: Some(Source::Text(Pem::new("the given CA", pem))), ..self }
+        Self { ca: Some(PemSource::Text(Pem::new("the given CA", pem))), ..self }
     }
 
     /// Presents this certificate chain and key, both PEM files, to a hub that asks for one. The
     /// key is then also the client's identity.
     pub fn certificate_files(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self {
-            certificate: Some((Source::File("certificate", chain.into()), Source::File("key", key.into()))),
+            certificate: Some((
+                PemSource::File("certificate", chain.into()),
+                PemSource::File("key", key.into()),
+            )),
             ..self
         }
     }
@@ -91,22 +78,31 @@ impl Builder {
     /// Like [`certificate_files`](Self::certificate_files), from memory.
     pub fn certificate_pem(self, chain: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
         let (chain, key) = (Pem::new("the given certificate", chain), Pem::new("the given key", key));
-        Self { certificate: Some((Source::Text(chain), Source::Text(key))), ..self }
+        Self { certificate: Some((PemSource::Text(chain), PemSource::Text(key))), ..self }
     }
 
     /// Proves the key in this PEM file, Ed25519 or P-256, and so has its `k.` address.
     pub fn key_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { key: Some(Source::File("key", path.into())), ..self }
+        Self { key: Some(PemSource::File("key", path.into())), ..self }
     }
 
     /// Like [`key_file`](Self::key_file), from memory.
     pub fn key_pem(self, pem: impl Into<Vec<u8>>) -> Self {
-        Self { key: Some(Source::Text(Pem::new("the given key", pem))), ..self }
+        Self { key: Some(PemSource::Text(Pem::new("the given key", pem))), ..self }
     }
 
     /// Like [`key_file`](Self::key_file), with a key that you hold.
     pub fn key(self, key: &Key) -> Self {
         self.key_pem(key.to_pem())
+    }
+
+    /// Takes each of the three from a file or from memory. With a certificate, the key is its own.
+    #[cfg(feature = "cli")]
+    pub(crate) fn pem_sources(self, [ca, certificate, key]: [Option<PemSource>; 3]) -> Self {
+        match certificate {
+            Some(chain) => Self { ca, certificate: Some((chain.clone(), key.unwrap_or(chain))), ..self },
+            None => Self { ca, key, ..self },
+        }
     }
 
     /// Rejects every message that is not sealed, which includes all to groups and numbers.
@@ -141,8 +137,9 @@ impl Builder {
         Self { observer: Some(Observer(std::sync::Arc::new(observe))), ..self }
     }
 
-    /// How many bytes may wait unread in the client, each message counting 256 more than its
-    /// payload. Default: 2 MiB.
+    /// How many bytes may wait unread in each inbox, a message counting 256 more than its payload.
+    /// A watch that holds as much lags. With a hub of release 0.1.0 all inboxes share one such
+    /// limit. Default: 2 MiB.
     pub fn inbox_limit(self, bytes: usize) -> Self {
         Self { inbox_limit: bytes.max(1), ..self }
     }
@@ -169,7 +166,12 @@ impl Builder {
         &self,
         stream: S,
     ) -> Result<Client, Error> {
-        let connection = Connection { stream: Box::pin(stream), dialled: String::new(), channel: None };
+        let connection = Connection {
+            stream: Box::pin(stream),
+            dialled: String::new(),
+            channel: None,
+            presented: Presented::Unknown,
+        };
         supervisor::start(
             self,
             self.identity().map_err(Error::setup)?,
@@ -195,11 +197,15 @@ impl Builder {
         }
     }
 
-    pub(super) fn tls(&self) -> Result<(TlsConnector, Option<Pem>), SetupError> {
-        let ca = self.ca.as_ref().map(Source::load).transpose()?;
+    pub(super) fn tls(&self) -> Result<Tls, SetupError> {
+        let ca = self.ca.as_ref().map(PemSource::load).transpose()?;
         let own =
             self.certificate.as_ref().map(|(chain, key)| Credentials::load(&chain.load()?, &key.load()?));
-        Ok((std::sync::Arc::new(dial::client_config(ca.as_ref(), own.transpose()?.as_ref())?).into(), ca))
+        let own = own.transpose()?;
+        let connector = std::sync::Arc::new(dial::client_config(ca.as_ref(), own.as_ref())?).into();
+        let presented =
+            own.map_or(Presented::Nothing, |own| Presented::Key(KeyId::of_public_key(&own.leaf.public_key)));
+        Ok(Tls { connector, ca, presented })
     }
 }
 

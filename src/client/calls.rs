@@ -1,6 +1,7 @@
 //! Requests on their way out, and the callers that wait for their answers.
 
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -11,20 +12,25 @@ use tokio::time::Instant;
 
 use super::sealing::Sealed;
 use super::{Error, ErrorKind};
+use crate::identity::stamp::{SERIAL_BITS, Stamp};
 use crate::protocol::message::{Command, Failures};
 use crate::protocol::payload::Bytes;
 use crate::protocol::post::{Flags, MessageId};
 use crate::protocol::presence::MembersResponse;
 use crate::protocol::session::HelloResponse;
-use crate::protocol::{ClientId, Encoding};
+use crate::protocol::{Address, ClientId, Encoding};
 use crate::random::random;
 
 /// Callers wait while this many bytes of requests are unwritten.
 const MOST_UNWRITTEN: usize = 128 << 10;
 
-/// The weight of messages that may wait for room at the hub. It stays well under what the hub
-/// holds for one sender, so that the hub keeps reading this client's other requests.
-const MOST_WAITING: u64 = 512 << 10;
+/// Messages that may wait for room at the hub are always sent while they cost less than this, and
+/// never once they cost this and one largest payload. The hub holds more than that for one sender,
+/// and so keeps reading this client's other requests.
+const WAITING_WINDOW: u64 = 768 << 10;
+
+/// What the hub counts for a waiting message beside its payload, at most.
+const WAITING_OVERHEAD: u64 = 1 << 10;
 
 /// Overdue calls are looked for this often at most.
 const SWEEP: Duration = Duration::from_millis(10);
@@ -40,6 +46,48 @@ pub(super) enum Answer {
     Relayed(Failures),
     Sent(u64, Failures),
     Reply(Vec<u8>),
+}
+
+/// The kind of [`Answer`] that a request must get from the hub.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Expected {
+    Done,
+    /// `HI`, or `IR` from a hub that knows only the core commands.
+    Greeting,
+    Others,
+    Members,
+    Card,
+    Relayed,
+    Sent,
+    /// For a frame that was typed by hand.
+    #[cfg(feature = "cli")]
+    Anything,
+}
+
+impl Expected {
+    fn for_request<C: Command>() -> Self {
+        match C::KEY {
+            "lr" => Self::Others,
+            "mb" => Self::Members,
+            "gc" => Self::Card,
+            _ => Self::Done,
+        }
+    }
+
+    fn admits(self, answer: &Answer) -> bool {
+        match (self, answer) {
+            (Self::Done, Answer::Done)
+            | (Self::Greeting, Answer::Hello(_) | Answer::Identity(_))
+            | (Self::Others, Answer::Others(_))
+            | (Self::Members, Answer::Members(_))
+            | (Self::Card, Answer::Card(_))
+            | (Self::Relayed, Answer::Relayed(_))
+            | (Self::Sent, Answer::Sent(..)) => true,
+            #[cfg(feature = "cli")]
+            (Self::Anything, _) => true,
+            _ => false,
+        }
+    }
 }
 
 impl Answer {
@@ -64,16 +112,34 @@ impl Future for Call {
 
 #[derive(Clone, Copy)]
 pub(super) struct Terms {
+    pub(super) expected: Expected,
     pub(super) patience: Duration,
-    /// What it takes of [`MOST_WAITING`] until its receipt.
-    pub(super) waiting: u64,
+    /// Set until its receipt, if it may wait for room at the hub.
+    pub(super) waiting: Option<Waiting>,
     /// Its receipt is not the end: the recipient's response is.
     pub(super) awaits_reply: bool,
 }
 
 impl Terms {
-    pub(super) fn within(patience: Duration) -> Self {
-        Self { patience, waiting: 0, awaits_reply: false }
+    pub(super) fn new(expected: Expected, patience: Duration) -> Self {
+        Self { expected, patience, waiting: None, awaits_reply: false }
+    }
+}
+
+/// A message that may wait for room at the hub.
+#[derive(Clone, Copy)]
+pub(super) struct Waiting {
+    /// The hash of its address.
+    to: u64,
+    cost: u64,
+    /// What all such messages may cost together.
+    ceiling: u64,
+}
+
+impl Waiting {
+    pub(super) fn new(to: &Address, len: usize, largest_payload: usize) -> Self {
+        let to = foldhash::fast::FixedState::default().hash_one(to.as_str());
+        Self { to, cost: len as u64 + WAITING_OVERHEAD, ceiling: largest_payload as u64 + WAITING_WINDOW }
     }
 }
 
@@ -81,6 +147,7 @@ impl Terms {
 pub(super) struct Frame<'a> {
     pub(super) encoding: Encoding,
     pub(super) id: u32,
+    /// No other message has it. The writer may put a stamp in its place.
     pub(super) message_id: MessageId,
     pub(super) out: &'a mut Vec<u8>,
     /// For the writer to set.
@@ -89,6 +156,7 @@ pub(super) struct Frame<'a> {
 
 struct Slot {
     serial: u64,
+    message_id: MessageId,
     due: Instant,
     terms: Terms,
     queued: bool,
@@ -127,7 +195,9 @@ struct State {
     slots: HashMap<u32, Slot, foldhash::fast::RandomState>,
     /// No call is due before this.
     next_due: Option<Instant>,
+    /// The cost of the messages that may be waiting for room at the hub, in all and by address.
     waiting: u64,
+    waiting_for: foldhash::HashMap<u64, u64>,
     closing: bool,
     driver: Option<Waker>,
 }
@@ -147,14 +217,14 @@ impl State {
         &mut self,
         encoding: Encoding,
         write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
-    ) -> Result<Option<Box<Sealed>>, Error> {
+    ) -> Result<(MessageId, Option<Box<Sealed>>), Error> {
         let message_id = self.message_id(self.serial);
         let mut frame =
             Frame { encoding, id: self.serial as u32, message_id, out: &mut self.unwritten, sealed: None };
         write(&mut frame)?;
         self.serial += 1;
         self.driver.take().into_iter().for_each(Waker::wake);
-        Ok(frame.sealed)
+        Ok((frame.message_id, frame.sealed))
     }
 
     fn call(
@@ -164,11 +234,15 @@ impl State {
         write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
     ) -> Result<Call, Error> {
         let (serial, due) = (self.serial, Instant::now() + terms.patience);
-        let sealed = self.write(encoding, write)?;
+        let (message_id, sealed) = self.write(encoding, write)?;
         let (caller, call) = oneshot::channel();
-        self.slots.insert(serial as u32, Slot { serial, due, terms, queued: false, sealed, caller });
+        self.slots
+            .insert(serial as u32, Slot { serial, message_id, due, terms, queued: false, sealed, caller });
         self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
-        self.waiting += terms.waiting;
+        if let Some(Waiting { to, cost, .. }) = terms.waiting {
+            self.waiting += cost;
+            *self.waiting_for.entry(to).or_default() += cost;
+        }
         Ok(Call(call))
     }
 
@@ -176,8 +250,25 @@ impl State {
         Bytes((u128::from(u64::from_be_bytes(self.salt)) << 64 | u128::from(serial)).to_be_bytes())
     }
 
-    fn finish(&mut self, slot: Slot, outcome: Outcome) {
-        self.waiting -= slot.terms.waiting;
+    /// Past the window, only an address that has little waiting gets more. One full recipient
+    /// therefore does not hold up the messages to others.
+    fn has_room_for(&self, Waiting { to, cost, ceiling }: Waiting) -> bool {
+        let own = || self.waiting_for.get(&to).copied().unwrap_or(0);
+        self.waiting < WAITING_WINDOW
+            || (self.waiting + cost <= ceiling && own() <= (ceiling - self.waiting) / 4)
+    }
+
+    fn stop_waiting(&mut self, terms: &mut Terms) {
+        let Some(Waiting { to, cost, .. }) = terms.waiting.take() else { return };
+        self.waiting -= cost;
+        match self.waiting_for.get_mut(&to) {
+            Some(own) if *own > cost => *own -= cost,
+            _ => drop(self.waiting_for.remove(&to)),
+        }
+    }
+
+    fn finish(&mut self, mut slot: Slot, outcome: Outcome) {
+        self.stop_waiting(&mut slot.terms);
         let _the_caller_may_be_gone = slot.caller.send(outcome);
     }
 
@@ -202,14 +293,17 @@ impl Calls {
             slots: HashMap::default(),
             next_due: None,
             waiting: 0,
+            waiting_for: Default::default(),
             closing: false,
             driver: None,
         };
         Self { encoding, timeout, state: Mutex::new(state), changed: Notify::new() }
     }
 
-    pub(super) async fn ask(&self, request: &impl Command) -> Outcome {
-        self.start(Terms::within(self.timeout), |frame| frame.write(request)).await?.await
+    pub(super) async fn ask<C: Command>(&self, request: &C) -> Outcome {
+        self.start(Terms::new(Expected::for_request::<C>(), self.timeout), |frame| frame.write(request))
+            .await?
+            .await
     }
 
     /// Queues the request that `write` encodes, once there is room.
@@ -226,7 +320,7 @@ impl Calls {
                 }
                 Phase::Up if state.closing => Some(Err(Error::closed())),
                 Phase::Up if state.unwritten.len() >= MOST_UNWRITTEN => None,
-                Phase::Up if terms.waiting > 0 && state.waiting >= MOST_WAITING => None,
+                Phase::Up if terms.waiting.is_some_and(|waiting| !state.has_room_for(waiting)) => None,
                 Phase::Up => Some(state.call(self.encoding, terms, &write)),
             }
         };
@@ -240,9 +334,10 @@ impl Calls {
     /// Queues a request of the greeting, whatever the phase.
     pub(super) fn start_greeting(
         &self,
+        expected: Expected,
         write: impl FnOnce(&mut Frame<'_>) -> Result<(), Error>,
     ) -> Result<Call, Error> {
-        self.state.lock().call(self.encoding, Terms::within(self.timeout), write)
+        self.state.lock().call(self.encoding, Terms::new(expected, self.timeout), write)
     }
 
     /// Queues one of the library's own requests, whose answer does not matter. With no connection
@@ -357,12 +452,18 @@ impl Calls {
     /// Hands each of the hub's answers to the call with its id. One that came too late has no call.
     pub(super) fn answer(&self, outcomes: &mut Vec<(u32, Outcome)>) {
         let mut state = self.state.lock();
-        let was_full = state.waiting >= MOST_WAITING;
+        let was_full = state.waiting >= WAITING_WINDOW;
         for (id, outcome) in outcomes.drain(..) {
             let Some(mut slot) = state.slots.remove(&id) else { continue };
+            let outcome = match outcome {
+                Ok(answer) if !slot.terms.expected.admits(&answer) => Err(Answer::mismatch().in_doubt(true)),
+                // The hub cannot take back a receipt that it has given.
+                Err(error) if slot.queued => Err(error.in_doubt(true)),
+                outcome => outcome,
+            };
             slot.sealed.iter_mut().for_each(|sealed| sealed.settle(outcome.is_ok()));
-            if slot.terms.awaits_reply && matches!(outcome, Ok(Answer::Sent(..))) {
-                state.waiting -= std::mem::take(&mut slot.terms.waiting);
+            if slot.terms.awaits_reply && outcome.is_ok() {
+                state.stop_waiting(&mut slot.terms);
                 state.slots.insert(id, Slot { queued: true, ..slot });
             } else {
                 state.finish(slot, outcome);
@@ -380,12 +481,12 @@ impl Calls {
         let awaited = state
             .slots
             .get(&(serial as u32))
-            .is_some_and(|slot| slot.terms.awaits_reply && state.message_id(slot.serial) == id);
+            .is_some_and(|slot| slot.terms.awaits_reply && slot.message_id == id);
         let Some(slot) = awaited.then(|| state.slots.remove(&(serial as u32))).flatten() else { return };
         let outcome = response.and_then(|(flags, payload)| {
             super::sealing::read_reply(slot.sealed.as_deref(), id, flags, payload)
         });
-        if slot.terms.waiting > 0 {
+        if slot.terms.waiting.is_some() {
             self.changed.notify_waiters();
         }
         state.finish(slot, outcome.map(Answer::Reply).map_err(|error| error.in_doubt(true)));
@@ -393,6 +494,15 @@ impl Calls {
 }
 
 impl Frame<'_> {
+    /// Makes the message's id a stamp with these terms. The request's id stays its last four bytes.
+    pub(super) fn stamp(&mut self, ttl: u32, proved: bool) {
+        let id = u128::from_be_bytes(self.message_id.0);
+        let (salt, serial) = ((id >> 64) as u64, id as u64);
+        // A stamp has no room for the whole serial number, so when it runs out, a new run starts.
+        let [_, _, run @ ..] = salt.wrapping_add(serial >> SERIAL_BITS).to_be_bytes();
+        self.message_id = Stamp { run, serial, ttl, proved }.to_id();
+    }
+
     pub(super) fn write(&mut self, request: &impl Command) -> Result<(), Error> {
         self.encoding.write(self.id, request, self.out);
         Ok(())

@@ -3,10 +3,13 @@
 use std::io;
 use std::pin::Pin;
 
+use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::TlsConnector;
 
 use super::{Builder, Error, ErrorKind};
 use crate::identity::proof::{Channel, EXPORTER_LABEL};
+use crate::protocol::KeyId;
 use crate::transport::dial::{self, Location};
 use crate::transport::pem::Pem;
 use crate::transport::socket::{self, Socket};
@@ -23,6 +26,34 @@ pub(super) struct Connection {
     /// `HOST:PORT`, or empty for a stream that the application made.
     pub(super) dialled: String,
     pub(super) channel: Option<Channel>,
+    pub(super) presented: Presented,
+}
+
+/// The client certificate that the hub was shown.
+#[derive(Clone, Copy)]
+pub(super) enum Presented {
+    Nothing,
+    Key(KeyId),
+    /// The application set up the stream.
+    Unknown,
+}
+
+impl Presented {
+    pub(super) fn may_have(self, key: KeyId) -> bool {
+        match self {
+            Self::Nothing => false,
+            Self::Key(own) => own == key,
+            Self::Unknown => true,
+        }
+    }
+}
+
+/// What it takes to start TLS.
+pub(super) struct Tls {
+    pub(super) connector: TlsConnector,
+    /// What is trusted, unless that is the system's roots.
+    pub(super) ca: Option<Pem>,
+    pub(super) presented: Presented,
 }
 
 pub(super) struct Dialler {
@@ -33,8 +64,7 @@ pub(super) struct Dialler {
 
 impl Dialler {
     pub(super) fn new(options: &Builder, hubs: &str) -> Result<Self, Error> {
-        let hubs: Vec<Location> =
-            hubs.split(',').map(Location::parse).collect::<Result<_, _>>().map_err(Error::setup)?;
+        let hubs: Vec<Location> = Location::parse_list(hubs).map_err(Error::setup)?;
         if !options.tls && hubs.iter().any(|hub| hub.tls == Some(true)) {
             return Err(Error::new(ErrorKind::Setup, "the address asks for TLS, which is turned off"));
         }
@@ -55,14 +85,19 @@ impl Dialler {
             .then(|| self.options.tls())
             .transpose()
             .map_err(Error::setup)?;
-        let dialled = hub.to_string();
+        let (dialled, presented) =
+            (hub.to_string(), tls.as_ref().map_or(Presented::Nothing, |tls| tls.presented));
         let attempt = async {
             let tcp = self.in_time(hub.connect()).await?.map_err(unreachable)?;
             socket::tune(&(&tcp).into(), socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
-            let Some((connector, ca)) = tls else { return Ok((Box::pin(tcp) as Stream, None)) };
+            let Some(Tls { connector, ca, .. }) = tls else { return Ok((Box::pin(tcp) as Stream, None)) };
             let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
             let stream = stream.map_err(|error| handshake_failure(&error, &hub, ca.as_ref()))?;
-            let channel = stream.get_ref().1.export_keying_material([0; 32], EXPORTER_LABEL, None).ok();
+            // Before TLS 1.3 the exporter may not be unique to this connection (RFC 9266 section 4.2).
+            let session = Some(stream.get_ref().1)
+                .filter(|tls| tls.protocol_version() == Some(ProtocolVersion::TLSv1_3));
+            let channel =
+                session.and_then(|tls| tls.export_keying_material([0; 32], EXPORTER_LABEL, None).ok());
             Ok::<_, Error>((Box::pin(stream), channel))
         };
         let attempt = async {
@@ -78,7 +113,7 @@ impl Dialler {
         };
         let (stream, channel) =
             Box::pin(attempt).await.map_err(|error: Error| error.while_connecting(&dialled))?;
-        Ok(Connection { stream, dialled, channel })
+        Ok(Connection { stream, dialled, channel, presented })
     }
 
     async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, Error> {

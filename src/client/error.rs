@@ -123,7 +123,7 @@ impl std::error::Error for Error {}
 
 impl From<AddressError> for Error {
     fn from(error: AddressError) -> Self {
-        Self::new(ErrorKind::Setup, error.to_string())
+        Self::new(ErrorKind::Setup, crate::redact::redact(&error.to_string()))
     }
 }
 

@@ -4,26 +4,78 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use super::credit::Window;
 use super::message::Asked;
 use super::queue::Queue;
-use super::shared::Endpoint;
+use super::shared::Shared;
+use super::turns::Turns;
 use super::{Client, Error, ErrorKind, Message};
 use crate::protocol::check_endpoint;
 use crate::protocol::session::{OpenRequest, ShutRequest};
 
 pub(super) const GONE: &str = "it no longer receives at that endpoint";
 
+/// How many of one sender's messages may be ahead of another's. Requests can each take long.
+const BURST: usize = 8;
+const SERVING_BURST: usize = 2;
+
+/// The messages that have arrived for one endpoint, and that the application has not taken.
+#[derive(Default)]
+pub(super) struct Unread {
+    /// Whether the endpoint answers requests. `None` until the application opens it.
+    pub(super) serving: Option<bool>,
+    pub(super) window: Window,
+    messages: Turns<(Message, Weight)>,
+}
+
+/// The credit that a message took.
+#[derive(Clone, Copy)]
+pub(super) enum Weight {
+    /// It goes back to the hub when the message is taken.
+    Held(u64),
+    /// It went back at once, since the inbox was not open and might never be.
+    Early(u64),
+}
+
+impl Unread {
+    /// `sequence` is that of a sealed message.
+    pub(super) fn push(&mut self, message: Message, weight: u64, sequence: Option<u64>) -> Weight {
+        let weight = match self.serving {
+            Some(_) => {
+                self.window.arrived(weight);
+                Weight::Held(weight)
+            }
+            None => Weight::Early(weight),
+        };
+        let (sender, burst) =
+            (message.sender.id, if self.serving == Some(true) { SERVING_BURST } else { BURST });
+        self.messages.push((message, weight), sender, sequence, burst);
+        weight
+    }
+
+    pub(super) fn pop(&mut self, endpoint: &str, shared: &Shared) -> Option<Message> {
+        let (message, weight) = self.messages.pop()?;
+        match weight {
+            Weight::Held(weight) => shared.credit.taken((endpoint, &mut self.window), weight, &shared.calls),
+            Weight::Early(weight) => shared.credit.taken_early(weight),
+        }
+        Some(message)
+    }
+}
+
 /// The messages for one endpoint.
 ///
-/// None is ever dropped while the inbox lasts. When a client's inboxes and watches together hold
+/// None is ever dropped while the inbox lasts. When it holds
 /// [`inbox_limit`](super::Builder::inbox_limit), the hub holds back the rest and in time refuses
-/// senders. The client's own calls are still answered.
+/// senders. The client's other inboxes, its watches and its own calls go on.
+///
+/// Each sender's messages come in order. Senders take turns once one has a backlog.
 ///
 /// Dropping it closes the endpoint. Senders that await a reply or confirmation are told.
 pub struct Inbox {
     client: Client,
     endpoint: String,
-    queue: Arc<Queue<Message>>,
+    queue: Arc<Queue<Unread>>,
     /// Confirmations that wait for [`Self::confirm_taken`], if they are being held.
     held: Option<Vec<Asked>>,
 }
@@ -32,22 +84,22 @@ impl Inbox {
     pub(super) async fn open(client: &Client, endpoint: &str, serving: bool) -> Result<Self, Error> {
         check_endpoint(endpoint)?;
         let shared = client.shared();
-        let queue = {
+        let (queue, window) = {
             let mut subscriptions = shared.subscriptions.lock();
-            let entry = subscriptions.inboxes.entry(endpoint.to_owned());
-            let entry = entry.or_insert_with(|| Endpoint { queue: Arc::default(), serving: None });
-            if entry.serving.is_some() {
-                return Err(Error::new(
-                    ErrorKind::Setup,
-                    format!("this client has an inbox for the endpoint \"{endpoint}\" already"),
-                ));
-            }
-            entry.serving = Some(serving);
-            entry.queue.clone()
+            let queue = subscriptions.inboxes.entry(endpoint.to_owned()).or_default().clone();
+            shared.credit.set_inboxes(subscriptions.inboxes.len());
+            let window = queue.with(|unread| {
+                unread.serving.is_none().then(|| {
+                    unread.serving = Some(serving);
+                    shared.credit.open(&mut unread.window)
+                })
+            });
+            let twice = || format!("this client has an inbox for the endpoint \"{endpoint}\" already");
+            (queue, window.ok_or_else(|| Error::new(ErrorKind::Setup, twice()))?)
         };
         let inbox = Self { client: client.clone(), endpoint: endpoint.to_owned(), queue, held: None };
         if serving || !endpoint.is_empty() || !shared.is_core_only() {
-            shared.ask_beyond_core(&OpenRequest { endpoint: endpoint.to_owned(), serving }).await?;
+            shared.ask_beyond_core(&OpenRequest { endpoint: endpoint.to_owned(), serving, window }).await?;
         }
         Ok(inbox)
     }
@@ -85,9 +137,8 @@ impl Inbox {
     }
 
     fn take(&mut self, cx: Option<&mut Context<'_>>) -> Poll<Result<Message, Error>> {
-        let (mut message, weight) = ready!(self.queue.poll_pop(cx))?;
         let shared = self.client.shared();
-        shared.credit.taken(weight, &shared.calls);
+        let mut message = ready!(self.queue.poll_pop(cx, |unread| unread.pop(&self.endpoint, shared)))?;
         match (message.asked.take_if(|asked| asked.confirmation), &mut self.held) {
             (Some(asked), Some(held)) => held.push(*asked),
             (Some(asked), None) => asked.confirm(shared),
@@ -102,13 +153,14 @@ impl Drop for Inbox {
         let shared = self.client.shared();
         let mut subscriptions = shared.subscriptions.lock();
         subscriptions.inboxes.remove(&self.endpoint);
+        shared.credit.set_inboxes(subscriptions.inboxes.len());
         if !shared.is_core_only() {
             shared.calls.tell(|frame| frame.write(&ShutRequest { endpoint: self.endpoint.clone() }));
         }
         self.held.iter().flatten().for_each(|asked| asked.decline(shared, GONE));
-        for (message, weight) in self.queue.abandon() {
+        self.queue.end(&Error::closed());
+        while let Some(message) = self.queue.with(|unread| unread.pop(&self.endpoint, shared)) {
             message.asked.iter().for_each(|asked| asked.decline(shared, GONE));
-            shared.credit.taken(weight, &shared.calls);
         }
     }
 }

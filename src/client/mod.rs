@@ -3,6 +3,7 @@
 mod builder;
 mod calls;
 mod connect;
+mod credit;
 mod driver;
 mod error;
 mod events;
@@ -16,6 +17,7 @@ mod shared;
 mod sorter;
 mod supervisor;
 mod trace;
+mod turns;
 mod watch;
 
 use std::sync::Arc;
@@ -30,15 +32,13 @@ pub use sender::Sender;
 pub use trace::Direction;
 pub use watch::{Presence, Watch};
 
+use crate::protocol::bounds::MOST_LISTED;
 use crate::protocol::message::ListRequest;
 use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest, MembersResponse};
 use crate::protocol::session::PingRequest;
 use crate::protocol::{Address, ClientId, Contact, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed};
-use calls::{Answer, Terms};
+use calls::{Answer, Expected, Terms};
 use shared::Shared;
-
-/// More than any cluster holds.
-const MOST_CONTACTS: usize = 1 << 24;
 
 /// A client of a hub.
 ///
@@ -139,7 +139,7 @@ impl Client {
             ));
         }
         let calls = &self.shared().calls;
-        let call = calls.start(Terms::within(calls.timeout), |frame| {
+        let call = calls.start(Terms::new(Expected::Relayed, calls.timeout), |frame| {
             borrowed::write_request(frame.encoding, frame.id, to, payload, frame.out);
             Ok(())
         });
@@ -168,7 +168,7 @@ impl Client {
 
     async fn contacts(&self, group: Option<&str>) -> Result<Vec<Contact>, Error> {
         let mut contacts: Vec<Contact> = Vec::new();
-        while contacts.len() < MOST_CONTACTS {
+        while contacts.len() < MOST_LISTED {
             let after = contacts.last().map(|last| last.id);
             let request = MembersRequest { group: group.map(str::to_owned), after, most: None };
             let Answer::Members(MembersResponse { members, more }) =
@@ -227,7 +227,7 @@ impl Client {
     #[cfg(feature = "cli")]
     pub(crate) async fn send_raw(&self, raw: &crate::cbor::Item) -> Result<(), Error> {
         let calls = &self.shared().calls;
-        let call = calls.start(Terms::within(calls.timeout), |frame| {
+        let call = calls.start(Terms::new(Expected::Anything, calls.timeout), |frame| {
             let written = frame.encoding.write_cbor(raw.as_bytes(), frame.out);
             written.ok_or_else(|| Error::new(ErrorKind::Setup, "that frame cannot be written in JSON"))?;
             frame.write(&crate::protocol::message::IdentifyRequest {})

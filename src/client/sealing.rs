@@ -25,9 +25,20 @@ const FRESH: Duration = Duration::from_millis(10);
 /// Past this many, the routes not in use are forgotten.
 const MOST_ROUTES: usize = 4096;
 
-/// By address, and by whether the messages are requests: each may lead to another connection.
+/// How many set-ups for earlier cards a route keeps. If the hub shows such a card again, its
+/// messages go on in the same sequence, which even a recipient that knows no stamps keeps in order.
+const MOST_EARLIER: usize = 8;
+
 #[derive(Default)]
-pub(super) struct Routes(Mutex<HashMap<(Address, bool), Arc<Route>>>);
+pub(super) struct Routes(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// By address, and by whether the messages are requests: each may lead to another connection.
+    routes: HashMap<(Address, bool), Arc<Route>>,
+    /// How many were in use when the others were last forgotten.
+    kept: usize,
+}
 
 #[derive(Default)]
 pub(super) struct Route {
@@ -39,6 +50,8 @@ pub(super) struct Route {
 #[derive(Default)]
 struct State {
     sealer: Option<Sealer>,
+    /// The oldest first.
+    earlier: Vec<Sealer>,
     /// When the hub last showed the card to be the right one.
     good_at: Option<Instant>,
     /// Messages that have no receipt yet.
@@ -54,17 +67,21 @@ impl Routes {
         key: KeyId,
         serving: bool,
     ) -> Result<Arc<Route>, Error> {
-        let route = {
-            let mut routes = self.0.lock();
-            if routes.len() >= MOST_ROUTES {
-                routes.retain(|_, route| Arc::strong_count(route) > 1);
-            }
-            routes.entry((to.clone(), serving)).or_default().clone()
-        };
+        let route = self.get(to, serving);
         if !route.is_fresh() {
             Box::pin(route.refresh(shared, CardRequest { to: to.to_string(), serving }, key)).await?;
         }
         Ok(route)
+    }
+
+    fn get(&self, to: &Address, serving: bool) -> Arc<Route> {
+        let Table { routes, kept } = &mut *self.0.lock();
+        // Not again until the table has doubled, or with many in use every send would look at them all.
+        if routes.len() >= MOST_ROUTES.max(2 * *kept) {
+            routes.retain(|_, route| Arc::strong_count(route) > 1);
+            *kept = routes.len();
+        }
+        routes.entry((to.clone(), serving)).or_default().clone()
     }
 }
 
@@ -85,10 +102,15 @@ impl Route {
         let id = crate::protocol::post::card_id(&card);
         let mut state = self.state.lock();
         if state.sealer.as_ref().is_none_or(|sealer| sealer.card != id || sealer.is_worn_out()) {
-            let sealer = Card::verify(&card, key).and_then(|card| Sealer::new(shared.sealing_key(), &card));
-            state.sealer = Some(sealer.ok_or_else(|| {
-                broken(format!("the hub gave an encryption key that {key} has not signed"))
-            })?);
+            let card = Card::verify(&card, key)
+                .ok_or_else(|| broken(format!("the hub gave an encryption key that {key} has not signed")))?;
+            let known = state.earlier.extract_if(.., |sealer| sealer.card == id).next();
+            let sealer = known.or_else(|| Sealer::new(shared.sealing_key(), &card));
+            let before = state.sealer.replace(sealer.ok_or_else(|| broken("the message cannot be sealed"))?);
+            state.earlier.extend(before.filter(|sealer| !sealer.is_worn_out()));
+            if state.earlier.len() > MOST_EARLIER {
+                state.earlier.remove(0);
+            }
         }
         state.good_at = Some(Instant::now());
         Ok(())
@@ -157,4 +179,22 @@ pub(super) fn read_reply(
 
 fn broken(text: impl Into<Arc<str>>) -> Error {
     Error::new(ErrorKind::Seal, text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::ClientId;
+
+    #[test]
+    fn routes_in_use_are_looked_through_only_when_their_number_has_doubled() {
+        let (routes, mut sweeps) = (Routes::default(), Vec::new());
+        let busy = Vec::from_iter((0..5 * MOST_ROUTES as u64).map(|id| {
+            let route = routes.get(&ClientId::new(id).into(), false);
+            sweeps.push(routes.0.lock().kept / MOST_ROUTES);
+            route
+        }));
+        sweeps.dedup();
+        assert_eq!((sweeps, routes.0.lock().routes.len()), (vec![0, 1, 2, 4], busy.len()));
+    }
 }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::calls::{Answer, Call, Terms};
+use super::calls::{Answer, Call, Expected, Terms, Waiting};
 use super::shared::core_only;
 use super::{Client, Error, PendingReceipt, Receipt};
 use crate::identity::seal::Label;
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{Flags, LONGEST_WAIT, Post, weight};
+use crate::protocol::post::{Flags, LONGEST_WAIT, Post};
 use crate::protocol::{Address, Status, borrowed};
 
 /// Sends to one address. Get one from [`Client::to`], and use it any number of times.
@@ -39,13 +39,14 @@ pub struct Sender {
     to: Address,
     flags: Flags,
     wait: Duration,
+    skips_stalled: bool,
     timeout: Duration,
 }
 
 impl Sender {
     pub(super) fn new(client: Client, to: Address) -> Self {
         let (flags, timeout) = (Flags::CLEAR.when(to.key().is_none()), client.shared().calls.timeout);
-        Self { client, to, flags, wait: Duration::ZERO, timeout }
+        Self { client, to, flags, wait: Duration::ZERO, skips_stalled: false, timeout }
     }
 
     /// Does not seal messages to a `k.` address. Those to a number or a group never are.
@@ -59,8 +60,17 @@ impl Sender {
     }
 
     /// Lets a message wait this long, an hour at most, for room in a full queue. Order is kept.
+    ///
+    /// Messages to a group then go at the pace of its slowest member; see [`skip_stalled`](Self::skip_stalled).
     pub fn wait_for_room(self, wait: Duration) -> Self {
         Self { wait: wait.min(Duration::from_millis(LONGEST_WAIT.into())), ..self }
+    }
+
+    /// Does not [wait for room](Self::wait_for_room) at a member of the group that has taken nothing
+    /// for 2 s, so that it does not stop the messages to the others. The receipt names it as missed.
+    /// A hub of release 0.1.0 waits all the same.
+    pub fn skip_stalled(self) -> Self {
+        Self { skips_stalled: self.to.group().is_some(), ..self }
     }
 
     /// Gives the receipt only once the recipient's program has taken the message. A whole group
@@ -106,7 +116,8 @@ impl Sender {
 
     async fn post(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
         let shared = self.client.shared();
-        check_size(payload, self.client.largest_payload())?;
+        let largest_payload = self.client.largest_payload();
+        check_size(payload, largest_payload)?;
         let route = match self.to.key().filter(|_| !flags.has(Flags::CLEAR)) {
             Some(key) => Some(shared.routes.to(shared, &self.to, key, flags.has(Flags::REQUEST)).await?),
             None => None,
@@ -117,15 +128,21 @@ impl Sender {
             if awaits_reply { self.timeout.as_millis().clamp(1, LONGEST_WAIT.into()) as u32 } else { 0 };
         let patience =
             self.wait + if awaits_reply { Duration::from_millis(ttl.into()) } else { shared.calls.timeout };
-        let terms = Terms {
-            patience,
-            waiting: if self.wait.is_zero() { 0 } else { weight(payload.len()) },
-            awaits_reply,
+        let waiting = (!self.wait.is_zero()).then(|| Waiting::new(&self.to, payload.len(), largest_payload));
+        let terms = Terms { expected: Expected::Sent, patience, waiting, awaits_reply };
+        let post = Post {
+            to: self.to.as_str(),
+            flags,
+            wait: self.wait.as_millis() as u32,
+            skips_stalled: self.skips_stalled,
+            ttl,
+            ..Post::default()
         };
-        let post =
-            Post { to: self.to.as_str(), flags, wait: self.wait.as_millis() as u32, ttl, ..Post::default() };
         let started = shared.calls.start(terms, |frame| {
-            let id = if awaits_reply { frame.message_id } else { Bytes::default() };
+            if route.is_some() {
+                frame.stamp(ttl, shared.key.is_some());
+            }
+            let id = if awaits_reply || route.is_some() { frame.message_id } else { Bytes::default() };
             // Sealing and queueing are one step, since the recipient takes seals only in order.
             let label = Label { id, flags, endpoint: self.to.endpoint() };
             let sealed = route.as_ref().map(|route| route.seal(label, payload)).transpose()?;

@@ -8,9 +8,13 @@ use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
 use super::calls::{Answer, Calls};
-use super::queue::{Credit, Queue};
+use super::credit::Credit;
+use super::inbox::Unread;
+use super::message::ReplyTurns;
+use super::queue::Queue;
 use super::sealing::Routes;
-use super::{Builder, Error, Event, Message, Presence};
+use super::watch::News;
+use super::{Builder, Error, Event};
 use crate::identity::Key;
 use crate::identity::seal::Opener;
 use crate::protocol::message::Command;
@@ -27,6 +31,7 @@ pub(super) struct Shared {
     throwaway: OnceLock<Key>,
     pub(super) opener: Option<Mutex<Opener>>,
     pub(super) routes: Routes,
+    pub(super) reply_turns: ReplyTurns,
     pub(super) sealed_only: bool,
     pub(super) observer: Option<super::trace::Observer>,
 }
@@ -49,22 +54,16 @@ impl Session {
 /// All that is set up again after a reconnection.
 #[derive(Default)]
 pub(super) struct Subscriptions {
-    pub(super) inboxes: HashMap<String, Endpoint>,
-    pub(super) watches: HashMap<String, Arc<Queue<Presence>>>,
+    pub(super) inboxes: HashMap<String, Arc<Queue<Unread>>>,
+    pub(super) watches: HashMap<String, Arc<Queue<News>>>,
     pub(super) groups: BTreeSet<String>,
-}
-
-pub(super) struct Endpoint {
-    pub(super) queue: Arc<Queue<Message>>,
-    /// Whether it answers requests. `None` until the application opens it.
-    pub(super) serving: Option<bool>,
 }
 
 impl Shared {
     pub(super) fn new(options: &Builder, key: Option<Key>) -> Self {
         // Relays can come before the application has its inbox: always from a core-only hub, and
         // from any hub before the hello.
-        let early = (String::new(), Endpoint { queue: Arc::default(), serving: None });
+        let early = (String::new(), Arc::default());
         Self {
             calls: Calls::new(options.encoding, options.timeout),
             credit: Credit::new(options.inbox_limit as u64),
@@ -75,6 +74,7 @@ impl Shared {
             key,
             throwaway: OnceLock::new(),
             routes: Routes::default(),
+            reply_turns: ReplyTurns::default(),
             sealed_only: options.sealed_only,
             observer: options.observer.clone(),
         }
@@ -93,13 +93,11 @@ impl Shared {
         if self.is_core_only() { Err(core_only()) } else { self.calls.ask(request).await }
     }
 
-    /// An application that has not opened the default inbox in a whole connection wants none, and
-    /// what came early must not keep the next connection's credit.
+    /// An application that has not opened the default inbox in a whole connection wants none.
     pub(super) fn drop_unopened_inbox(&self) {
-        for (_, unopened) in
-            self.subscriptions.lock().inboxes.extract_if(|_, endpoint| endpoint.serving.is_none())
-        {
-            self.credit.taken(unopened.queue.abandon().iter().map(|(_, weight)| weight).sum(), &self.calls);
+        let is_unopened = |queue: &Queue<Unread>| queue.with(|unread| unread.serving.is_none());
+        for (endpoint, queue) in self.subscriptions.lock().inboxes.extract_if(|_, queue| is_unopened(queue)) {
+            while queue.with(|unread| unread.pop(&endpoint, self)).is_some() {}
         }
     }
 
@@ -110,7 +108,7 @@ impl Shared {
     /// The client is over.
     pub(super) fn end(&self, error: &Error) {
         let subscriptions = self.subscriptions.lock();
-        subscriptions.inboxes.values().for_each(|endpoint| endpoint.queue.end(error));
+        subscriptions.inboxes.values().for_each(|queue| queue.end(error));
         subscriptions.watches.values().for_each(|queue| queue.end(error));
         self.calls.end(error);
         self.report(Event::Closed(error.clone()));

@@ -6,27 +6,30 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::calls::{Answer, Outcome};
-use super::inbox::GONE;
+use super::inbox::{GONE, Unread, Weight};
 use super::message::Asked;
 use super::queue::Queue;
 use super::shared::Shared;
 use super::{Error, ErrorKind, Event, Message, Presence};
-use crate::cbor::Bounds;
-use crate::identity::seal::{Label, OpenError, Opened};
+use crate::identity::seal::{Label, OpenError, Opened, ReplyKey};
 use crate::printable::Printable;
 use crate::protocol::message::{
     ErrorResponse, Failures, IdentifyResponse, ListResponse, RelayIndication, RelayResponse,
 };
 
 use crate::protocol::post::{
-    Arrival, CardResponse, FailureIndication, Flags, MessageIndication, SendResponse, weight,
+    Arrival, CardResponse, FailureIndication, Flags, LARGEST_CARD, LONGEST_WAIT, MessageIndication,
+    SendResponse, weight,
 };
-use crate::protocol::presence::PresenceIndication;
+use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
 use crate::protocol::session::{Acknowledgement, Done, PingIndication, PublishRequest};
-use crate::protocol::{Contact, Envelope, Fault, FaultKind, Framer, KeyId, Status, borrowed, frame_bounds};
+use crate::protocol::{
+    Contact, Envelope, Fault, FaultKind, Framer, KeyId, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status,
+    borrowed, bounds,
+};
 
-/// Room for the largest payload that a hub can be set to carry, even in base64.
-const FRAME_BOUNDS: Bounds = frame_bounds(96 << 20, 32);
+/// The hub's reasons are cut to this length.
+const LONGEST_REASON: usize = 1 << 10;
 
 pub(super) struct Sorter {
     shared: Arc<Shared>,
@@ -34,10 +37,11 @@ pub(super) struct Sorter {
     outcomes: Vec<(u32, Outcome)>,
     /// Whether any frame has come.
     pub(super) begun: bool,
-    /// The weight of what this batch has queued.
+    /// The weight of what this batch has put in open inboxes, and in the one that is not yet open.
     arrived: u64,
+    arrived_early: u64,
     /// Messages come in runs, so what the last one needed is kept for the next.
-    last_inbox: Option<(String, Arc<Queue<Message>>)>,
+    last_inbox: Option<(String, Arc<Queue<Unread>>)>,
     last_key: (String, Option<KeyId>),
     last_group: Option<Arc<str>>,
 }
@@ -51,6 +55,7 @@ impl Sorter {
             outcomes: Vec::new(),
             begun: false,
             arrived: 0,
+            arrived_early: 0,
             last_inbox: None,
             last_key: Default::default(),
             last_group: None,
@@ -75,7 +80,9 @@ impl Sorter {
         let mut rest = input;
         let sorted = self.sort_frames(&mut rest);
         self.last_inbox = None;
-        self.shared.credit.arrived(std::mem::take(&mut self.arrived));
+        self.shared
+            .credit
+            .arrived(std::mem::take(&mut self.arrived), std::mem::take(&mut self.arrived_early));
         self.shared.calls.answer(&mut self.outcomes);
         sorted.map(|()| input.len() - rest.len())
     }
@@ -85,7 +92,12 @@ impl Sorter {
             if self.framer.may_borrow() && self.borrowed(input) {
                 continue;
             }
-            let Some(len) = self.framer.scan(input, FRAME_BOUNDS)? else { return Ok(()) };
+            let bounds = if self.begun {
+                bounds::for_frame(self.framer.encoding(), input)
+            } else {
+                bounds::BEFORE_HELLO
+            };
+            let Some(len) = self.framer.scan(input, bounds)? else { return Ok(()) };
             let (frame, rest) = input.split_at(len);
             *input = rest;
             if !(self.framer.may_borrow() && self.borrowed(&mut { frame }))
@@ -115,13 +127,14 @@ impl Sorter {
     /// Commands that this version does not know are passed over.
     fn decoded(&mut self, envelope: &Envelope<'_>) -> Result<(), Error> {
         if let Some(RelayIndication { from, payload }) = envelope.command()? {
+            check_length("relay", payload.len(), MAX_RELAY_BYTES)?;
             self.arrival(&Arrival::relayed(from, &payload));
         }
         if let Some(message) = envelope.command::<MessageIndication>()? {
             let arrival = message.borrow();
             // These are kept with the message, and take none of the hub's credit.
-            if arrival.return_to.len().max(arrival.group.len()) > borrowed::LONGEST_NAME {
-                return Err(Error::new(ErrorKind::Protocol, "the hub sent a name that is too long"));
+            for name in [arrival.key, arrival.return_to, arrival.group, arrival.endpoint] {
+                check_length("name", name.len(), borrowed::LONGEST_NAME)?;
             }
             self.arrival(&arrival);
         }
@@ -133,7 +146,7 @@ impl Sorter {
             self.presence(news);
         }
         if let Some(PingIndication {}) = envelope.command()? {
-            self.shared.calls.tell(|frame| frame.write(&Acknowledgement { weight: 0 }));
+            self.shared.calls.tell(|frame| frame.write(&Acknowledgement::default()));
         }
         if let Some(outcome) = outcome(envelope)? {
             self.begun = true;
@@ -149,9 +162,8 @@ impl Sorter {
             return self.shared.calls.reply(arrival.id, Ok((arrival.flags, arrival.payload.0)));
         }
         let weight = weight(arrival.payload.0.len());
-        self.arrived += weight;
         let (asked, why) = match self.open(arrival) {
-            Ok(message) => match self.deliver(arrival.endpoint, message, weight) {
+            Ok((message, sequence)) => match self.deliver(arrival.endpoint, message, weight, sequence) {
                 Ok(()) => return,
                 Err(asked) => (asked, GONE.to_owned()),
             },
@@ -160,30 +172,49 @@ impl Sorter {
                     from: arrival.from,
                     error: Error::new(ErrorKind::Seal, &*why),
                 });
-                (self.asked(arrival, None), format!("the message was rejected: {why}"))
+                (self.asked(arrival, arrival.ttl, None), format!("the message was rejected: {why}"))
             }
         };
         asked.iter().for_each(|asked| asked.decline(&self.shared, &why));
-        self.shared.credit.taken(weight, &self.shared.calls);
+        self.discard(arrival.endpoint, weight);
     }
 
+    /// Gives back the credit of a message that is not kept.
+    fn discard(&mut self, endpoint: &str, weight: u64) {
+        let Shared { credit, calls, subscriptions, .. } = &*self.shared;
+        let Some(queue) = subscriptions.lock().inboxes.get(endpoint).cloned() else {
+            return credit.give_back(weight, calls);
+        };
+        self.arrived += weight;
+        queue.with(|unread| {
+            unread.window.arrived(weight);
+            credit.taken((endpoint, &mut unread.window), weight, calls);
+        });
+    }
+
+    /// The message, and the sequence in which its seal puts it.
     #[inline]
-    fn open(&mut self, arrival: &Arrival<'_>) -> Result<Message, String> {
+    fn open(&mut self, arrival: &Arrival<'_>) -> Result<(Message, Option<u64>), String> {
         if differ(&self.last_key.0, arrival.key) {
             self.last_key = (arrival.key.to_owned(), arrival.key.parse().ok());
         }
         let mut sender = Contact { id: arrival.from, key: self.last_key.1 };
         if !arrival.flags.has(Flags::CLEAR) {
-            let Opened { sender: sealer, payload, replies } =
+            let Opened { sender: sealer, payload, replies, stamp, sequence } =
                 self.unseal(arrival).map_err(|error| error.to_string())?;
-            sender.key = sender.key.filter(|claimed| *claimed == sealer);
-            return Ok(Message {
-                sender,
-                group: None,
-                payload,
-                sealed_by: Some(sealer),
-                asked: self.asked(arrival, Some(replies)),
-            });
+            sender.key =
+                sender.key.filter(|claimed| *claimed == sealer && stamp.is_none_or(|stamp| stamp.proved));
+            // The seal does not cover `ttl`, so only the stamp's counts.
+            let ttl = match stamp.map_or(0, |stamp| stamp.ttl) {
+                0 if arrival.flags.has(Flags::REQUEST | Flags::CONFIRM) => LONGEST_WAIT,
+                ttl => ttl,
+            };
+            let (asked, is_proved) =
+                (self.asked(arrival, ttl, Some(replies)), stamp.is_some_and(|stamp| stamp.proved));
+            return Ok((
+                Message { sender, group: None, payload, sealed_by: Some(sealer), is_proved, asked },
+                Some(sequence),
+            ));
         }
         if self.shared.sealed_only {
             return Err("it is in the clear, and only sealed messages are taken here".to_owned());
@@ -192,7 +223,8 @@ impl Sorter {
             self.last_group = (!arrival.group.is_empty()).then(|| arrival.group.into());
         }
         let (group, payload) = (self.last_group.clone(), arrival.payload.0.to_vec());
-        Ok(Message { sender, group, payload, sealed_by: None, asked: self.asked(arrival, None) })
+        let asked = self.asked(arrival, arrival.ttl, None);
+        Ok((Message { sender, group, payload, sealed_by: None, is_proved: false, asked }, None))
     }
 
     fn unseal(&self, arrival: &Arrival<'_>) -> Result<Opened, OpenError> {
@@ -211,13 +243,9 @@ impl Sorter {
     }
 
     #[inline]
-    fn asked(
-        &self,
-        arrival: &Arrival<'_>,
-        replies: Option<crate::identity::seal::ReplyKey>,
-    ) -> Option<Box<Asked>> {
-        (arrival.ttl > 0).then(|| {
-            let until = Instant::now() + Duration::from_millis(arrival.ttl.into());
+    fn asked(&self, arrival: &Arrival<'_>, ttl: u32, replies: Option<ReplyKey>) -> Option<Box<Asked>> {
+        (ttl > 0).then(|| {
+            let until = Instant::now() + Duration::from_millis(ttl.min(LONGEST_WAIT).into());
             let confirmation = arrival.flags.has(Flags::CONFIRM);
             Box::new(Asked {
                 shared: Arc::downgrade(&self.shared),
@@ -233,22 +261,35 @@ impl Sorter {
 
     /// If the endpoint has closed, gives what is needed to tell the sender.
     #[inline]
-    fn deliver(&mut self, endpoint: &str, message: Message, weight: u64) -> Result<(), Option<Box<Asked>>> {
+    fn deliver(
+        &mut self,
+        endpoint: &str,
+        message: Message,
+        weight: u64,
+        sequence: Option<u64>,
+    ) -> Result<(), Option<Box<Asked>>> {
         if self.last_inbox.as_ref().is_none_or(|(last, _)| differ(last, endpoint)) {
             let subscriptions = self.shared.subscriptions.lock();
             self.last_inbox =
-                subscriptions.inboxes.get(endpoint).map(|open| (endpoint.to_owned(), open.queue.clone()));
+                subscriptions.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
         }
         let Some((_, queue)) = &self.last_inbox else { return Err(message.asked) };
-        queue.push(message, weight).map_err(|message| {
-            self.last_inbox = None;
-            message.asked
-        })
+        match queue.push(message, |unread, message| unread.push(message, weight, sequence)) {
+            Ok(Weight::Held(weight)) => self.arrived += weight,
+            Ok(Weight::Early(weight)) => {
+                self.arrived_early += weight;
+                self.shared.credit.give_back(weight, &self.shared.calls);
+            }
+            Err(message) => {
+                self.last_inbox = None;
+                return Err(message.asked);
+            }
+        }
+        Ok(())
     }
 
     fn presence(&mut self, indication: PresenceIndication) {
-        let weight = indication.weight();
-        self.arrived += weight;
+        self.shared.credit.give_back(indication.weight(), &self.shared.calls);
         let PresenceIndication { group, everyone, joined, left, end } = indication;
         let mut subscriptions = self.shared.subscriptions.lock();
         let queue = subscriptions.watches.get(&group).cloned();
@@ -272,10 +313,22 @@ impl Sorter {
                 None
             }
         };
-        if queue.zip(news).is_none_or(|(queue, news)| queue.push(news, weight).is_err()) {
-            self.shared.credit.taken(weight, &self.shared.calls);
+        if let Some((queue, news)) = queue.zip(news)
+            && queue.push(news, |unread, news| unread.push(news, self.shared.credit.limit)) == Ok(true)
+        {
+            self.shared.calls.tell(|frame| frame.write(&UnwatchRequest { group }));
         }
     }
+}
+
+fn check_length(what: &str, len: usize, most: usize) -> Result<(), Error> {
+    let too_long = || Error::new(ErrorKind::Protocol, format!("the hub sent a {what} that is too long"));
+    (len <= most).then_some(()).ok_or_else(too_long)
+}
+
+/// The hub's own words, as they may be shown.
+fn reason(text: &str) -> Printable<&str> {
+    Printable(&text[..text.floor_char_boundary(LONGEST_REASON)])
 }
 
 /// `!=`, but with no `memcmp` of two empty names, which most are. Their pointers dangle, and where
@@ -298,8 +351,10 @@ fn outcome(envelope: &Envelope<'_>) -> Result<Option<Outcome>, Error> {
     } else if let Some(members) = envelope.command()? {
         Ok(Answer::Members(members))
     } else if let Some(CardResponse { card }) = envelope.command()? {
+        check_length("card", card.len(), LARGEST_CARD)?;
         Ok(Answer::Card(card))
     } else if let Some(RelayResponse { status, failures }) = envelope.command()? {
+        check_length("receipt", failures.len(), MAX_RELAY_RECIPIENTS)?;
         if status == Status::SUCCESS {
             Ok(Answer::Relayed(failures))
         } else {
@@ -308,7 +363,7 @@ fn outcome(envelope: &Envelope<'_>) -> Result<Option<Outcome>, Error> {
     } else if let Some(SendResponse { status, reached, failures, text }) = envelope.command()? {
         // The hub gave up waiting on another, which may have had the message.
         let refused = || {
-            Error::refused(status, Printable(text))
+            Error::refused(status, reason(&text))
                 .in_doubt([Status::TIMEOUT, Status::CONNECTION_ERROR].contains(&status))
         };
         if status == Status::SUCCESS { Ok(Answer::Sent(reached, failures)) } else { Err(refused()) }
@@ -317,9 +372,9 @@ fn outcome(envelope: &Envelope<'_>) -> Result<Option<Outcome>, Error> {
             let for_good =
                 [FaultKind::Denied, FaultKind::Kicked].iter().any(|kind| kind.on_the_wire().0 == code);
             let kind = if for_good { ErrorKind::Denied } else { ErrorKind::Disconnected };
-            return Err(Error::new(kind, format!("the hub closed the connection: {}", Printable(text))));
+            return Err(Error::new(kind, format!("the hub closed the connection: {}", reason(&text))));
         }
-        Err(Error::refused(status, Printable(text)))
+        Err(Error::refused(status, reason(&text)))
     } else {
         return Ok(None);
     }))

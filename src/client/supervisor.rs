@@ -7,12 +7,14 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::calls::{Answer, Call};
-use super::connect::{Connection, Dialler};
+use super::calls::{Answer, Call, Expected};
+use super::connect::{Connection, Dialler, Presented};
+use super::credit::Mode;
 use super::shared::{Session, Shared};
 use super::{Builder, Client, Error, ErrorKind, Event, Hold, driver};
 use crate::identity::Key;
 use crate::identity::proof::{Binding, Channel, statement};
+use crate::protocol::bounds::LARGEST_PAYLOAD;
 use crate::protocol::message::{Command, IdentifyRequest};
 use crate::protocol::presence::{JoinRequest, WatchRequest};
 use crate::protocol::session::{HelloRequest, HelloResponse, OpenRequest, ProofRequest, PublishRequest};
@@ -106,7 +108,7 @@ impl Supervisor {
                 () = shared.calls.closing() => Err(Error::closed()),
             },
         };
-        let Connection { stream, dialled, channel } = match connected {
+        let Connection { stream, dialled, channel, presented } = match connected {
             Ok(connection) => connection,
             Err(error) => return (error, false),
         };
@@ -114,7 +116,7 @@ impl Supervisor {
         let mut driving = pin!(driver::run(stream, shared.clone()));
         let greeted = tokio::select! {
             biased;
-            greeted = greet(&shared, &dialled, channel.as_ref()) => greeted,
+            greeted = greet(&shared, &dialled, channel.as_ref(), presented) => greeted,
             error = &mut driving => Err(error),
         };
         if let Err(error) = greeted {
@@ -129,10 +131,15 @@ impl Supervisor {
     }
 }
 
-async fn greet(shared: &Shared, dialled: &str, channel: Option<&Channel>) -> Result<(), Error> {
+async fn greet(
+    shared: &Shared,
+    dialled: &str,
+    channel: Option<&Channel>,
+    presented: Presented,
+) -> Result<(), Error> {
     // A core-only hub passes over the hello in silence, and answers the identify beside it.
-    let hello = HelloRequest { window: Some(shared.credit.open()) };
-    let asked = shared.calls.start_greeting(|frame| {
+    let hello = HelloRequest { window: Some(shared.credit.connect()), separate: true };
+    let asked = shared.calls.start_greeting(Expected::Greeting, |frame| {
         frame.encoding.write_both(frame.id, (&hello, &IdentifyRequest {}), frame.out);
         Ok(())
     });
@@ -159,14 +166,16 @@ async fn greet(shared: &Shared, dialled: &str, channel: Option<&Channel>) -> Res
             ask(shared, &proof(own, &hello, dialled, channel))?.await?;
             Some(own.id())
         }
-        (_, certified) => certified,
+        (Some(_), certified) => certified,
+        // Otherwise a hub could have this client give out the address of a key that the hub holds.
+        (None, certified) => certified.filter(|&key| presented.may_have(key)),
     };
     let silence =
         Duration::from_millis(hello.silence).clamp(Duration::from_millis(10), Duration::from_hours(24));
-    let largest_payload = hello.largest_payload.min(64 << 20) as usize;
+    let largest_payload = hello.largest_payload.min(LARGEST_PAYLOAD as u64) as usize;
     *shared.session.lock() =
         Session { contact: Contact { id: hello.id, key }, largest_payload, silence: Some(silence) };
-    restore(shared).await
+    restore(shared, if hello.separate { Mode::Separate } else { Mode::Shared }).await
 }
 
 fn proof(key: &Key, hello: &HelloResponse, dialled: &str, channel: Option<&Channel>) -> ProofRequest {
@@ -182,31 +191,33 @@ fn proof(key: &Key, hello: &HelloResponse, dialled: &str, channel: Option<&Chann
 }
 
 fn ask(shared: &Shared, request: &impl Command) -> Result<Call, Error> {
-    shared.calls.start_greeting(|frame| frame.write(request))
+    shared.calls.start_greeting(Expected::Done, |frame| frame.write(request))
 }
 
 /// What to do if the hub refuses to restore something.
 type GiveUp<'a> = Box<dyn FnOnce(&Error) + Send + 'a>;
 
-async fn restore(shared: &Shared) -> Result<(), Error> {
+async fn restore(shared: &Shared, credit: Mode) -> Result<(), Error> {
     let mut steps: Vec<(Call, GiveUp<'_>)> = Vec::new();
     {
         // Under this lock, an inbox that is being dropped is either left out or shut afterwards.
         let subscriptions = shared.subscriptions.lock();
         shared.calls.restoring();
-        shared.credit.start_acknowledging(&shared.calls);
+        shared.credit.start(credit, &shared.calls);
         if let Some(opener) = &shared.opener {
             steps.push((
                 ask(shared, &PublishRequest { card: opener.lock().card().bytes.clone() })?,
                 Box::new(|_| {}),
             ));
         }
-        for (endpoint, open) in &subscriptions.inboxes {
-            if let (Some(serving), queue) = (open.serving, open.queue.clone()) {
-                steps.push((
-                    ask(shared, &OpenRequest { endpoint: endpoint.clone(), serving })?,
-                    Box::new(move |error| queue.end(error)),
-                ));
+        for (endpoint, queue) in subscriptions.inboxes.clone() {
+            // Under the queue's lock, so that no acknowledgement comes between the window and its request.
+            let opened = queue.with(|unread| {
+                let (serving, window) = (unread.serving?, shared.credit.open(&mut unread.window));
+                Some(ask(shared, &OpenRequest { endpoint, serving, window }))
+            });
+            if let Some(call) = opened {
+                steps.push((call?, Box::new(move |error| queue.end(error))));
             }
         }
         for group in subscriptions.groups.iter().cloned() {

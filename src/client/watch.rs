@@ -1,5 +1,6 @@
 //! Following who is in a group.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,11 +24,47 @@ pub enum Presence {
     Lagged,
 }
 
+/// The memory for one contact in a watch's unread news.
+const CONTACT_COST: u64 = 64;
+
+/// The news of a group that the application has not taken. It holds none of the hub's credit. Past
+/// its limit the watch lags, and starts again once the application has caught up.
+#[derive(Default)]
+pub(super) struct News {
+    unread: VecDeque<Presence>,
+    /// Of all but the first, which may be a snapshot of any size.
+    cost: u64,
+}
+
+impl News {
+    /// True if the watch has just fallen behind, and the hub should be told to stop.
+    pub(super) fn push(&mut self, news: Presence, limit: u64) -> bool {
+        if self.unread.back() == Some(&Presence::Lagged) {
+            return false;
+        }
+        let is_full = self.cost >= limit;
+        let news = if is_full { Presence::Lagged } else { news };
+        self.cost += if self.unread.is_empty() { 0 } else { cost_of(&news) };
+        self.unread.push_back(news);
+        is_full
+    }
+
+    fn pop(&mut self) -> Option<Presence> {
+        let first = self.unread.pop_front()?;
+        self.cost -= self.unread.front().map_or(0, cost_of);
+        Some(first)
+    }
+}
+
+fn cost_of(news: &Presence) -> u64 {
+    CONTACT_COST * if let Presence::Snapshot(members) = news { 1 + members.len() as u64 } else { 1 }
+}
+
 /// A snapshot of a group and then every join and leave, in order. Dropping it ends the watch.
 pub struct Watch {
     client: Client,
     group: String,
-    queue: Arc<Queue<Presence>>,
+    queue: Arc<Queue<News>>,
     /// Changes mean nothing before a snapshot. They can be left from an earlier watch.
     has_snapshot: bool,
     lagged: bool,
@@ -70,11 +107,12 @@ impl Watch {
             }
         }
         loop {
-            let (news, weight) = poll_fn(|cx| self.queue.poll_pop(Some(cx))).await?;
-            self.client.shared().credit.taken(weight, &self.client.shared().calls);
+            let news = poll_fn(|cx| self.queue.poll_pop(Some(cx), News::pop)).await?;
             self.has_snapshot |= matches!(news, Presence::Snapshot(_));
-            if self.has_snapshot {
-                self.lagged = news == Presence::Lagged;
+            if news == Presence::Lagged {
+                (self.has_snapshot, self.lagged) = (false, true);
+            }
+            if self.has_snapshot || self.lagged {
                 return Ok(news);
             }
         }
@@ -89,7 +127,6 @@ impl Drop for Watch {
         if !shared.is_core_only() {
             shared.calls.tell(|frame| frame.write(&UnwatchRequest { group: self.group.clone() }));
         }
-        shared.credit.taken(self.queue.abandon().iter().map(|(_, weight)| weight).sum(), &shared.calls);
     }
 }
 

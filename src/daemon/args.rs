@@ -71,6 +71,11 @@ pub(super) enum CertCommand {
         /// The name that it was issued to, or the path of its .pem file
         name: String,
     },
+    /// Write the revocation list again, with every revocation that is on record
+    ///
+    /// Use it when the list is lost or out of date and no backup has it. A revocation that is in
+    /// neither the old list nor ca.record must be made again.
+    Crl,
 }
 
 impl Args {
@@ -81,7 +86,7 @@ impl Args {
                 Some(ContextValue::String(word)) if word.ends_with(".toml") => {
                     Self::command().error(error.kind(), "a config file goes after --config").exit()
                 }
-                _ => error.exit(),
+                _ => crate::redact::exit_with(&error),
             });
         if args.check && args.command.is_some() {
             Self::command().error(ErrorKind::ArgumentConflict, "--check takes no command").exit();

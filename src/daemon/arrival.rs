@@ -4,6 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use rustls::ProtocolVersion;
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -19,6 +20,7 @@ use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
 use crate::identity::proof::EXPORTER_LABEL;
 use crate::protocol::{KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
+use crate::transport::client_hello;
 use crate::transport::http::{self, Head};
 use crate::transport::socket::Socket;
 use crate::transport::spot::{self, Spot};
@@ -89,17 +91,24 @@ pub(super) async fn admit(
     }
 
     let tls = arrival.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
-    let mut stream = tls.server.acceptor.accept(Socket::new(tcp)).await?;
+    let has_extended_master_secret = client_hello::offers_extended_master_secret(&tcp).await;
+    let accepted = tls.server.acceptor.accept(Socket::new(tcp)).await;
+    let mut stream =
+        accepted.inspect_err(|_| arrival.service.revoked_keys.note_refused(tls, &arrival.service.hub))?;
     let session = stream.get_mut().1;
     // Each of the hub's writes becomes one system call.
     session.set_buffer_limit(Some(LARGEST_WRITE + (4 << 10)));
-    if let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None) {
+    if (has_extended_master_secret || session.protocol_version() == Some(ProtocolVersion::TLSv1_3))
+        && let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None)
+    {
         arrival.peer = arrival.peer.channel(channel);
     }
     let chain = arrival.chain.insert(session.peer_certificates().unwrap_or_default().into());
     if let Some(leaf) = chain.first().and_then(|der| Certificate::parse(der)) {
         (arrival.peer.key, arrival.peer.name) =
             (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);
+        arrival.peer.certified = arrival.peer.key;
+        arrival.service.revoked_keys.note_admitted(chain);
     }
     arrival.speak(stream).await
 }

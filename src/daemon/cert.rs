@@ -8,20 +8,18 @@ use super::Failure;
 use super::args::CertCommand;
 use super::config::{Source, TlsFiles};
 use crate::protocol::KeyId;
-use crate::transport::authority;
+use crate::transport::authority::{self, ListFiles};
 use crate::transport::credentials::Credentials;
 use crate::transport::pem::Pem;
 
 pub(super) fn run(source: &Source, command: CertCommand) -> Result<String, Failure> {
     let no_ca = || Failure::Other(format!("{source} has no CA to sign with; set generate = true in [tls]"));
     let files = source.load()?.tls.ok_or_else(no_ca)?;
-    // A hub with a public certificate can still keep a CA of its own for its clients.
-    let mut places = files.client_ca.iter().chain([&files.cert]).map(|beside| authority::ca_path(beside));
-    let ca = places.find(|ca| ca.with_extension("key").exists());
-    let ca = ca.or_else(|| files.generate.then(|| authority::ca_path(&files.cert))).ok_or_else(no_ca)?;
+    let ca = files.own_ca().ok_or_else(no_ca)?;
     match command {
         CertCommand::Issue { name, out, days } => issue(&files, &ca, &name, out, days),
         CertCommand::Revoke { name } => revoke(&files, &ca, &name),
+        CertCommand::Crl => remake_list(&files, &ca),
     }
 }
 
@@ -41,7 +39,8 @@ fn issue(
     }
     let is_new = !ca.exists();
     authority::make_folder(ca)?;
-    authority::plan_client(ca, name, days, (&cert, &key), OffsetDateTime::now_utc())?.carry_out()?;
+    let lists = files.lists().filter(|_| files.generate);
+    authority::plan_client(ca, (name, days), (&cert, &key), lists, OffsetDateTime::now_utc())?.carry_out()?;
 
     let leaf = Credentials::load(&Pem::read("certificate", &cert)?, &Pem::read("key", &key)?)?.leaf;
     let mut report = format!(
@@ -61,19 +60,32 @@ fn issue(
     Ok(report)
 }
 
+fn lists(files: &TlsFiles) -> Result<ListFiles<'_>, Failure> {
+    files
+        .lists()
+        .ok_or_else(|| Failure::Other("there is no list to write; set crl in [tls], beside client_ca".into()))
+}
+
+fn remake_list(files: &TlsFiles, ca: &Path) -> Result<String, Failure> {
+    let lists = lists(files)?;
+    let (plan, count) = authority::plan_list(ca, lists, None, OffsetDateTime::now_utc())?;
+    plan.carry_out()?;
+    Ok(format!(
+        "wrote {}, which revokes {count} certificate{}. If more were revoked, they get in until `bhd cert revoke` names them again",
+        lists.crl.display(),
+        if count == 1 { "" } else { "s" },
+    ))
+}
+
 fn revoke(files: &TlsFiles, ca: &Path, name: &str) -> Result<String, Failure> {
-    let Some(crl) = &files.crl else {
-        return Err(Failure::Other(
-            "there is no list to add it to; set crl in [tls], beside client_ca".into(),
-        ));
-    };
+    let lists = lists(files)?;
     let is_path = name.contains('/') || name.ends_with(".pem");
     let path = if is_path { PathBuf::from(name) } else { ca.with_file_name(format!("{name}.pem")) };
     let doomed = Pem::read("certificate", &path)?;
-    authority::plan_revocation(ca, crl, &doomed, OffsetDateTime::now_utc())?.carry_out()?;
+    authority::plan_list(ca, lists, Some(&doomed), OffsetDateTime::now_utc())?.0.carry_out()?;
     Ok(format!(
         "{} is now listed in {}; a running hub drops its holder within seconds",
         path.display(),
-        crl.display()
+        lists.crl.display()
     ))
 }

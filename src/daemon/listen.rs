@@ -129,15 +129,19 @@ fn listen_on(address: SocketAddr, only_v6: bool) -> io::Result<(TcpListener, Soc
 /// Sets the options of a client's socket. On Linux it has those of its listener already, unless it
 /// came before they were set or the timeout has changed, and one system call then does for seven.
 pub(super) fn tune(socket: &SockRef<'_>, dead_peer_timeout: Duration) -> io::Result<()> {
+    // The last to be set.
+    #[cfg(target_os = "linux")]
+    if socket.tcp_user_timeout()? == Some(dead_peer_timeout) {
+        return Ok(());
+    }
+    crate::transport::socket::tune(socket, dead_peer_timeout)?;
     #[cfg(target_os = "linux")]
     {
-        // The last to be set.
-        if socket.tcp_user_timeout()? == Some(dead_peer_timeout) {
-            return Ok(());
-        }
         socket.set_tcp_notsent_lowat(KERNEL_QUEUE)?;
+        // Only the hub sets this. At a client it would end a connection that the hub has merely paused.
+        socket.set_tcp_user_timeout(Some(dead_peer_timeout))?;
     }
-    crate::transport::socket::tune(socket, dead_peer_timeout)
+    Ok(())
 }
 
 fn explain(error: &io::Error) -> String {

@@ -31,7 +31,17 @@ pub(super) fn render(status: &Status) -> String {
     );
     page.single("received_bytes_total", "Bytes of frames read.", totals.bytes_in);
     page.single("sent_bytes_total", "Bytes of frames written.", totals.bytes_out);
-    page.single("queued_bytes", "Bytes queued for all recipients.", totals.queued_bytes);
+    page.single("queued_bytes", "Bytes of messages that are queued or wait for room.", totals.queued_bytes);
+    let memory = || status.memory.iter();
+    let used = memory().map(|(account, memory)| (account, memory.used_bytes));
+    page.family("memory_used_bytes", "Memory that clients make the hub hold.", "account", used);
+    let limits = memory().map(|(account, memory)| (account, memory.limit_bytes));
+    page.family(
+        "memory_limit_bytes",
+        "The bound on that, beyond each connection's allowance.",
+        "account",
+        limits,
+    );
     let expiries = status.certificates.iter().map(|certificate| (&certificate.role, certificate.expires_at));
     page.family("certificate_expiry_timestamp_seconds", "When each certificate expires.", "role", expiries);
     if let Some(cluster) = &status.cluster {

@@ -16,6 +16,7 @@ mod memory;
 mod metrics;
 mod names;
 mod reload;
+mod revoked_keys;
 mod run;
 mod service;
 mod systemd;
@@ -28,6 +29,7 @@ use std::process::ExitCode;
 use clap::CommandFactory;
 
 use crate::printable::Printable;
+use crate::redact::redact;
 use crate::transport::SetupError;
 use args::{Args, Command};
 use config::Source;
@@ -70,7 +72,8 @@ pub fn main() -> ExitCode {
     match printed {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
-            let _nowhere_else_to_say_it = writeln!(io::stderr(), "bhd: {}", Printable(failure.to_string()));
+            let _nowhere_else_to_say_it =
+                writeln!(io::stderr(), "bhd: {}", Printable(redact(&failure.to_string())));
             ExitCode::FAILURE
         }
     }

@@ -36,7 +36,12 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
         return Err(SetupError("[tls] is gone, but a listener uses it until the next restart".into()));
     }
     let access = config.access.for_hub().map_err(SetupError)?;
-    let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
+    let tls = config
+        .tls
+        .as_ref()
+        .map(|files| Tls::load(files, &service.revoked_keys.record()))
+        .transpose()?
+        .map(Arc::new);
 
     // Nothing fails from here on.
     log::set_level(config.log.level.into());
@@ -73,12 +78,13 @@ fn keep_fixed_settings(new: &mut Config, running: &Config) -> Vec<&'static str> 
 fn install(service: &Service, settings: Settings) {
     let tls = settings.tls.clone();
     service.settings.store(Arc::new(settings));
-    let Some(tls) = tls else { return };
+    let Some(tls) = tls else { return service.hub.set_revoked_keys(Default::default()) };
     tls.log_concerns();
     let chains = service.chains.lock().clone();
     for (id, _) in chains.iter().filter(|(_, chain)| !tls.server.accepts(chain)) {
         service.hub.dismiss(*id, CloseReason::Revoked);
     }
+    service.revoked_keys.update(&tls, &service.hub, chains.values().map(|chain| &**chain));
 }
 
 /// Picks up changed certificate files, renews generated ones, and repeats warnings of expiry.
@@ -108,7 +114,7 @@ fn refresh_certificates(service: &Service) -> Result<(), SetupError> {
     let _only_one = service.reloading.lock();
     let settings = service.settings.load_full();
     if let (Some(tls), Some(files)) = (&settings.tls, &settings.config.tls)
-        && let Some(tls) = tls.load_changed(files)?
+        && let Some(tls) = tls.load_changed(files, &service.revoked_keys.record())?
     {
         let until = tls.leaf.not_after;
         install(service, Settings { config: settings.config.clone(), tls: Some(Arc::new(tls)) });

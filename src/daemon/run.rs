@@ -12,7 +12,7 @@ use tokio::runtime::{self, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
-use super::config::{Config, Source};
+use super::config::{Config, Source, TlsFiles};
 use super::gate::Gate;
 use super::membership::Membership;
 use super::service::{Service, Settings};
@@ -73,7 +73,14 @@ async fn serve(
     relay: Handle,
 ) -> Result<(), Failure> {
     let mut signals = Signals::catch().map_err(cannot_start)?;
-    let tls = config.tls.as_ref().map(Tls::load).transpose()?.map(Arc::new);
+    let tls = match &config.tls {
+        Some(files) => tokio::select! {
+            biased;
+            tls = load_certificates(files) => Some(Arc::new(tls?)),
+            _ = signals.stop.recv() => return Ok(()),
+        },
+        None => None,
+    };
     let cluster = config.cluster.options(&config.name)?;
     let sockets = listen::open(&config, inherited)?;
     let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
@@ -91,11 +98,15 @@ async fn serve(
         gate: Arc::new(Gate::new()),
         relay,
         chains: Default::default(),
+        revoked_keys: Default::default(),
         started: Instant::now(),
         reloading: Default::default(),
         last_reload_failed: Default::default(),
     });
 
+    if let Some(tls) = &service.settings.load().tls {
+        service.revoked_keys.update(tls, &service.hub, std::iter::empty());
+    }
     let mut membership = Membership::start(&service, cluster).await?;
 
     let mut tasks = JoinSet::new();
@@ -146,6 +157,23 @@ async fn serve(
     signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"), }
     membership.leave().await;
     outcome
+}
+
+/// A machine with no battery for its clock starts in the past, and is put right by NTP a little later.
+async fn load_certificates(files: &TlsFiles) -> Result<Tls, SetupError> {
+    let mut has_said_so = false;
+    loop {
+        match Tls::load(files, &Default::default()) {
+            Err(error) if error == authority::wrong_clock() => {
+                if !std::mem::replace(&mut has_said_so, true) {
+                    tracing::error!("waiting to start: {error}");
+                }
+                systemd::still_starting("Waiting for the clock to be set");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            loaded => return loaded,
+        }
+    }
 }
 
 fn announce(service: &Service) {

@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use super::config::{Config, Source};
 use super::gate::Gate;
 use super::listen::Listening;
+use super::revoked_keys::RevokedKeys;
 use super::tls::Tls;
 use crate::hub::Hub;
 use crate::protocol::ClientId;
@@ -26,6 +27,7 @@ pub(super) struct Service {
     pub(super) relay: Handle,
     /// What each TLS client presented, which may be nothing, to check again when trust changes.
     pub(super) chains: Mutex<HashMap<ClientId, Arc<[CertificateDer<'static>]>>>,
+    pub(super) revoked_keys: RevokedKeys,
     pub(super) started: Instant,
     /// Held while the settings are changed.
     pub(super) reloading: Mutex<()>,

@@ -26,6 +26,11 @@ pub(super) fn ready() {
     notify(&[NotifyState::Ready, NotifyState::Status(&serving(0))]);
 }
 
+/// Keeps systemd from timing the start out for the next ten seconds.
+pub(super) fn still_starting(why: &str) {
+    notify(&[NotifyState::Status(why), NotifyState::ExtendTimeoutUsec(10_000_000)]);
+}
+
 pub(super) fn failed(why: &str) {
     notify(&[NotifyState::Status(why)]);
 }

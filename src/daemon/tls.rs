@@ -1,6 +1,7 @@
 //! The hub's certificates as loaded at one moment, and what is wrong with them.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::PathBuf;
 
 use time::OffsetDateTime;
 
@@ -10,6 +11,7 @@ use crate::transport::authority::{self, Plan};
 use crate::transport::certificate::{Certificate, Date};
 use crate::transport::credentials::Credentials;
 use crate::transport::pem::Pem;
+use crate::transport::revocation::Record;
 use crate::transport::server::ServerTls;
 
 /// Expiry is worth a warning from this many days before.
@@ -18,8 +20,15 @@ const WARNING_DAYS: i64 = 14;
 pub(super) struct Tls {
     pub(super) server: ServerTls,
     pub(super) leaf: Certificate,
-    /// The hub's own certificate first.
+    /// The file of that, for messages.
+    origin: String,
+    /// The hub's own chain first.
     pub(super) expiries: Vec<Expiry>,
+    /// The certificate of the hub's own CA, if it has one.
+    pub(super) own_ca: Option<PathBuf>,
+    /// The record as it was when the lists were checked against it, and its place.
+    pub(super) record: Record,
+    pub(super) record_path: PathBuf,
     /// `generate` is on, but the certificate is somebody else's work.
     unmanaged: bool,
     /// Of the files' contents.
@@ -27,20 +36,23 @@ pub(super) struct Tls {
 }
 
 pub(super) struct Expiry {
-    /// `server`, `ca` or `client_ca`.
+    /// `server`, `ca`, `client_ca` or `crl`.
     pub(super) role: &'static str,
     origin: String,
     pub(super) date: Date,
 }
 
 pub(super) struct Concern {
-    /// No client will connect.
+    /// Clients will be turned away for it.
     pub(super) fatal: bool,
     pub(super) text: String,
 }
 
 /// The files, with what `generate` would change already in them.
-struct Material {
+struct Material<'a> {
+    files: &'a TlsFiles,
+    /// What a running hub remembers of revocations.
+    known: &'a Record,
     plan: Option<Plan>,
     cert: Pem,
     key: Pem,
@@ -49,14 +61,14 @@ struct Material {
     crl: Option<Pem>,
 }
 
-impl Material {
-    fn read(files: &TlsFiles) -> Result<Self, SetupError> {
+impl<'a> Material<'a> {
+    fn read(files: &'a TlsFiles, known: &'a Record) -> Result<Self, SetupError> {
         let plan = files.generate.then(|| {
             let names = authority::server_names(&files.names)?;
             authority::plan_server(
                 (&files.cert, &files.key),
                 &names,
-                files.crl.as_deref(),
+                files.lists().map(|lists| (lists, known)),
                 OffsetDateTime::now_utc(),
             )
         });
@@ -64,12 +76,19 @@ impl Material {
         let read =
             |what, path| plan.as_ref().map_or_else(|| Pem::read(what, path), |plan| plan.read(what, path));
         let ca = authority::ca_path(&files.cert);
+        let read_list = |path: &'a std::path::Path| {
+            let advice = "; restore it, or for the hub's own CA run `bhd cert crl`";
+            read("revocation list", path)
+                .map_err(|error| if path.exists() { error } else { SetupError(error.0 + advice) })
+        };
         Ok(Self {
+            files,
+            known,
             cert: read("certificate", &files.cert)?,
             key: read("key", &files.key)?,
             ca: files.generate.then(|| read("CA", &ca).ok()).flatten(),
             client_ca: files.client_ca.as_ref().map(|path| read("client_ca", path)).transpose()?,
-            crl: files.crl.as_ref().map(|path| read("revocation list", path)).transpose()?,
+            crl: files.crl.as_deref().map(read_list).transpose()?,
             plan,
         })
     }
@@ -82,12 +101,26 @@ impl Material {
 
     fn assemble(&self) -> Result<Tls, SetupError> {
         let credentials = Credentials::load(&self.cert, &self.key)?;
-        let server = ServerTls::new(&credentials, self.client_ca.as_ref(), self.crl.as_ref())?;
-        let leaf = credentials.leaf;
+        let record_path = self.files.record_path();
+        let mut record =
+            self.client_ca.as_ref().map(|_| Record::read(&record_path)).transpose()?.unwrap_or_default();
+        record.merge(self.known);
+        let server = ServerTls::new(&credentials, self.client_ca.as_ref(), self.crl.as_ref(), &record)?;
+        let leaf = credentials.leaf.clone();
         let generated = authority::is_generated(&leaf);
 
-        let mut expiries =
-            vec![Expiry { role: "server", origin: self.cert.origin().to_owned(), date: leaf.not_after }];
+        // A chain is good only for as long as all of it is.
+        let own = self.cert.origin();
+        let first = credentials
+            .intermediates()
+            .filter(|link| link.not_after < leaf.not_after)
+            .min_by_key(|link| link.not_after);
+        let mut expiries = vec![Expiry {
+            role: "server",
+            origin: first
+                .map_or(own.to_owned(), |link| format!("the intermediate {} in {own}", link.title())),
+            date: first.unwrap_or(&leaf).not_after,
+        }];
         for (role, pem) in
             [("ca", self.ca.as_ref().filter(|_| generated)), ("client_ca", self.client_ca.as_ref())]
         {
@@ -100,7 +133,19 @@ impl Material {
                 .min();
             expiries.extend(first.map(|date| Expiry { role, origin: pem.origin().to_owned(), date }));
         }
+        let due = server
+            .revocations()
+            .and_then(|found| found.lists.iter().filter_map(|list| list.next_update).min());
+        expiries.extend(self.crl.iter().zip(due).map(|(crl, date)| Expiry {
+            role: "crl",
+            origin: crl.origin().to_owned(),
+            date,
+        }));
         Ok(Tls {
+            origin: own.to_owned(),
+            own_ca: self.files.own_ca(),
+            record,
+            record_path,
             server,
             leaf,
             expiries,
@@ -112,27 +157,29 @@ impl Material {
 
 impl Tls {
     /// Loads the files, once `generate` has made or renewed them. Nothing is written unless all will load.
-    pub(super) fn load(files: &TlsFiles) -> Result<Self, SetupError> {
+    /// `known` is what a running hub remembers of revocations.
+    pub(super) fn load(files: &TlsFiles, known: &Record) -> Result<Self, SetupError> {
         if files.generate {
             authority::make_folder(&files.cert)?;
         }
-        Self::commit(Material::read(files)?)
+        Self::commit(Material::read(files, known)?)
     }
 
     /// Like [`Self::load`], but `None` if the files are the ones in use.
-    pub(super) fn load_changed(&self, files: &TlsFiles) -> Result<Option<Self>, SetupError> {
-        let material = Material::read(files)?;
+    pub(super) fn load_changed(&self, files: &TlsFiles, known: &Record) -> Result<Option<Self>, SetupError> {
+        let material = Material::read(files, known)?;
         (material.fingerprint() != self.fingerprint).then(|| Self::commit(material)).transpose()
     }
 
     /// What [`Self::load`] would give, and the files that it would write.
     pub(super) fn rehearse(files: &TlsFiles) -> Result<(Self, Vec<String>), SetupError> {
-        let material = Material::read(files)?;
+        let known = Record::default();
+        let material = Material::read(files, &known)?;
         material.plan.iter().try_for_each(Plan::check)?;
         Ok((material.assemble()?, material.plan.iter().flat_map(Plan::describe).collect()))
     }
 
-    fn commit(material: Material) -> Result<Self, SetupError> {
+    fn commit(material: Material<'_>) -> Result<Self, SetupError> {
         let tls = material.assemble()?;
         if let Some(plan) = material.plan {
             let written = plan.describe();
@@ -144,16 +191,21 @@ impl Tls {
 
     pub(super) fn concerns(&self) -> Vec<Concern> {
         let now = OffsetDateTime::now_utc().unix_timestamp();
-        let own = self.expiries.first().map_or("", |expiry| &expiry.origin);
+        let own = &self.origin;
         let mut concerns = Vec::new();
         let mut note = |fatal, text| concerns.push(Concern { fatal, text });
         for Expiry { role, origin, date } in &self.expiries {
+            // Many CAs make lists that last only days.
             let days = (date.0 - now + 12 * 3600) / (24 * 3600);
             if date.0 < now {
                 note(*role == "server", format!("{origin} expired on {date}; renew it"));
-            } else if days <= WARNING_DAYS {
+            } else if days <= WARNING_DAYS && *role != "crl" {
                 note(false, format!("{origin} expires in {days} days, on {date}; renew it"));
             }
+        }
+        if let Some(revocations) = self.server.revocations() {
+            revocations.warnings.iter().for_each(|warning| note(false, warning.clone()));
+            revocations.doubt.iter().for_each(|doubt| note(true, doubt.clone()));
         }
         if self.leaf.not_before.0 > now {
             note(

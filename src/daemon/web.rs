@@ -38,11 +38,38 @@ pub(super) fn origin_may_connect(request: &Head, listen: &Listen) -> bool {
 
     // A page's owner can point its name at this hub (DNS rebinding). TLS stops that, and so does a
     // proxy, whose headers no page can set. Otherwise the name must be one that is not theirs to point.
-    let host = hub.host.to_str().to_ascii_lowercase();
     let name_is_ours = listen.tls
         || request.header("x-forwarded-for").is_some()
-        || host == "localhost"
-        || host.parse::<IpAddr>().is_ok()
+        || is_not_in_dns(&hub)
         || listen.dialled_as.iter().any(|name| name.host == hub.host);
-    name_is_ours && page.to_string().eq_ignore_ascii_case(&hub.to_string())
+    // Anyone on the path can forge a page that comes without TLS.
+    let scheme_is_ours =
+        scheme == "https" || (scheme == "http" && is_reached_without_tls(request, listen, &hub));
+    name_is_ours && scheme_is_ours && page.to_string().eq_ignore_ascii_case(&hub.to_string())
+}
+
+fn is_not_in_dns(hub: &Location) -> bool {
+    let host = hub.host.to_str();
+    host.eq_ignore_ascii_case("localhost") || host.parse::<IpAddr>().is_ok()
+}
+
+/// Whether the browser dialled `ws://`. Behind a proxy that does not say, it is taken to have dialled
+/// `wss://`, unless the config has that name with port 80.
+fn is_reached_without_tls(request: &Head, listen: &Listen, hub: &Location) -> bool {
+    let forwarded = request.header("forwarded").unwrap_or_default().to_ascii_lowercase();
+    let standard = forwarded.split([';', ',']).filter_map(|pair| pair.trim().strip_prefix("proto="));
+    let usual = request.header("x-forwarded-proto").unwrap_or_default().to_ascii_lowercase();
+    let schemes = standard.chain(usual.split(',')).map(|scheme| scheme.trim_matches([' ', '"']));
+    let schemes = Vec::from_iter(schemes.filter(|scheme| !scheme.is_empty()));
+    if listen.tls || !schemes.is_empty() {
+        return !listen.tls && schemes.iter().all(|scheme| matches!(*scheme, "http" | "ws"));
+    }
+    let mut names = listen.dialled_as.iter().filter(|name| name.host == hub.host).peekable();
+    let is_proxied = request.header("x-forwarded-for").is_some() || !forwarded.is_empty();
+    match names.peek() {
+        Some(_) if is_proxied => hub.port() == 80 && names.any(|name| name.port == Some(80)),
+        // With no sign of a proxy, the name may be one that leads straight here.
+        Some(_) => names.all(|name| name.port != Some(443) && name.tls != Some(true)),
+        None => !is_proxied,
+    }
 }

@@ -9,18 +9,18 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::block::Block;
+use super::budget::{Account, MOST_REQUESTS, REQUEST_ALLOWANCE};
 use super::reception::Refusal;
 use super::turn::Turn;
 use crate::protocol::post::{FailureIndication, MessageId};
 use crate::protocol::{ClientId, Status, Target};
 
-/// A client may always await this many. Beyond that they count in batches of this size towards
-/// the hub's budget.
-const BATCH: usize = 16;
-
 /// Room for a response of this cost is set aside when its message is accepted, so that a
 /// confirmation is never refused.
 pub(super) const SMALL_RESPONSE: usize = 512;
+
+/// The memory for one, at both ends, with the room for its response.
+const REQUEST_COST: usize = 160 + SMALL_RESPONSE;
 
 /// Looking through this many for some to forget costs about as much as carrying a message.
 const SWEPT_PER_MESSAGE: usize = 32;
@@ -35,7 +35,7 @@ struct Books {
     awaited: HashMap<MessageId, Ask>,
     /// None of `awaited` expires before this.
     next_expiry: Option<Instant>,
-    /// How many of `awaited` the hub's budget knows of.
+    /// What the budget is charged for `awaited`.
     charged: usize,
     /// What this client owes to others.
     owed: BTreeSet<(MessageId, ClientId)>,
@@ -57,7 +57,12 @@ fn with_books<R>(turn: &Turn<'_>, of: ClientId, change: impl FnOnce(&mut Books) 
         let mut books = member.asks.0.lock();
         let open = books.get_or_insert_default();
         let outcome = change(open);
-        turn.hub.budget.set_awaited(&mut open.charged, open.awaited.len() / BATCH * BATCH);
+        // In steps, so that the few requests of most clients never touch the hub's one counter.
+        let counted = open.awaited.len() / REQUEST_ALLOWANCE * REQUEST_ALLOWANCE;
+        turn.hub.budget.set(Account::Requests, &mut open.charged, counted * REQUEST_COST);
+        if open.awaited.capacity() > 4 * open.awaited.len().max(64) {
+            open.awaited.shrink_to_fit();
+        }
         books.take_if(|books| books.awaited.is_empty() && books.owed.is_empty());
         outcome
     })
@@ -67,8 +72,15 @@ fn with_books<R>(turn: &Turn<'_>, of: ClientId, change: impl FnOnce(&mut Books) 
 /// queued, or a response could get here first.
 pub(super) fn begin(turn: &mut Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<(), Refusal> {
     let (asker, budget, limits) = (turn.member.id, &turn.hub.budget, &turn.rules.limits);
-    let room = budget.outbox_limit(limits).checked_sub(turn.member.outbox.replies_held()).ok_or(TOO_MANY)?;
-    let most = budget.most_awaited(limits).min(room / SMALL_RESPONSE).max(BATCH);
+    // Small responses are queued whatever the limit, so those that are unread count against it here.
+    let unread = turn.member.outbox.with_queues(|queues| queues.responses_held());
+    let within =
+        |queue: usize, most: usize| match queue.max(REQUEST_ALLOWANCE * SMALL_RESPONSE).checked_sub(unread) {
+            Some(room) => most.min(room / SMALL_RESPONSE).max(REQUEST_ALLOWANCE),
+            None => 0,
+        };
+    let most = within(budget.queue_limit(limits), budget.request_limit(limits));
+    let normally = within(limits.queue, MOST_REQUESTS);
     let (mut expired, mut swept) = (Vec::new(), 0);
     let noted = with_books(turn, asker, |books| {
         for id in ids {
@@ -76,14 +88,14 @@ pub(super) fn begin(turn: &mut Turn<'_>, ids: &[MessageId], ask: Ask) -> Result<
                 expired.extend(books.awaited.remove_entry(id));
             }
         }
-        if ask.optional && books.awaited.len() >= most {
+        if ask.optional && books.awaited.len() >= most.max(1) {
             swept = books.awaited.len();
             let mut expiries = Vec::from_iter(books.awaited.values().map(|ask| ask.expires));
             let middle = *expiries.select_nth_unstable(books.awaited.len() / 2).1;
             expired.extend(books.awaited.extract_if(|_, ask| ask.optional && ask.expires <= middle));
         }
         if books.awaited.len() >= most {
-            return Err(TOO_MANY);
+            return Err(if books.awaited.len() < normally { Refusal::HUB_SHORT } else { TOO_MANY });
         }
         if ids.iter().any(|id| books.awaited.contains_key(id)) {
             return Err(Refusal(Status::ENCODING_ERROR, "another message with that mid awaits its response"));
@@ -162,7 +174,7 @@ pub(super) fn end(turn: &Turn<'_>, asker: ClientId, answerer: ClientId, ids: &[M
 /// The turn's client will ask and answer no more. Those who await its answers are told.
 pub(super) fn abandon(turn: &mut Turn<'_>) {
     let Some(mut books) = turn.member.asks.0.lock().take() else { return };
-    turn.hub.budget.set_awaited(&mut books.charged, 0);
+    turn.hub.budget.set(Account::Requests, &mut books.charged, 0);
     forget(turn, books.awaited);
     for (id, asker) in books.owed {
         if with_books(turn, asker, |books| books.awaited.remove(&id))

@@ -10,12 +10,13 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::watch;
 use tokio::time::{Instant, Sleep};
 
+use super::budget::{Account, FULL_READ, SMALL_BLOCK};
 use super::close::Close;
 use super::inbound::Inbound;
 use super::limits::deadline;
 use super::member::Member;
-use super::outbound::{Outbound, Written};
-use super::parking::receipts;
+use super::outbound::{Format, Outbound, Written};
+use super::pending::receipts;
 use super::standing::Standing;
 use super::turn::Turn;
 use super::{CloseReason, Shared};
@@ -24,6 +25,15 @@ use crate::protocol::{ClientId, FaultKind};
 /// How long a client that has gone quiet gets to close its side.
 const LINGER: Duration = Duration::from_millis(500);
 
+/// How long a client may leave a long response unread, while the hub is short of room for responses.
+const LONG_RESPONSE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// How often a connection that would be closed if memory were short looks whether it is.
+const MEMORY_CHECK: Duration = Duration::from_secs(1);
+
+/// The accounts for a connection's buffers.
+const BUFFERS: [Account; 3] = [Account::ReadBuffers, Account::WriteBuffers, Account::Responses];
+
 /// Serves one client until its connection ends, and gives the reason. See [`Hub::serve`](super::Hub::serve).
 #[must_use = "a connection is served only while it is polled"]
 pub struct Connection<S> {
@@ -31,8 +41,8 @@ pub struct Connection<S> {
     member: Arc<Member>,
     session: Session<S>,
     timer: Option<Pin<Box<Sleep>>>,
-    /// This connection's part of the hub's buffered bytes.
-    buffered: usize,
+    /// What it is charged in each of [`BUFFERS`].
+    charged: [usize; BUFFERS.len()],
     /// Dropped last, since shutdown waits for it.
     alive: Option<watch::Receiver<()>>,
 }
@@ -71,7 +81,7 @@ impl<S> Connection<S> {
         turn.end();
         let session =
             Session { stream, standing, inbound, outbound, phase: Phase::Open, close: None, close_by: None };
-        Self { hub, member, session, timer: None, buffered: 0, alive: Some(alive) }
+        Self { hub, member, session, timer: None, charged: [0; BUFFERS.len()], alive: Some(alive) }
     }
 
     /// The client's id.
@@ -88,12 +98,15 @@ impl<S> Connection<S> {
             hub.registry.remove(self.member.id);
             let mut turn = Turn::begin(hub, &rules, &self.member);
             self.session.standing.depart(&mut turn, self.session.inbound.encoding(), &mut Vec::new());
-            self.session.standing.parking.discard(&turn);
+            self.session.standing.pending.discard(&turn);
             turn.end();
             outbox.discard();
             let undelivered = outbox.held();
-            hub.budget.change_queued(self.member.id, -(undelivered.cost as isize), &rules.limits);
-            hub.budget.set_buffered(&mut self.buffered, 0);
+            hub.budget.change_queued(self.member.id, -(undelivered.charge as isize));
+            (self.session.inbound, self.session.outbound) = (Inbound::new(Instant::now()), Outbound::new());
+            for (account, charged) in BUFFERS.into_iter().zip(&mut self.charged) {
+                hub.budget.set(account, charged, 0);
+            }
             hub.totals.closed(close.reason, undelivered.messages);
             self.member.log_departure(close, &rules.access);
         }
@@ -125,10 +138,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Future for Connection<S> {
         let mut turn = Turn::begin(hub, &rules, member);
         let polled = this.session.poll(cx, &mut turn);
         let alarm = turn.end();
-        hub.budget.set_buffered(
-            &mut this.buffered,
-            this.session.inbound.buffered() + this.session.outbound.buffered(),
-        );
+        let Session { inbound, outbound, .. } = &this.session;
+        let held = [inbound.buffered(), outbound.held_for_writing(), outbound.held_for_responses()];
+        for ((account, charged), held) in BUFFERS.into_iter().zip(&mut this.charged).zip(held) {
+            hub.budget.set_buffer(account, charged, held);
+        }
 
         if polled.is_ready() {
             return Poll::Ready(this.finish());
@@ -230,11 +244,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
 
     fn poll_draining(&mut self, cx: &mut Context<'_>, turn: &mut Turn<'_>) -> Poll<()> {
         let (encoding, responses) = (self.inbound.encoding(), &mut self.outbound.responses);
-        self.standing.parking.attend(turn, &mut receipts(turn.size, encoding, responses));
+        self.standing.pending.attend(turn, &mut receipts(turn.size, encoding, responses));
         match ready!(self.poll_write(cx, turn)) {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
             // Receipts are still to come from other hubs.
-            Ok(Written::Everything) if !self.standing.parking.is_empty() => Poll::Pending,
+            Ok(Written::Everything) if !self.standing.pending.is_empty() => Poll::Pending,
             Ok(Written::Everything) => {
                 turn.hub.registry.remove(turn.member.id);
                 // Core clients are told only of their own mistakes.
@@ -281,15 +295,38 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         if !self.standing.has_spread(turn) {
             return Poll::Pending;
         }
-        let polled =
-            self.outbound.poll(cx, &mut self.stream, turn, &mut self.standing, self.inbound.encoding())?;
-        match self.outbound.blocked_since {
-            Some(since) if turn.has_reached(deadline(since, turn.rules.limits.stall_timeout)) => {
-                Poll::Ready(Err(CloseReason::Stalled.into()))
-            }
-            _ if self.standing.parking.owes_receipts() => polled.map(|_| Ok(Written::MoreToCome)),
-            _ => polled.map(Ok),
+        let format = Format { encoding: self.inbound.encoding(), core_only: self.standing.greeted.is_none() };
+        let polled = self.outbound.poll(cx, &mut self.stream, turn, format)?;
+        if self.is_stalled(turn) {
+            Poll::Ready(Err(CloseReason::Stalled.into()))
+        } else if self.standing.pending.owes_receipts() {
+            polled.map(|_| Ok(Written::MoreToCome))
+        } else {
+            polled.map(Ok)
         }
+    }
+
+    /// Whether the client has left data untaken for too long. If it may yet, sets the timer.
+    fn is_stalled(&self, turn: &mut Turn<'_>) -> bool {
+        let (budget, limits) = (&turn.hub.budget, &turn.rules.limits);
+        let Outbound { blocked_since, starved_since, .. } = self.outbound;
+        let mut is_past = |since: Option<Instant>, patience| {
+            since.is_some_and(|since| turn.has_reached(deadline(since, patience)))
+        };
+        let is_blocked = is_past(blocked_since, limits.stall_timeout);
+        let is_starved = is_past(starved_since, limits.stall_timeout);
+        let long_response_since =
+            blocked_since.filter(|_| self.outbound.unread_responses() > FULL_READ * 3 / 4);
+        let hoards_responses = is_past(long_response_since, LONG_RESPONSE_PATIENCE);
+        if is_starved || hoards_responses {
+            turn.wake_at(turn.now + MEMORY_CHECK);
+        }
+        // A program may withhold credit for as long as it likes, until the memory that it holds is needed.
+        let holds_too_much =
+            || turn.member.outbox.held().cost > (budget.queue_limit(limits) / 8).max(SMALL_BLOCK);
+        is_blocked
+            || (is_starved && budget.is_half_full(Account::Queued, limits) && holds_too_much())
+            || (hoards_responses && budget.is_half_full(Account::Responses, limits))
     }
 
     /// Goes on in this phase in a turn of its own.

@@ -5,11 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
 use super::block::Block;
+use super::budget::{Account, Budget};
 use super::reception::{Needs, Refusal};
 use super::registry::Sharded;
 use super::turn::Turn;
@@ -18,8 +20,13 @@ use crate::protocol::{ClientId, Contact, Status};
 
 pub(super) const NOBODY: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
 
-#[derive(Default)]
-pub(super) struct Groups(Sharded<RwLock<HashMap<Box<str>, Group>>>);
+/// The memory of a group with one member.
+const GROUP_COST: isize = 1 << 10;
+
+pub(super) struct Groups {
+    by_name: Sharded<RwLock<HashMap<Box<str>, Group>>>,
+    budget: Arc<Budget>,
+}
 
 /// It exists while it has a member or a watcher.
 #[derive(Default)]
@@ -31,18 +38,26 @@ struct Group {
 }
 
 impl Groups {
+    pub(super) fn new(budget: Arc<Budget>) -> Self {
+        Self { by_name: Sharded::default(), budget }
+    }
+
     fn change<R>(&self, name: &str, change: impl FnOnce(&mut Group) -> R) -> R {
-        let mut shard = self.0.by_hash(name).write();
-        let group = shard.entry(name.into()).or_default();
+        let mut shard = self.by_name.by_hash(name).write();
+        let group = shard.entry(name.into()).or_insert_with(|| {
+            self.budget.change(Account::Subscriptions, GROUP_COST);
+            Group::default()
+        });
         let outcome = change(group);
         if group.members.is_empty() && group.watchers.is_empty() {
             shard.remove(name);
+            self.budget.change(Account::Subscriptions, -GROUP_COST);
         }
         outcome
     }
 
     fn read<R>(&self, name: &str, read: impl FnOnce(&Group) -> R) -> Option<R> {
-        self.0.by_hash(name).read().get(name).map(read)
+        self.by_name.by_hash(name).read().get(name).map(read)
     }
 
     pub(super) fn join(&self, turn: &mut Turn<'_>, name: &str, contact: Contact) {
@@ -70,9 +85,7 @@ impl Groups {
             turn.work += group.members.len() as u64;
             let everyone = Some(group.members.values().copied().collect());
             let snapshot = notice(&PresenceIndication { group: name.into(), everyone, ..Default::default() });
-            let queued =
-                turn.queue(turn.member.id, &snapshot, |outbox, limit| outbox.notify(&snapshot, false, limit));
-            queued.map_err(|Refusal(status, _)| {
+            turn.notify(turn.member.id, &snapshot).map_err(|Refusal(status, _)| {
                 Refusal(status, "your queue has no room for the list of members")
             })?;
             group.watchers.insert(turn.member.id);
@@ -86,7 +99,7 @@ impl Groups {
 
     #[cfg(any(test, fuzzing))]
     pub(super) fn is_empty(&self) -> bool {
-        self.0.iter().all(|shard| shard.read().is_empty())
+        self.by_name.iter().all(|shard| shard.read().is_empty())
     }
 
     pub(super) fn has(&self, name: &str, id: ClientId) -> bool {
@@ -96,6 +109,12 @@ impl Groups {
     /// Up to `most` members in order of id, from the one after `after`.
     pub(super) fn page(&self, name: &str, after: ClientId, most: usize) -> Vec<Contact> {
         self.read(name, |group| group.after(after).take(most).copied().collect()).unwrap_or_default()
+    }
+
+    /// How many members there are beside this client.
+    pub(super) fn count_others(&self, name: &str, own: ClientId) -> usize {
+        self.read(name, |group| group.members.len() - usize::from(group.members.contains_key(&own)))
+            .unwrap_or(0)
     }
 
     /// Appends the ids of all members but the sender.
@@ -113,7 +132,7 @@ impl Groups {
             let mut best = Err(turn.hub.or_elsewhere(NOBODY));
             for member in rotation.filter(|member| member.id != turn.member.id) {
                 turn.work += 1;
-                best = match (turn.hub.receives(member.id, needs), best) {
+                best = match (turn.hub.receives(member.id, needs, turn.now), best) {
                     (Ok(queued), Ok((least, _))) if queued >= least => continue,
                     (Err(_), Ok(_)) => continue,
                     (found, _) => found.map(|queued| (queued, member.id)),
@@ -140,8 +159,8 @@ impl Group {
         turn.work += self.watchers.len() as u64;
         let block = notice(&news);
         self.watchers.retain(|&watcher| {
-            let queued = turn.queue(watcher, &block, |outbox, limit| outbox.notify(&block, false, limit));
-            if queued == Err(Refusal::FULL) {
+            let queued = turn.notify(watcher, &block);
+            if queued.is_err_and(|refusal| refusal.0 == Status::NO_BUFFER) {
                 // One at most, since a new watch needs room for its snapshot.
                 turn.insist(
                     watcher,

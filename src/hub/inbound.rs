@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::budget::{FULL_TURN, SMALL_TURN};
+use super::budget::FULL_READ;
 use super::close::Close;
 use super::pace::{Pace, Work};
 use super::standing::Standing;
@@ -17,6 +17,15 @@ use super::turn::Turn;
 use super::unfinished::{FREE, Room};
 use super::{CloseReason, router};
 use crate::protocol::{Encoding, Fault, FaultKind, Framer};
+
+/// The start of a frame up to this long is copied in front of the next bytes that are read.
+const SHORT_START: usize = 4 << 10;
+
+/// What a frame may have after its payload, and still fit the room that was taken for it.
+const TRAILER: usize = 4 << 10;
+
+/// The first room for a frame whose payload comes in chunks. Every Spot packet fits.
+const CHUNKED_FRAME: usize = 68 << 10;
 
 thread_local! {
     static SCRATCH: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
@@ -72,6 +81,11 @@ impl Inbound {
         self.held.capacity().saturating_sub(self.room.as_ref().map_or(0, |room| room.size()))
     }
 
+    /// Whether the frame being read has been granted room in the pool.
+    fn has_room(&self) -> bool {
+        self.room.as_ref().is_some_and(|room| room.size() > 0)
+    }
+
     /// Drops whatever was not carried out.
     pub(super) fn discard(&mut self) {
         (self.held, self.room) = (Vec::new(), None);
@@ -114,8 +128,13 @@ impl Inbound {
             return Poll::Ready(Err(self.explain_end(*close)));
         }
         (self.listening, self.drained) = (false, false);
-        // A client that does not take its answers is not read, nor one with too much that waits for room.
-        if responses.len() >= turn.size / 2 || standing.parking.is_full(turn) || !standing.has_spread(turn) {
+        // A client that does not take its answers is not read.
+        if responses.len() >= turn.size / 2 || !standing.has_spread(turn) {
+            return Poll::Pending;
+        }
+        // Nor is one with too much that waits, unless that would keep room in the pool from others.
+        if !self.has_room() && (standing.pending.is_full(turn) || standing.pending.defers(turn, &self.held)) {
+            self.room = None;
             return Poll::Pending;
         }
         let allowance = match self.pace.allowance(turn.now, &turn.rules.limits) {
@@ -131,8 +150,8 @@ impl Inbound {
         ready!(self.poll_room(cx, turn));
 
         let mut scratch = SCRATCH.take();
-        scratch.resize(SMALL_TURN + FULL_TURN, 0);
-        let (before, after) = scratch.split_at_mut(SMALL_TURN);
+        scratch.resize(SHORT_START + FULL_READ, 0);
+        let (before, after) = scratch.split_at_mut(SHORT_START);
         let read = self.read(cx, stream, &mut after[..turn.size]);
         turn.traffic.bytes_in += read as u64;
         self.listening = true;
@@ -145,7 +164,7 @@ impl Inbound {
         } else if let Some(start) = before.len().checked_sub(self.held.len()) {
             // The start of a small frame joins the new bytes, which is cheaper than the other way round.
             before[start..].copy_from_slice(&self.held);
-            let input = &scratch[start..SMALL_TURN + read];
+            let input = &scratch[start..SHORT_START + read];
             Poll::Ready(
                 self.route(turn, standing, input, allowance, responses)
                     .map(|used| self.held = input[used..].to_vec()),
@@ -187,13 +206,17 @@ impl Inbound {
         }
         // Inside a string the size is nearly known. Anywhere else, the frame may be of any size.
         let largest = turn.rules.limits.frame().size;
-        let known = self.framer.as_ref().map_or(0, Framer::known_len);
-        let size = if known > len && self.room.as_ref().is_none_or(|room| room.size() == 0) {
-            known
-        } else {
-            largest
+        let size = match &self.framer {
+            _ if self.has_room() => largest,
+            Some(Framer::Cbor(scanner)) if scanner.is_in_chunks() && len < CHUNKED_FRAME => {
+                CHUNKED_FRAME.min(largest)
+            }
+            Some(Framer::Cbor(scanner)) if !scanner.is_in_chunks() && scanner.known_len() > len => {
+                scanner.known_len()
+            }
+            _ => largest,
         };
-        let size = size + SMALL_TURN;
+        let size = size + TRAILER;
 
         let room = self.room.get_or_insert_with(|| Box::new(Room::new(&turn.rules.frames, turn.now)));
         ready!(room.poll_grow(cx, size, turn.now));
@@ -228,6 +251,7 @@ impl Inbound {
         allowance: Work,
         responses: &mut Vec<u8>,
     ) -> Result<usize, Close> {
+        let has_room = self.has_room();
         let framer = match (&mut self.framer, input) {
             (Some(framer), _) => framer,
             (None, []) => return Ok(0),
@@ -243,7 +267,7 @@ impl Inbound {
             }
             (framer, [first, ..]) => framer.insert(Framer::new(Encoding::opening_with(*first))),
         };
-        let routed = router::route(turn, standing, framer, input, allowance, responses);
+        let routed = router::route(turn, standing, framer, (input, has_room), allowance, responses);
         self.pace.spend(routed.work);
         self.backlog = routed.cut_short;
         routed.fault.map_or(Ok(routed.work.bytes as usize), |fault| Err(fault.into()))

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use parking_lot::RwLock;
 
-use super::Shared;
 use super::reception::{Needs, Refusal};
 use super::registry::Sharded;
+use super::turn::Turn;
 use crate::protocol::{ClientId, KeyId};
 
 /// Each key's connections, oldest first, with when each took it up.
@@ -43,22 +43,16 @@ impl Keys {
         }
     }
 
-    /// The newest connection with this key that receives such a message. Adds its search to `work`.
-    pub(super) fn newest(
-        &self,
-        hub: &Shared,
-        key: KeyId,
-        needs: &Needs,
-        work: &mut u64,
-    ) -> Result<ClientId, Refusal> {
+    /// The newest connection with this key that receives such a message.
+    pub(super) fn newest(&self, turn: &mut Turn<'_>, key: KeyId, needs: &Needs) -> Result<ClientId, Refusal> {
         let mut newest_refusal = None;
         for &(_, holder) in self.0.by_hash(&key).read().get(&key).into_iter().flatten().rev() {
-            match hub.receives(holder, needs) {
+            match turn.hub.receives(holder, needs, turn.now) {
                 Ok(_) => return Ok(holder),
                 Err(refusal) => newest_refusal.get_or_insert(refusal),
             };
-            *work += 1;
+            turn.work += 1;
         }
-        Err(newest_refusal.unwrap_or(hub.or_elsewhere(Refusal::ABSENT)))
+        Err(newest_refusal.unwrap_or_else(|| turn.hub.or_elsewhere(Refusal::ABSENT)))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use super::block::{Block, QUANTUM};
+use super::block::{Entry, QUANTUM};
 use crate::protocol::ClientId;
 
 /// Only senders that have something queued have a lane.
@@ -17,11 +17,12 @@ pub(super) struct Lanes {
     turns: VecDeque<ClientId>,
     /// How far a large first block has reached into the last eighth, which is made up to others.
     overshoot: usize,
+    cost: usize,
 }
 
 struct Lane {
     from: ClientId,
-    blocks: VecDeque<Block>,
+    entries: VecDeque<Entry>,
     cost: usize,
     /// What the lane may still send in this turn. A large block leaves a debt for later turns.
     credit: isize,
@@ -32,53 +33,75 @@ impl Lanes {
         self.serving.is_none()
     }
 
-    /// Queues a block, if its sender's share of an outbox that holds `held` of `limit` bytes allows.
-    pub(super) fn offer(&mut self, from: ClientId, block: &Block, held: usize, limit: usize) -> bool {
-        let (cost, shared, senders) = (block.cost(), limit - limit / 8, self.turns.len() + 1);
-        self.overshoot = self.overshoot.min(held.saturating_sub(shared));
-        let has_reserve = held - self.overshoot < limit;
-        match self.serving.as_mut().filter(|lane| lane.from == from).or_else(|| self.waiting.get_mut(&from)) {
-            Some(lane)
-                if within_share(lane.cost + cost, senders, shared.saturating_sub(held + cost))
-                    || (lane.cost + cost <= limit / 1024 && has_reserve) =>
-            {
-                lane.blocks.push_back(block.clone());
-                lane.cost += cost;
+    pub(super) fn cost(&self) -> usize {
+        self.cost
+    }
+
+    /// Whether the sender's share allows a block of this cost, in a queue that holds `held` of `limit` bytes.
+    pub(super) fn has_room(&self, from: ClientId, cost: usize, held: usize, limit: usize) -> bool {
+        let (shared, senders) = (limit - limit / 8, self.turns.len() + 1);
+        let has_reserve = held - self.overshoot.min(held.saturating_sub(shared)) < limit;
+        match self.serving.as_ref().filter(|lane| lane.from == from).or_else(|| self.waiting.get(&from)) {
+            Some(lane) => {
+                within_share(lane.cost + cost, senders, shared.saturating_sub(held + cost))
+                    || (lane.cost + cost <= limit / 1024 && has_reserve)
             }
             // A sender with nothing queued gets one block in: of any size while the shared part has
             // room, and after that one of ordinary size from the last eighth.
-            None if held < shared || (cost <= 2 * QUANTUM && has_reserve) => {
+            None => held < shared || (cost <= 2 * QUANTUM && has_reserve),
+        }
+    }
+
+    /// Adds an entry for which [`Self::has_room`] was true, with the same `held` and `limit`.
+    pub(super) fn push(&mut self, from: ClientId, entry: Entry, held: usize, limit: usize) {
+        let (cost, shared) = (entry.load.cost, limit - limit / 8);
+        self.cost += cost;
+        self.overshoot = self.overshoot.min(held.saturating_sub(shared));
+        match self.serving.as_mut().filter(|lane| lane.from == from).or_else(|| self.waiting.get_mut(&from)) {
+            Some(lane) => {
+                lane.entries.push_back(entry);
+                lane.cost += cost;
+            }
+            None => {
                 if held < shared {
                     self.overshoot = (held + cost).saturating_sub(shared);
                 }
-                self.line_up(Lane { from, blocks: [block.clone()].into(), cost, credit: QUANTUM as isize });
+                self.line_up(Lane { from, entries: [entry].into(), cost, credit: QUANTUM as isize });
             }
-            _ => return false,
         }
-        true
     }
 
-    /// The next block to deliver, and its sender.
-    pub(super) fn pop(&mut self) -> Option<(ClientId, Block)> {
+    /// The next messages to deliver to a recipient that has this much credit left.
+    ///
+    /// Each sender gets an equal part of that credit. When it is scarce, senders therefore take
+    /// turns by the message and not by the block.
+    pub(super) fn pop(&mut self, credit: u64) -> Option<Entry> {
         while let Some(mut spent) = self.serving.take_if(|lane| lane.credit <= 0) {
             spent.credit += QUANTUM as isize;
             self.serve_next();
             self.line_up(spent);
         }
         let lane = self.serving.as_mut()?;
-        let (from, block) = (lane.from, lane.blocks.pop_front()?);
-        lane.cost -= block.cost();
-        lane.credit -= block.cost() as isize;
-        if lane.blocks.is_empty() {
+        let part = if self.turns.is_empty() { credit } else { credit / (self.turns.len() as u64 + 1) };
+        let first = lane.entries.front_mut()?;
+        let front = (first.weight > part).then(|| first.split_front(part)).flatten();
+        let entry = front.or_else(|| lane.entries.pop_front())?;
+        lane.cost -= entry.load.cost;
+        lane.credit -= entry.load.cost as isize;
+        self.cost -= entry.load.cost;
+        if entry.weight > part / 2 {
+            lane.credit = lane.credit.min(0);
+        }
+        if lane.entries.is_empty() {
             self.serve_next();
             if self.turns.capacity() > 4 * self.turns.len().max(2) {
                 self.waiting.shrink_to_fit();
                 self.turns.shrink_to_fit();
             }
-        } else if lane.blocks.capacity() > 4 * lane.blocks.len().max(16) {
-            lane.blocks.shrink_to_fit();
+        } else if lane.entries.capacity() > 4 * lane.entries.len().max(16) {
+            lane.entries.shrink_to_fit();
         }
-        Some((from, block))
+        Some(entry)
     }
 
     fn line_up(&mut self, lane: Lane) {
@@ -106,8 +129,12 @@ fn within_share(lane: usize, senders: usize, free: usize) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::super::block::Packer;
+    use std::sync::Arc;
+
     use super::*;
+    use crate::hub::block::Packer;
+    use crate::hub::block::tests::block_of;
+    use crate::hub::budget::SenderAccount;
 
     const LIMIT: usize = 4 << 20;
 
@@ -119,11 +146,14 @@ mod tests {
 
     impl Outbox {
         fn offer(&mut self, from: u64, size: usize) -> bool {
-            let mut packer = Packer::default();
-            packer.push(0, |out| out.extend(vec![0; size]));
-            let block = packer.seal();
-            let accepted = self.lanes.offer(ClientId::new(from), &block, self.held, LIMIT);
-            self.held += if accepted { block.cost() } else { 0 };
+            let (from, mut packer) = (ClientId::new(from), Packer::default());
+            packer.push(0, |out| out.extend([&from.get().to_be_bytes()[..], &vec![0; size - 8]].concat()));
+            let block = packer.finish(1, || Arc::new(SenderAccount::new(Arc::default(), from)));
+            let accepted = self.lanes.has_room(from, block.cost(), self.held, LIMIT);
+            if accepted {
+                self.lanes.push(from, Entry::new(&block, false), self.held, LIMIT);
+                self.held += block.cost();
+            }
             accepted
         }
 
@@ -132,9 +162,9 @@ mod tests {
         }
 
         fn pop(&mut self) -> (u64, usize) {
-            let (from, block) = self.lanes.pop().unwrap();
-            self.held -= block.cost();
-            (from.get(), block.cost())
+            let entry = self.lanes.pop(u64::MAX).unwrap();
+            self.held -= entry.load.cost;
+            (u64::from_be_bytes(*entry.commands().next().unwrap().first_chunk().unwrap()), entry.load.cost)
         }
     }
 
@@ -179,6 +209,16 @@ mod tests {
             .map(|(_, cost)| cost)
             .sum();
         assert!(ahead <= 2 * (QUANTUM + 1200), "{ahead}");
+    }
+
+    #[test]
+    fn with_little_credit_senders_take_turns_by_the_message() {
+        let mut lanes = Lanes::default();
+        for (from, size) in [(1, 0), (2, 1)] {
+            let entry = Entry::new(&block_of(&[size; 100], &Arc::default()), false);
+            lanes.push(ClientId::new(from), entry, 0, LIMIT);
+        }
+        assert_eq!([(); 4].map(|()| lanes.pop(300).unwrap().weight), [256, 257, 256, 257]);
     }
 
     #[test]

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::asks::Asks;
+use super::budget::{Budget, SenderAccount};
 use super::close::Close;
 use super::federation::Link;
 use super::outbox::Outbox;
@@ -43,6 +44,8 @@ pub(super) struct Member {
     pub(super) admitted: AtomicBool,
     /// From `peer`, or proved later.
     key: OnceLock<KeyId>,
+    /// Made with its first large or shared block.
+    account: OnceLock<Arc<SenderAccount>>,
     /// For the stand-in of a client of another hub, the way there.
     pub(super) home: Option<Arc<Link>>,
     /// For a stand-in, what its own hub says is queued, if it is behind.
@@ -52,13 +55,15 @@ pub(super) struct Member {
 impl Member {
     pub(super) fn new(id: ClientId, peer: Peer) -> Self {
         let (key, admitted) = (peer.key.map_or_else(OnceLock::new, OnceLock::from), AtomicBool::new(false));
+        let since = Instant::now();
         Self {
             id,
             peer,
-            outbox: Outbox::default(),
+            outbox: Outbox::new(since),
+            account: OnceLock::new(),
             meter: Meter::default(),
             asks: Asks::default(),
-            since: Instant::now(),
+            since,
             admitted,
             key,
             home: None,
@@ -68,6 +73,10 @@ impl Member {
 
     pub(super) fn stand_in(id: ClientId, peer: Peer, home: Arc<Link>) -> Self {
         Self { admitted: AtomicBool::new(true), home: Some(home), ..Self::new(id, peer) }
+    }
+
+    pub(super) fn account(&self, budget: &Arc<Budget>) -> Arc<SenderAccount> {
+        self.account.get_or_init(|| Arc::new(SenderAccount::new(budget.clone(), self.id))).clone()
     }
 
     pub(super) fn is_admitted(&self) -> bool {

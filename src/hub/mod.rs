@@ -38,8 +38,9 @@ mod member;
 mod outbound;
 mod outbox;
 mod pace;
-mod parking;
 mod peer;
+mod pending;
+mod queues;
 mod reception;
 mod registry;
 mod router;
@@ -48,6 +49,7 @@ mod stats;
 mod turn;
 mod unfinished;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -56,18 +58,19 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 
 pub use access::{Access, GroupRule, Who};
+#[cfg(feature = "daemon")]
+pub(crate) use budget::LARGEST_WRITE;
 pub use close::CloseReason;
 pub use connection::Connection;
 pub(crate) use federation::{Contact, Expected, LAST_HUB_NUMBER, LinkEnd};
 pub use limits::Limits;
 pub use member::ClientInfo;
-#[cfg(feature = "daemon")]
-pub(crate) use outbound::LARGEST_WRITE;
 pub use peer::Peer;
+pub(crate) use stats::MemoryUse;
 pub use stats::{Stats, Traffic};
 
-use crate::protocol::{AddressError, ClientId, Status, check_hub_name};
-use budget::Budget;
+use crate::protocol::{AddressError, ClientId, KeyId, Status, check_hub_name};
+use budget::{Account, Budget};
 use federation::Federation;
 use groups::Groups;
 use keys::Keys;
@@ -88,7 +91,7 @@ struct Shared {
     keys: Keys,
     groups: Groups,
     federation: Option<Arc<Federation>>,
-    budget: Budget,
+    budget: Arc<Budget>,
     totals: Totals,
     next_id: AtomicU64,
     stopping: AtomicBool,
@@ -97,12 +100,22 @@ struct Shared {
 }
 
 /// All that can change while the hub runs. A connection reads it once a turn.
+#[derive(Clone)]
 struct Rules {
     /// Differs after every change.
     serial: u64,
     limits: Limits,
     access: Access,
+    /// The keys of revoked certificates.
+    revoked: Arc<HashSet<KeyId>>,
     frames: Arc<FramePool>,
+}
+
+impl Rules {
+    /// Whether the client has the key of a revoked certificate, and has shown no valid one.
+    fn has_revoked(&self, member: &Member) -> bool {
+        member.key().is_some_and(|key| self.revoked.contains(&key) && member.peer.certified != Some(key))
+    }
 }
 
 impl Default for Hub {
@@ -121,14 +134,21 @@ impl Hub {
     /// With a number, it can be linked to other hubs.
     pub(crate) fn numbered(name: &str, number: Option<u16>, limits: Limits, access: Access) -> Self {
         let federation = number.map(|number| Arc::new(Federation::new(number)));
-        let frames = FramePool::for_limits(&limits, None);
+        let (frames, budget) = (FramePool::for_limits(&limits, None), Arc::<Budget>::default());
+        budget.configure(&limits);
         Self(Arc::new(Shared {
             name: name.into(),
-            rules: ArcSwap::from_pointee(Rules { serial: 1, limits, access, frames }),
+            rules: ArcSwap::from_pointee(Rules {
+                serial: 1,
+                limits,
+                access,
+                revoked: Arc::default(),
+                frames,
+            }),
             keys: Keys::default(),
-            groups: Groups::default(),
+            groups: Groups::new(budget.clone()),
             registry: Registry::default(),
-            budget: Budget::default(),
+            budget,
             totals: Totals::default(),
             next_id: AtomicU64::new(federation.as_ref().map_or(1, |federation| federation.first_id())),
             federation,
@@ -160,10 +180,34 @@ impl Hub {
 
     /// Applies new rules to everyone, who each lose at once what these no longer allow.
     pub fn reconfigure(&self, limits: Limits, access: Access) {
+        self.0.budget.configure(&limits);
         self.0.rules.rcu(|old| {
             let frames = FramePool::for_limits(&limits, Some(&old.frames));
-            Rules { serial: old.serial + 1, limits: limits.clone(), access: access.clone(), frames }
+            Rules {
+                serial: old.serial + 1,
+                limits: limits.clone(),
+                access: access.clone(),
+                revoked: old.revoked.clone(),
+                frames,
+            }
         });
+        self.wake_all();
+    }
+
+    /// From now on, a client with one of these keys is admitted only if [`Peer::certified`] has it.
+    pub(crate) fn set_revoked_keys(&self, keys: HashSet<KeyId>) {
+        if *self.0.rules.load().revoked != keys {
+            let revoked = Arc::new(keys);
+            self.0.rules.rcu(|old| Rules {
+                serial: old.serial + 1,
+                revoked: revoked.clone(),
+                ..Rules::clone(old)
+            });
+            self.wake_all();
+        }
+    }
+
+    fn wake_all(&self) {
         self.0.registry.members().iter().for_each(|member| member.outbox.wake());
     }
 
@@ -191,7 +235,24 @@ impl Hub {
 
     /// The totals since the hub was made.
     pub fn stats(&self) -> Stats {
-        self.0.totals.snapshot(self.0.registry.count_own(), self.0.budget.queued_exactly())
+        let messages = [Account::Queued, Account::Waiting, Account::WaitingReserve];
+        let queued: isize = messages.map(|account| self.0.budget.balance(account)).iter().sum();
+        self.0.totals.snapshot(self.0.registry.count_own(), queued.max(0) as usize)
+    }
+
+    /// Each kind of memory that clients make the hub hold.
+    pub(crate) fn memory(&self) -> [MemoryUse; Account::ALL.len()] {
+        let rules = self.0.rules.load();
+        Account::ALL.map(|account| MemoryUse {
+            account: account.name(),
+            used: match account {
+                Account::Frames => rules.frames.used(),
+                _ => self.0.budget.balance(account).max(0) as usize,
+            },
+            bound: account.bound(&rules.limits),
+            #[cfg(any(test, fuzzing))]
+            allowance: account.allowance(),
+        })
     }
 
     /// The hubs that this one is linked to, and whether it can hear of others at all.
@@ -223,7 +284,8 @@ impl Hub {
     #[cfg(any(test, fuzzing))]
     pub(crate) fn holds_nothing(&self) -> bool {
         let Shared { registry, keys, groups, budget, .. } = &*self.0;
-        registry.len() == 0 && keys.is_empty() && groups.is_empty() && budget.is_untouched()
+        let is_balanced = Account::ALL.iter().all(|&account| budget.balance(account) == 0);
+        registry.len() + registry.count_listed() == 0 && keys.is_empty() && groups.is_empty() && is_balanced
     }
 
     /// Stops reading requests, delivers what is queued within [`Limits::drain_timeout`], and
@@ -239,11 +301,11 @@ impl Hub {
 
 impl Shared {
     /// If that client receives this kind of message, how much is queued for it.
-    fn receives(&self, id: ClientId, needs: &Needs) -> Result<usize, Refusal> {
+    fn receives(&self, id: ClientId, needs: &Needs, now: tokio::time::Instant) -> Result<usize, Refusal> {
         let receives = |member: &Member| match &member.home {
             Some(home) if !home.is_reachable() => Err(federation::UNREACHABLE),
-            Some(_) => member.outbox.receives(needs).map(|_| member.backlog.load(Ordering::Relaxed)),
-            None => member.outbox.receives(needs),
+            Some(_) => member.outbox.receives(needs, now).map(|_| member.backlog.load(Ordering::Relaxed)),
+            None => member.outbox.receives(needs, now),
         };
         self.registry.with(id, receives).unwrap_or(Err(Refusal::ABSENT))
     }

@@ -7,31 +7,37 @@ use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
-use super::block::Block;
-use super::outbox::Load;
-use super::standing::Standing;
+use super::block::{Entry, Load, QUANTUM};
+use super::budget::{LARGEST_WRITE, SHORT_WRITE};
 use super::turn::Turn;
+use crate::protocol::payload::Bytes;
+use crate::protocol::post::Arrival;
 use crate::protocol::{Encoding, borrowed};
 
 /// Batches grow to the largest while the stream keeps up, and fall to the smallest when it does not.
 const SMALLEST_BATCH: usize = 7 << 10;
 const LARGEST_BATCH: usize = 56 << 10;
 
-/// The most that is written between flushes. A flush is the only sign that a client is reading.
-pub(crate) const LARGEST_WRITE: usize = 80 << 10;
-
 /// A recipient gets more work in a turn than a sender, so that it can keep up with several.
 const WRITES_PER_TURN: usize = 8;
 
+/// After a flush that took this long, writes are short. A flush is the only sign that a client is reading.
+const SLOW_FLUSH: Duration = Duration::from_millis(200);
+
+/// How a message's frame ends in JSON, after the base64 of its payload.
+const JSON_END: &[u8] = b"\"}}\n";
+
 #[derive(Default)]
 struct Workspace {
-    blocks: Vec<Block>,
+    entries: Vec<Entry>,
     bytes: Vec<u8>,
-    relay: Vec<u8>,
+    command: Vec<u8>,
 }
 
 thread_local! {
@@ -45,19 +51,61 @@ pub(super) enum Written {
     MoreToCome,
 }
 
+/// How messages are written to a client.
+#[derive(Clone, Copy)]
+pub(super) struct Format {
+    pub(super) encoding: Encoding,
+    /// It has not said hello, and so takes every message as a relay.
+    pub(super) core_only: bool,
+}
+
 pub(super) struct Outbound {
     /// Answers to the client's own requests, which go ahead of its outbox.
     pub(super) responses: Vec<u8>,
     /// The part of the batch that the stream has not taken, from `sent` on.
     unsent: Vec<u8>,
     sent: usize,
-    unflushed: bool,
+    /// How many bytes of responses the batch starts with.
+    responses_in_batch: usize,
+    /// How many bytes the stream has taken since it was last flushed.
+    unflushed: usize,
     /// The messages in the batch.
     in_flight: Load,
+    remainder: Option<Box<Remainder>>,
     batch_size: usize,
+    is_slow: bool,
     next_indication: u32,
     /// Since when the stream has taken nothing.
     pub(super) blocked_since: Option<Instant>,
+    /// Since when messages have waited for credit.
+    pub(super) starved_since: Option<Instant>,
+}
+
+/// The end of a large message, which is written a piece at a time from the block that its
+/// recipients share. Copying it whole would take its size again for each slow recipient.
+struct Remainder {
+    entry: Entry,
+    /// How many of the entry's last bytes are still to be written.
+    left: usize,
+    /// They are a payload that is written in base64.
+    is_json: bool,
+}
+
+impl Remainder {
+    /// Appends about `most` bytes, and says whether that was the end.
+    fn write(&mut self, most: usize, out: &mut Vec<u8>) -> bool {
+        let packed = self.entry.packed();
+        let len = self.left.min(if self.is_json { most / 4 * 3 } else { most });
+        let piece = &packed[packed.len() - self.left..][..len];
+        self.left -= len;
+        if self.is_json {
+            out.extend_from_slice(BASE64_STANDARD.encode(piece).as_bytes());
+            out.extend_from_slice(if self.left == 0 { JSON_END } else { b"" });
+        } else {
+            out.extend_from_slice(piece);
+        }
+        self.left == 0
+    }
 }
 
 impl Outbound {
@@ -66,17 +114,31 @@ impl Outbound {
             responses: Vec::new(),
             unsent: Vec::new(),
             sent: 0,
-            unflushed: false,
+            responses_in_batch: 0,
+            unflushed: 0,
             in_flight: Load::default(),
+            remainder: None,
             batch_size: SMALLEST_BATCH,
+            is_slow: false,
             next_indication: 0,
             blocked_since: None,
+            starved_since: None,
         }
     }
 
-    /// The memory held for responses. Messages are charged to the outbox until they are flushed.
-    pub(super) fn buffered(&self) -> usize {
-        self.responses.capacity() + self.unsent.capacity().saturating_sub(self.in_flight.cost)
+    /// The memory held for responses that the client has not taken.
+    pub(super) fn held_for_responses(&self) -> usize {
+        self.responses.capacity() + self.responses_in_batch.min(self.unsent.capacity())
+    }
+
+    /// The bytes of such responses.
+    pub(super) fn unread_responses(&self) -> usize {
+        self.responses.len() + self.responses_in_batch.saturating_sub(self.sent).min(self.unsent.len())
+    }
+
+    /// The memory held here and in the stream for the rest of the batch.
+    pub(super) fn held_for_writing(&self) -> usize {
+        self.unflushed + self.unsent.capacity().saturating_sub(self.responses_in_batch)
     }
 
     pub(super) fn poll<S: AsyncWrite + Unpin>(
@@ -84,11 +146,10 @@ impl Outbound {
         cx: &mut Context<'_>,
         stream: &mut S,
         turn: &mut Turn<'_>,
-        standing: &mut Standing,
-        encoding: Encoding,
+        format: Format,
     ) -> Poll<io::Result<Written>> {
         let mut space = WORKSPACE.take().unwrap_or_default();
-        let polled = self.poll_batches(cx, Pin::new(stream), turn, standing, encoding, &mut space);
+        let polled = self.poll_batches(cx, Pin::new(stream), turn, format, &mut space);
         if space.bytes.capacity() <= 4 * LARGEST_WRITE {
             WORKSPACE.set(Some(space));
         }
@@ -104,13 +165,12 @@ impl Outbound {
         cx: &mut Context<'_>,
         mut stream: Pin<&mut S>,
         turn: &mut Turn<'_>,
-        standing: &mut Standing,
-        encoding: Encoding,
+        format: Format,
         space: &mut Workspace,
     ) -> Poll<io::Result<Written>> {
         ready!(self.poll_finish_batch(cx, stream.as_mut(), turn))?;
         for _ in 0..WRITES_PER_TURN {
-            let more = self.fill_batch(turn, standing, encoding, space);
+            let more = self.fill_batch(turn, format, space);
             if space.bytes.is_empty() {
                 return Poll::Ready(Ok(Written::Everything));
             }
@@ -128,39 +188,92 @@ impl Outbound {
         Poll::Ready(Ok(Written::MoreToCome))
     }
 
-    /// Encodes the next batch into `space.bytes`, and says whether the outbox holds more.
-    fn fill_batch(
-        &mut self,
-        turn: &Turn<'_>,
-        standing: &mut Standing,
-        encoding: Encoding,
-        space: &mut Workspace,
-    ) -> bool {
+    fn write_size(&self, turn: &Turn<'_>) -> usize {
+        if self.is_slow { SHORT_WRITE } else { turn.hub.budget.write_size(&turn.rules.limits) }
+    }
+
+    /// Encodes the next batch into `space.bytes`, and says whether there is more to write.
+    fn fill_batch(&mut self, turn: &Turn<'_>, format: Format, space: &mut Workspace) -> bool {
+        let most = self.write_size(turn);
         space.bytes.clear();
+        if let Some(remainder) = &mut self.remainder {
+            turn.member.outbox.with_queues(|queues| queues.note_progress(turn.now));
+            if remainder.write(most - JSON_END.len(), &mut space.bytes) {
+                self.remainder = None;
+            }
+            return true;
+        }
+
+        self.responses_in_batch = self.responses.len();
         space.bytes.extend_from_slice(&std::mem::take(&mut self.responses));
-        let (taken, more) = turn.member.outbox.take(self.batch_size, &mut standing.credit, &mut space.blocks);
-        self.in_flight = taken;
-        for block in space.blocks.drain(..) {
-            for command in block.commands() {
-                // A core client is offered only such messages as a relay can carry.
-                let command = match standing
-                    .greeted
-                    .is_none()
-                    .then(|| borrowed::decode_arrival(&mut { command }))
-                    .flatten()
-                {
-                    Some(arrival) => {
-                        space.relay.clear();
-                        borrowed::encode_indication(arrival.from, arrival.payload.0, &mut space.relay);
-                        &space.relay
-                    }
-                    None => command,
-                };
-                encoding.write_encoded(self.next_indication, command, &mut space.bytes);
-                self.next_indication = self.next_indication.wrapping_add(1);
+        let taken =
+            turn.member.outbox.take(self.batch_size.min(most - QUANTUM), &mut space.entries, turn.now);
+        (self.in_flight, self.starved_since) = (taken.load, taken.starved_since);
+        let Some(last) = space.entries.pop() else { return taken.more };
+        for entry in space.entries.drain(..) {
+            entry
+                .commands()
+                .for_each(|command| self.encode(command, format, &mut space.bytes, &mut space.command));
+        }
+
+        // A batch ends with the first block that takes it past its size, and a block with the first
+        // message that fills it. Only the very last message can therefore be large.
+        let (mut commands, mut cut) = (last.commands().peekable(), None);
+        while let Some(command) = commands.next() {
+            let is_too_long = command.len() > QUANTUM && space.bytes.len() + command.len() > most;
+            if is_too_long && commands.peek().is_none() {
+                cut = self.encode_start(command, format.encoding, &mut space.bytes, &mut space.command);
+            }
+            if cut.is_none() {
+                self.encode(command, format, &mut space.bytes, &mut space.command);
             }
         }
-        more
+        drop(commands);
+        if let Some(left) = cut {
+            let mut remainder = Remainder { entry: last, left, is_json: format.encoding != Encoding::Cbor };
+            if !remainder.write(most.saturating_sub(space.bytes.len() + JSON_END.len()), &mut space.bytes) {
+                self.remainder = Some(Box::new(remainder));
+                return true;
+            }
+        }
+        taken.more
+    }
+
+    #[inline]
+    fn encode(&mut self, command: &[u8], format: Format, out: &mut Vec<u8>, scratch: &mut Vec<u8>) {
+        // A core client is offered only such messages as a relay can carry.
+        let command = match format.core_only.then(|| borrowed::decode_arrival(&mut { command })).flatten() {
+            Some(arrival) => {
+                scratch.clear();
+                borrowed::encode_indication(arrival.from, arrival.payload.0, scratch);
+                &scratch[..]
+            }
+            None => command,
+        };
+        format.encoding.write_encoded(self.next_indication, command, out);
+        self.next_indication = self.next_indication.wrapping_add(1);
+    }
+
+    /// Appends the start of a command's frame, and gives how many of the command's last bytes must
+    /// follow. `None`, with nothing appended, if it can only be encoded whole.
+    fn encode_start(
+        &mut self,
+        command: &[u8],
+        encoding: Encoding,
+        out: &mut Vec<u8>,
+        scratch: &mut Vec<u8>,
+    ) -> Option<usize> {
+        let format = Format { encoding, core_only: false };
+        if encoding == Encoding::Cbor {
+            self.encode(b"", format, out, scratch);
+            return Some(command.len());
+        }
+        let arrival = borrowed::decode_arrival(&mut { command })?;
+        let mut without_payload = Vec::new();
+        borrowed::encode_arrival(&Arrival { payload: Bytes(b""), ..arrival }, &mut without_payload);
+        self.encode(&without_payload, format, out, scratch);
+        out.truncate(out.len() - JSON_END.len());
+        Some(arrival.payload.0.len())
     }
 
     /// Writes and flushes what is left of the batch, and then counts its messages as delivered.
@@ -171,9 +284,10 @@ impl Outbound {
         turn: &mut Turn<'_>,
     ) -> Poll<io::Result<()>> {
         loop {
-            if self.unflushed {
+            if self.unflushed > 0 {
                 ready!(stream.as_mut().poll_flush(cx))?;
-                (self.unflushed, self.blocked_since) = (false, None);
+                self.unflushed = 0;
+                self.note_progress(turn.now);
             }
             if self.sent == self.unsent.len() {
                 break;
@@ -183,15 +297,21 @@ impl Outbound {
             self.unsent = unsent;
             self.sent += ready!(written)?;
         }
-        (self.unsent, self.sent) = (Vec::new(), 0);
+        (self.unsent, self.sent, self.responses_in_batch) = (Vec::new(), 0, 0);
 
-        let delivered = std::mem::take(&mut self.in_flight);
-        if delivered.cost > 0 {
-            turn.member.outbox.release(delivered);
-            turn.hub.budget.change_queued(turn.member.id, -(delivered.cost as isize), &turn.rules.limits);
+        if self.in_flight.cost > 0 && self.remainder.is_none() {
+            let delivered = std::mem::take(&mut self.in_flight);
+            turn.member.outbox.with_queues(|queues| queues.release(delivered));
+            turn.hub.budget.change_queued(turn.member.id, -(delivered.charge as isize));
             turn.traffic.messages_out += delivered.messages;
         }
         Poll::Ready(Ok(()))
+    }
+
+    fn note_progress(&mut self, now: Instant) {
+        if let Some(since) = self.blocked_since.take() {
+            self.is_slow = now - since > SLOW_FLUSH;
+        }
     }
 
     fn poll_write<S: AsyncWrite + Unpin>(
@@ -201,11 +321,12 @@ impl Outbound {
         turn: &mut Turn<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let taken = ready!(stream.poll_write(cx, &bytes[..bytes.len().min(LARGEST_WRITE)]))?;
+        let taken = ready!(stream.poll_write(cx, &bytes[..bytes.len().min(self.write_size(turn))]))?;
         if taken == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         }
-        (self.unflushed, self.blocked_since) = (true, None);
+        self.unflushed += taken;
+        self.note_progress(turn.now);
         turn.traffic.bytes_out += taken as u64;
         Poll::Ready(Ok(taken))
     }

@@ -3,28 +3,24 @@
 use std::task::Waker;
 
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use super::CloseReason;
-use super::block::Block;
-use super::lanes::Lanes;
+use super::block::{Block, Entry, Load};
+use super::budget::QueueRoom;
+use super::queues::{Queues, Target};
 use super::reception::{Endpoints, Needs, Reception, Refusal};
 use crate::protocol::ClientId;
 use crate::protocol::post::Flags;
 
-/// The lane of the hub's own notices. No client has this id.
+/// The sender of the hub's own notices. No client has this id.
 const HUB: ClientId = ClientId::new(0);
 
-#[derive(Default)]
 pub(super) struct Outbox(Mutex<State>);
 
-#[derive(Default)]
 struct State {
     reception: Reception,
-    lanes: Lanes,
-    /// Responses to the client's own messages. They go first, need no credit, and have their own limit.
-    replies: Option<Box<(Lanes, usize)>>,
-    /// What is queued, and what has been taken but is not yet flushed to the stream.
-    held: Load,
+    queues: Queues,
     closed: bool,
     dismissal: Option<CloseReason>,
     waker: Option<Waker>,
@@ -32,73 +28,87 @@ struct State {
     waiting: bool,
 }
 
-/// An amount of queued messages.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Load {
-    pub(super) messages: u64,
-    pub(super) cost: usize,
+/// A block has been queued. The caller must charge the budget and use the waker.
+pub(super) struct Queued {
+    pub(super) charge: usize,
+    pub(super) waker: Option<Waker>,
 }
 
-impl Load {
-    fn add(&mut self, block: &Block) {
-        self.messages += block.messages();
-        self.cost += block.cost();
-    }
+/// What [`Outbox::take`] took, and what it left.
+pub(super) struct Taken {
+    pub(super) load: Load,
+    /// More can be taken at once. If not, the next offer wakes the connection.
+    pub(super) more: bool,
+    /// Since when messages have waited for credit.
+    pub(super) starved_since: Option<Instant>,
 }
-
-/// The caller must use the waker, and does so once its whole batch is queued.
-pub(super) type Offered = Result<Option<Waker>, Refusal>;
 
 impl State {
-    fn queue(&mut self, from: ClientId, block: &Block, reply: bool, limit: usize) -> Offered {
+    fn queue(
+        &mut self,
+        (from, target): (ClientId, Target<'_>),
+        block: &Block,
+        room: &QueueRoom,
+        now: Instant,
+    ) -> Result<Queued, Refusal> {
         if self.closed {
             return Err(Refusal::CLOSING);
         }
-        let accepted = if reply {
-            let (lanes, cost) = &mut **self.replies.get_or_insert_default();
-            let accepted = lanes.offer(from, block, *cost, limit);
-            *cost += if accepted { block.cost() } else { 0 };
-            accepted
-        } else {
-            self.lanes.offer(from, block, self.held.cost, limit)
-        };
-        if !accepted {
-            return Err(Refusal::FULL);
-        }
-        self.held.add(block);
-        Ok(std::mem::take(&mut self.waiting).then(|| self.waker.clone()).flatten())
-    }
-
-    fn next(&mut self, credit: &mut i64) -> Option<Block> {
-        if let Some((lanes, cost)) = self.replies.as_deref_mut()
-            && let Some((_, block)) = lanes.pop()
-        {
-            *cost -= block.cost();
-            return Some(block);
-        }
-        let (_, block) = (*credit > 0).then(|| self.lanes.pop())??;
-        *credit = credit.saturating_sub_unsigned(block.weight());
-        Some(block)
+        // A Spot packet is written whole, from a copy.
+        let copied = matches!(self.reception, Reception::Spot);
+        let charge = self.queues.offer((from, target), block, copied, room, now)?;
+        Ok(Queued { charge, waker: std::mem::take(&mut self.waiting).then(|| self.waker.clone()).flatten() })
     }
 }
 
 impl Outbox {
-    pub(super) fn offer(&self, from: ClientId, block: &Block, needs: &Needs, limit: usize) -> Offered {
+    pub(super) fn new(now: Instant) -> Self {
+        Self(Mutex::new(State {
+            reception: Reception::default(),
+            queues: Queues::new(now),
+            closed: false,
+            dismissal: None,
+            waker: None,
+            waiting: false,
+        }))
+    }
+
+    pub(super) fn offer(
+        &self,
+        from: ClientId,
+        block: &Block,
+        needs: &Needs,
+        room: &QueueRoom,
+        now: Instant,
+    ) -> Result<Queued, Refusal> {
         let mut state = self.0.lock();
         state.reception.takes(needs)?;
-        state.queue(from, block, needs.flags.has(Flags::RESPONSE), limit)
+        let target = if needs.flags.has(Flags::RESPONSE) {
+            Target::Responses
+        } else {
+            Target::Endpoint(needs.endpoint())
+        };
+        state.queue((from, target), block, room, now)
     }
 
-    /// Queues a notice from the hub itself, among the replies or in turn with other senders.
-    pub(super) fn notify(&self, block: &Block, reply: bool, limit: usize) -> Offered {
-        self.0.lock().queue(HUB, block, reply, limit)
+    /// Queues a notice from the hub itself, among the responses or in turn with other senders.
+    pub(super) fn notify(
+        &self,
+        block: &Block,
+        is_response: bool,
+        room: &QueueRoom,
+        now: Instant,
+    ) -> Result<Queued, Refusal> {
+        let target = if is_response { Target::Responses } else { Target::Notices };
+        self.0.lock().queue((HUB, target), block, room, now)
     }
 
-    /// If the connection receives this kind of message, how much is queued for it.
-    pub(super) fn receives(&self, needs: &Needs) -> Result<usize, Refusal> {
+    /// If the connection receives this kind of message, how much is queued ahead of it: the
+    /// largest number there is, if the client has stopped reading.
+    pub(super) fn receives(&self, needs: &Needs, now: Instant) -> Result<usize, Refusal> {
         let state = self.0.lock();
         state.reception.receives(needs)?;
-        if state.closed { Err(Refusal::CLOSING) } else { Ok(state.held.cost) }
+        if state.closed { Err(Refusal::CLOSING) } else { Ok(state.queues.backlog(needs.endpoint(), now)) }
     }
 
     pub(super) fn card(&self) -> Result<Vec<u8>, Refusal> {
@@ -114,12 +124,16 @@ impl Outbox {
     }
 
     /// `None` unless the client has said hello and is admitted.
-    pub(super) fn change_endpoints<R>(&self, change: impl FnOnce(&mut Endpoints) -> R) -> Option<R> {
-        if let Reception::Full(endpoints) = &mut self.0.lock().reception {
-            Some(change(endpoints))
-        } else {
-            None
-        }
+    pub(super) fn change_endpoints<R>(
+        &self,
+        change: impl FnOnce(&mut Endpoints, &mut Queues) -> R,
+    ) -> Option<R> {
+        let State { reception, queues, .. } = &mut *self.0.lock();
+        if let Reception::Full(endpoints) = reception { Some(change(endpoints, queues)) } else { None }
+    }
+
+    pub(super) fn with_queues<R>(&self, visit: impl FnOnce(&mut Queues) -> R) -> R {
+        visit(&mut self.0.lock().queues)
     }
 
     /// Registers the connection's task, and gives any order to close.
@@ -131,35 +145,18 @@ impl Outbox {
         state.dismissal.take()
     }
 
-    /// Moves about `size` bytes of blocks to `batch`, as far as `credit` goes. They stay charged
-    /// until they are released. Also says whether there may be more; if not, the next offer wakes
-    /// the connection.
-    pub(super) fn take(&self, size: usize, credit: &mut i64, batch: &mut Vec<Block>) -> (Load, bool) {
+    /// Moves about `size` bytes of messages to `batch`, as far as the client's credit goes. They
+    /// stay charged until they are released.
+    pub(super) fn take(&self, size: usize, batch: &mut Vec<Entry>, now: Instant) -> Taken {
         let mut state = self.0.lock();
-        let mut taken = Load::default();
-        while taken.cost < size
-            && let Some(block) = state.next(credit)
-        {
-            taken.add(&block);
-            batch.push(block);
-        }
-        state.replies.take_if(|replies| replies.0.is_empty());
-        state.waiting = state.replies.is_none() && (state.lanes.is_empty() || *credit <= 0);
-        (taken, !state.waiting)
-    }
-
-    pub(super) fn release(&self, delivered: Load) {
-        let held = &mut self.0.lock().held;
-        held.messages -= delivered.messages;
-        held.cost -= delivered.cost;
-    }
-
-    pub(super) fn replies_held(&self) -> usize {
-        self.0.lock().replies.as_ref().map_or(0, |replies| replies.1)
+        let load = state.queues.take(size, batch, now);
+        let (more, starved_since) = state.queues.remainder();
+        state.waiting = !more;
+        Taken { load, more, starved_since }
     }
 
     pub(super) fn held(&self) -> Load {
-        self.0.lock().held
+        self.0.lock().queues.held()
     }
 
     /// Refuses all further messages.
@@ -169,9 +166,7 @@ impl Outbox {
 
     /// Drops the queued blocks. They stay in [`Self::held`], as never delivered.
     pub(super) fn discard(&self) {
-        let mut state = self.0.lock();
-        let _dropped_outside_the_lock = (std::mem::take(&mut state.lanes), state.replies.take());
-        drop(state);
+        let _dropped_outside_the_lock = self.with_queues(Queues::discard);
     }
 
     /// Refuses all further messages, and tells the connection to close.

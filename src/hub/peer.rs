@@ -20,6 +20,8 @@ pub struct Peer {
     pub key: Option<KeyId>,
     /// A name for the log.
     pub name: Option<String>,
+    /// The key of a certificate that the caller has found valid, and closes the connection if it no longer is.
+    pub(crate) certified: Option<KeyId>,
     /// A Spot client, and the id that it was told in its handshake.
     pub(crate) spot: Option<ClientId>,
     pub(super) channel: Option<Channel>,

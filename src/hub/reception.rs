@@ -13,6 +13,11 @@ pub(crate) struct Refusal(pub(super) Status, pub(super) &'static str);
 impl Refusal {
     pub(super) const ABSENT: Self = Self(Status::INVALID_ID, "nobody has that address");
     pub(super) const FULL: Self = Self(Status::NO_BUFFER, "the recipient's queue is full");
+    /// The queue is full, and its client has taken nothing from it for seconds.
+    pub(super) const STOPPED: Self =
+        Self(Status::NO_BUFFER, "the recipient's queue is full, and it has stopped reading");
+    /// There would be room, but for what other clients hold.
+    pub(super) const HUB_SHORT: Self = Self(Status::NO_BUFFER, "the hub is short of memory");
     pub(super) const CLOSING: Self = Self(Status::CONNECTION_ERROR, "the recipient is leaving");
 }
 
@@ -53,7 +58,7 @@ impl Default for Needs {
 impl Needs {
     pub(super) const RELAY: Self = Self { address: None, flags: Flags::CLEAR, card: None, size: Size::Relay };
 
-    fn endpoint(&self) -> &str {
+    pub(super) fn endpoint(&self) -> &str {
         self.address.as_ref().map_or("", Address::endpoint)
     }
 }
@@ -81,13 +86,21 @@ pub(crate) struct Endpoints {
 }
 
 impl Endpoints {
-    /// False if that would be more than `most`.
-    pub(super) fn open(&mut self, endpoint: &str, serving: bool, most: usize) -> bool {
+    pub(super) fn is_open(&self, endpoint: &str) -> bool {
+        self.open.iter().any(|(open, _)| **open == *endpoint)
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.open.len()
+    }
+
+    pub(super) fn card_len(&self) -> usize {
+        self.card.as_ref().map_or(0, |card| card.0.len())
+    }
+
+    pub(super) fn open(&mut self, endpoint: &str, serving: bool) {
         self.shut(endpoint);
-        self.open.len() < most && {
-            self.open.push((endpoint.into(), serving));
-            true
-        }
+        self.open.push((endpoint.into(), serving));
     }
 
     pub(super) fn shut(&mut self, endpoint: &str) {

@@ -8,27 +8,40 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::access::Right;
+use super::budget::Account;
 use super::federation::Profile;
 use super::groups::notice;
 use super::limits::deadline;
-use super::parking::{Parking, receipts};
-use super::reception::Reception;
+use super::pending::{PendingSends, receipts};
+use super::queues::Queues;
+use super::reception::{Reception, Refusal};
 use super::turn::Turn;
 use super::{CloseReason, asks};
-use crate::protocol::Encoding;
 use crate::protocol::presence::PresenceIndication;
-use crate::protocol::session::PingIndication;
+use crate::protocol::session::{HelloRequest, PingIndication};
+use crate::protocol::{Encoding, Status};
 use crate::random::random;
 
 /// How long a response waits for other hubs to hear of its change.
 const SPREADING: Duration = Duration::from_millis(500);
 
+/// A connection may always have this many memberships, watches and endpoints together, and a card
+/// of this length.
+const SUBSCRIPTION_ALLOWANCE: usize = 8;
+pub(super) const CARD_ALLOWANCE: usize = 256;
+
+/// The memory for each one past that.
+const SUBSCRIPTION_COST: usize = 384;
+
+pub(super) const NO_ROOM_TO_SUBSCRIBE: Refusal = Refusal(
+    Status::NO_BUFFER,
+    "the hub has no room for more groups, endpoints and cards (total_queue in [limits])",
+);
+
 pub(super) struct Standing {
-    /// How much more may be delivered before the client acknowledges some.
-    pub(super) credit: i64,
     /// `None` for a client that has not said hello.
     pub(super) greeted: Option<Box<Greeted>>,
-    pub(super) parking: Parking,
+    pub(super) pending: PendingSends,
     /// Since when messages to its key can reach it.
     holds_since: Option<u64>,
     /// The version of the directory that other hubs have yet to see, and until when that is awaited.
@@ -42,24 +55,25 @@ pub(super) struct Greeted {
     pub(super) watched: BTreeSet<Box<str>>,
     pub(super) last_heard: Instant,
     last_ping: Instant,
-    /// Since when messages have waited for credit.
-    starved_since: Option<Instant>,
+    /// What the budget is charged for its subscriptions.
+    charged: usize,
 }
 
 impl Standing {
     pub(super) fn new() -> Self {
         Self {
-            credit: i64::MAX,
             greeted: None,
-            parking: Parking::default(),
+            pending: PendingSends::default(),
             holds_since: None,
             unspread: None,
             rules_seen: 0,
         }
     }
 
-    pub(super) fn greet(&mut self, turn: &Turn<'_>, window: Option<u64>) -> &Greeted {
-        self.credit = window.and_then(|window| window.try_into().ok()).unwrap_or(i64::MAX);
+    pub(super) fn greet(&mut self, turn: &Turn<'_>, hello: &HelloRequest) -> &Greeted {
+        turn.member
+            .outbox
+            .with_queues(|queues| queues.start_flow_control(hello.window, hello.separate, turn.now));
         if turn.member.is_admitted() {
             turn.member.outbox.set_reception(reception(turn, true));
         }
@@ -69,7 +83,7 @@ impl Standing {
             watched: BTreeSet::new(),
             last_heard: turn.now,
             last_ping: turn.now,
-            starved_since: None,
+            charged: 0,
         }))
     }
 
@@ -84,8 +98,26 @@ impl Standing {
         }
     }
 
+    /// Follows any change in what the client has proved, opened or joined.
+    pub(super) fn changed(&mut self, turn: &Turn<'_>) {
+        self.recharge(turn);
+        self.publish(turn);
+    }
+
+    /// Charges the budget for the client's subscriptions as they are now.
+    pub(super) fn recharge(&mut self, turn: &Turn<'_>) {
+        let Some(greeted) = &mut self.greeted else { return };
+        let card = turn.member.outbox.change_endpoints(|endpoints, _| endpoints.card_len()).unwrap_or(0);
+        let cost = greeted.subscriptions(turn).saturating_sub(SUBSCRIPTION_ALLOWANCE) * SUBSCRIPTION_COST;
+        turn.hub.budget.set(
+            Account::Subscriptions,
+            &mut greeted.charged,
+            cost + card.saturating_sub(CARD_ALLOWANCE),
+        );
+    }
+
     /// Tells any other hubs what has changed about the client.
-    pub(super) fn publish(&mut self, turn: &Turn<'_>) {
+    fn publish(&mut self, turn: &Turn<'_>) {
         let profile = || Profile {
             id: turn.member.id,
             key: turn.member.key(),
@@ -124,9 +156,12 @@ impl Standing {
 
     /// Admits the client if the rules do, and it is not in yet.
     pub(super) fn try_admission(&mut self, turn: &Turn<'_>) {
-        if turn.rules.access.admits(turn.member.key()) && !turn.member.admitted.swap(true, Ordering::Relaxed)
+        if turn.rules.access.admits(turn.member.key())
+            && !turn.rules.has_revoked(turn.member)
+            && !turn.member.admitted.swap(true, Ordering::Relaxed)
         {
             turn.member.outbox.set_reception(reception(turn, self.greeted.is_some()));
+            turn.hub.registry.list(turn.member.id);
             turn.member.log_arrival(&turn.rules.access);
             self.publish(turn);
         }
@@ -136,13 +171,16 @@ impl Standing {
     pub(super) fn review_rights(&mut self, turn: &mut Turn<'_>) -> Result<(), CloseReason> {
         let (member, limits) = (turn.member, &turn.rules.limits);
         if std::mem::replace(&mut self.rules_seen, turn.rules.serial) != turn.rules.serial {
+            if turn.rules.has_revoked(member) {
+                return Err(CloseReason::Revoked);
+            }
             // One with no key that is not in yet may still prove one.
             if !turn.rules.access.admits(member.key()) && (member.is_admitted() || member.key().is_some()) {
                 return Err(CloseReason::Denied);
             }
             self.try_admission(turn);
             self.greeted.iter_mut().for_each(|greeted| greeted.give_up_forbidden_groups(turn));
-            self.publish(turn);
+            self.changed(turn);
         }
         if !member.is_admitted() && turn.has_reached(deadline(member.since, limits.admission_timeout)) {
             return Err(CloseReason::Denied);
@@ -161,21 +199,10 @@ impl Standing {
         encoding: Encoding,
         out: &mut Vec<u8>,
     ) -> Result<(), CloseReason> {
-        let (member, limits) = (turn.member, &turn.rules.limits);
-        self.parking.attend(turn, &mut receipts(turn.size, encoding, out));
+        let limits = &turn.rules.limits;
+        self.pending.attend(turn, &mut receipts(turn.size, encoding, out));
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
         asks::expire(turn);
-        // A program may pause for as long as it likes, until the room that it takes is needed.
-        if self.credit > 0 || member.outbox.held().cost == 0 {
-            greeted.starved_since = None;
-        } else if turn
-            .has_reached(deadline(*greeted.starved_since.get_or_insert(turn.now), limits.stall_timeout))
-        {
-            if turn.hub.budget.is_short(limits) {
-                return Err(CloseReason::Stalled);
-            }
-            turn.wake_at(turn.now + Duration::from_secs(1));
-        }
         // While the hub is not reading, its pings still go out, and show the client that it lives.
         let quiet_since =
             if listening { greeted.last_heard.max(greeted.last_ping) } else { greeted.last_ping };
@@ -199,14 +226,15 @@ impl Standing {
         let (hub, id) = (turn.hub, turn.member.id);
         turn.member.outbox.close();
         // What was accepted for it goes out now, whether or not there is credit.
-        self.credit = i64::MAX;
+        turn.member.outbox.with_queues(Queues::end_flow_control);
         if let Some(key) = turn.member.key().filter(|_| self.holds_since.take().is_some()) {
             hub.keys.remove(key, id);
         }
-        self.parking.give_up(turn, &mut receipts(turn.size, encoding, out));
+        self.pending.give_up(turn, &mut receipts(turn.size, encoding, out));
         if let Some(greeted) = &mut self.greeted {
             std::mem::take(&mut greeted.watched).iter().for_each(|group| hub.groups.unwatch(group, id));
             std::mem::take(&mut greeted.joined).iter().for_each(|group| hub.groups.leave(turn, group, id));
+            hub.budget.set(Account::Subscriptions, &mut greeted.charged, 0);
         }
         asks::abandon(turn);
         self.spread(turn, None);
@@ -224,8 +252,19 @@ fn reception(turn: &Turn<'_>, greeted: bool) -> Reception {
 }
 
 impl Greeted {
-    pub(super) fn acknowledged(&mut self) {
-        self.starved_since = None;
+    fn subscriptions(&self, turn: &Turn<'_>) -> usize {
+        let endpoints = turn.member.outbox.change_endpoints(|endpoints, _| endpoints.count());
+        self.joined.len() + self.watched.len() + endpoints.unwrap_or(0)
+    }
+
+    /// Whether the hub has room for one more membership, watch or endpoint of this client's.
+    pub(super) fn check_room_to_subscribe(&self, turn: &Turn<'_>) -> Result<(), Refusal> {
+        let is_full = turn.hub.budget.is_full(Account::Subscriptions, &turn.rules.limits);
+        if is_full && self.subscriptions(turn) >= SUBSCRIPTION_ALLOWANCE {
+            Err(NO_ROOM_TO_SUBSCRIBE)
+        } else {
+            Ok(())
+        }
     }
 
     fn give_up_forbidden_groups(&mut self, turn: &mut Turn<'_>) {

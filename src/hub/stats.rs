@@ -67,7 +67,7 @@ impl Meter {
 pub struct Stats {
     /// Clients connected now.
     pub clients: usize,
-    /// Bytes queued now, as they count towards [`Limits::total_queue`](super::Limits::total_queue).
+    /// Bytes of the messages that are queued now, or wait for room. One that several queues share counts once.
     pub queued_bytes: usize,
     /// Connections ever served.
     pub connections: u64,
@@ -83,6 +83,16 @@ impl Stats {
     pub fn closes(&self) -> impl Iterator<Item = (CloseReason, u64)> + use<> {
         CloseReason::ALL.iter().copied().zip(self.closes)
     }
+}
+
+/// The bytes in one of the accounts of memory, and its bound.
+pub(crate) struct MemoryUse {
+    pub(crate) account: &'static str,
+    pub(crate) used: usize,
+    pub(crate) bound: usize,
+    /// What each connection may add to that.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) allowance: usize,
 }
 
 #[derive(Default)]

@@ -7,8 +7,9 @@ use std::task::Waker;
 use tokio::time::Instant;
 
 use super::block::Block;
+use super::budget::QueueRoom;
 use super::member::Member;
-use super::outbox::{Offered, Outbox};
+use super::outbox::{Outbox, Queued};
 use super::reception::Refusal;
 use super::{Rules, Shared, Traffic};
 use crate::protocol::ClientId;
@@ -33,7 +34,7 @@ pub(super) struct Turn<'a> {
 
 impl<'a> Turn<'a> {
     pub(super) fn begin(hub: &'a Shared, rules: &'a Rules, member: &'a Member) -> Self {
-        let size = hub.budget.turn_size(&rules.limits);
+        let size = hub.budget.read_size(&rules.limits);
         // A connection may be dropped while its thread is ending.
         let wakers = WAKERS.try_with(Cell::take).unwrap_or_default();
         Self {
@@ -71,30 +72,38 @@ impl<'a> Turn<'a> {
         self.now >= moment
     }
 
-    /// Has `offer` put a block in a recipient's outbox, given the limit on that, and keeps the books.
+    /// How much any queue may hold, if it is to take this block.
+    #[inline]
+    pub(super) fn room_for(&self, block: &Block) -> QueueRoom {
+        self.hub.budget.queue_room(&self.rules.limits, block.added_cost(), block.sender_outstanding())
+    }
+
+    /// Has `offer` put a block in the outbox of a client of this hub, and charges the budget.
     #[inline]
     pub(super) fn queue(
         &mut self,
         to: ClientId,
-        block: &Block,
-        offer: impl FnOnce(&Outbox, usize) -> Offered,
+        offer: impl FnOnce(&Outbox) -> Result<Queued, Refusal>,
     ) -> Result<(), Refusal> {
-        let (budget, limits) = (&self.hub.budget, &self.rules.limits);
-        let limit = if block.cost() > budget.largest_block(limits) { 0 } else { budget.outbox_limit(limits) };
-        let waker = self
-            .hub
-            .registry
-            .with(to, |recipient| {
-                if recipient.home.is_none() { offer(&recipient.outbox, limit) } else { Err(Refusal::ABSENT) }
-            })
-            .ok_or(Refusal::ABSENT)??;
-        self.hub.budget.change_queued(to, block.cost() as isize, &self.rules.limits);
+        let offer = |recipient: &Member| {
+            if recipient.home.is_none() { offer(&recipient.outbox) } else { Err(Refusal::ABSENT) }
+        };
+        let Queued { charge, waker } = self.hub.registry.with(to, offer).ok_or(Refusal::ABSENT)??;
+        self.hub.budget.change_queued(to, charge as isize);
         self.wakers.extend(waker);
         Ok(())
     }
 
+    /// Queues a notice from the hub itself, if there is room.
+    pub(super) fn notify(&mut self, to: ClientId, block: &Block) -> Result<(), Refusal> {
+        let (room, now) = (self.room_for(block), self.now);
+        self.queue(to, |outbox| outbox.notify(block, false, &room, now))
+    }
+
     /// Queues a notice whatever the limit. The caller must know a bound on how many there can be.
-    pub(super) fn insist(&mut self, to: ClientId, block: &Block, reply: bool) {
-        let _it_may_have_left = self.queue(to, block, |outbox, _| outbox.notify(block, reply, usize::MAX));
+    pub(super) fn insist(&mut self, to: ClientId, block: &Block, is_response: bool) {
+        let now = self.now;
+        let _it_may_have_left =
+            self.queue(to, |outbox| outbox.notify(block, is_response, &QueueRoom::UNLIMITED, now));
     }
 }

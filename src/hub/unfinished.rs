@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
 use super::Limits;
+use super::budget::Account;
 use super::limits::deadline;
 
 /// An unfinished frame of up to this size needs no room. Every core relay fits.
@@ -31,9 +32,9 @@ pub(super) struct FramePool {
 }
 
 impl FramePool {
-    /// A pool of a quarter of the total queue. The `current` one stays if it has that size.
+    /// The `current` pool stays if it has the right size.
     pub(super) fn for_limits(limits: &Limits, current: Option<&Arc<Self>>) -> Arc<Self> {
-        let size = kibibytes((limits.total_queue / 4).max(limits.frame().size.saturating_mul(2)));
+        let size = kibibytes(Account::Frames.bound(limits));
         match current {
             Some(pool) if pool.size == size => pool.clone(),
             _ => Arc::new(Self {
@@ -42,6 +43,10 @@ impl FramePool {
                 waiting: AtomicUsize::new(0),
             }),
         }
+    }
+
+    pub(super) fn used(&self) -> usize {
+        (self.size as usize - self.permits.available_permits()) * 1024
     }
 }
 

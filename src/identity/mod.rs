@@ -6,6 +6,7 @@ pub(crate) mod card;
 mod key;
 pub(crate) mod proof;
 pub(crate) mod seal;
+pub(crate) mod stamp;
 #[cfg(test)]
 mod tests;
 

@@ -5,6 +5,7 @@
 //! each can be opened by itself.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
@@ -15,6 +16,7 @@ use hpke::{Deserializable, HpkeError, OpModeR, OpModeS, Serializable};
 
 use super::card::{Card, PrivateKey};
 use super::key::{read_signed, write_signed};
+use super::stamp::Stamp;
 use super::{Key, verify};
 use crate::protocol::KeyId;
 use crate::protocol::post::{CardId, Flags, MessageId};
@@ -112,6 +114,9 @@ pub(crate) struct Opened {
     pub(crate) sender: KeyId,
     pub(crate) payload: Vec<u8>,
     pub(crate) replies: ReplyKey,
+    pub(crate) stamp: Option<Stamp>,
+    /// The same for all messages whose order the seal vouches for.
+    pub(crate) sequence: u64,
 }
 
 /// A recipient's cards, and all that was set up for them.
@@ -120,6 +125,7 @@ pub(crate) struct Opener {
     current: Generation,
     /// For messages that were under way when the card changed.
     previous: Option<Generation>,
+    hasher: RandomState,
 }
 
 struct Generation {
@@ -127,6 +133,8 @@ struct Generation {
     secret: PrivateKey,
     /// By encapsulated key.
     setups: HashMap<[u8; 32], Setup>,
+    /// The last stamp's serial number in each sequence, among what was opened while this card was current.
+    latest: foldhash::HashMap<u64, u64>,
 }
 
 #[derive(Clone)]
@@ -139,7 +147,7 @@ struct Setup {
 
 impl Opener {
     pub(crate) fn new(owner: Key) -> Self {
-        Self { current: Generation::new(&owner), previous: None, owner }
+        Self { current: Generation::new(&owner), previous: None, owner, hasher: RandomState::new() }
     }
 
     /// The card to publish. It may change with any [`Self::open`].
@@ -153,8 +161,24 @@ impl Opener {
             .into_iter()
             .chain(&mut self.previous)
             .find(|known| known.card.id.0 == *parts.card);
-        let opened = generation.ok_or(OpenError::NotOurs)?.open(label, &parts)?;
-        if self.current.setups.len() >= MOST_SETUPS {
+        let (Setup { sender, replies, .. }, payload) =
+            generation.ok_or(OpenError::NotOurs)?.open(label, &parts)?;
+
+        // A set-up orders only its own messages, and a hub can make a sender start another.
+        let stamp = Stamp::from_id(label.id);
+        let sequence = match stamp {
+            Some(stamp) => self.hasher.hash_one((sender, stamp.run, label.endpoint)),
+            None => self.hasher.hash_one(parts.encapsulated),
+        };
+        if let Some(Stamp { serial, .. }) = stamp {
+            let earlier = || self.previous.as_ref()?.latest.get(&sequence);
+            if self.current.latest.get(&sequence).or_else(earlier).is_some_and(|&last| serial <= last) {
+                return Err(OpenError::Replayed);
+            }
+            self.current.latest.insert(sequence, serial);
+        }
+        let opened = Opened { sender, payload, replies, stamp, sequence };
+        if self.current.setups.len() >= MOST_SETUPS || self.current.latest.len() >= 4 * MOST_SETUPS {
             self.previous = Some(std::mem::replace(&mut self.current, Generation::new(&self.owner)));
         }
         Ok(opened)
@@ -164,10 +188,10 @@ impl Opener {
 impl Generation {
     fn new(owner: &Key) -> Self {
         let (card, secret) = Card::generate(owner);
-        Self { card: card.into(), secret, setups: HashMap::new() }
+        Self { card: card.into(), secret, setups: HashMap::new(), latest: Default::default() }
     }
 
-    fn open(&mut self, label: Label<'_>, parts: &Parts<'_>) -> Result<Opened, OpenError> {
+    fn open(&mut self, label: Label<'_>, parts: &Parts<'_>) -> Result<(Setup, Vec<u8>), OpenError> {
         let setup = match self.setups.get(parts.encapsulated) {
             Some(known) => known.clone(),
             None if self.setups.len() >= 2 * MOST_SETUPS => return Err(OpenError::NotOurs),
@@ -181,7 +205,7 @@ impl Generation {
             return Err(OpenError::Replayed);
         }
         self.setups.insert(*parts.encapsulated, Setup { opened: parts.number, ..setup.clone() });
-        Ok(Opened { sender: setup.sender, payload, replies: setup.replies })
+        Ok((setup, payload))
     }
 
     fn set_up(&self, parts: &Parts<'_>) -> Option<Setup> {

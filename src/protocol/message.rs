@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::bounds::{self, MOST_LISTED};
 use super::{ClientId, Status, payload, post, presence, session};
 
 /// Something that an envelope can carry. Keys to the hub are lower case, keys from it upper case.
@@ -77,7 +78,7 @@ pub(crate) struct ListRequest {}
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ListResponse {
-    #[serde(rename = "o", default)]
+    #[serde(rename = "o", default, deserialize_with = "bounds::list::<_, _, MOST_LISTED>")]
     pub(crate) others: Vec<ClientId>,
 }
 
@@ -96,7 +97,7 @@ pub(crate) type Failures = BTreeMap<ClientId, Status>;
 pub(crate) struct RelayResponse {
     #[serde(rename = "sta")]
     pub(crate) status: Status,
-    #[serde(rename = "csm", default)]
+    #[serde(rename = "csm", default, deserialize_with = "bounds::failures")]
     pub(crate) failures: Failures,
 }
 

@@ -4,6 +4,7 @@
 
 mod address;
 pub(crate) mod borrowed;
+pub(crate) mod bounds;
 mod envelope;
 mod fault;
 mod frame;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::message::Failures;
 use super::payload::{self, Bytes};
-use super::{ClientId, Status};
+use super::{ClientId, Status, bounds};
 
 /// Chosen by the sender, and repeated by a response.
 pub(crate) type MessageId = Bytes<[u8; 16]>;
@@ -14,6 +14,8 @@ pub(crate) type CardId = Bytes<[u8; 8]>;
 
 /// What sealing may add to a payload.
 pub(crate) const SEALING_ALLOWANCE: usize = 512;
+
+pub(crate) const LARGEST_CARD: usize = 2048;
 
 /// How long a message may wait for room, and how long for its response, in milliseconds.
 pub(crate) const LONGEST_WAIT: u32 = 3_600_000;
@@ -84,6 +86,9 @@ pub(crate) struct SendRequest<Text = String, Data = Vec<u8>> {
     /// Milliseconds that it may wait for room.
     #[serde(rename = "wai", default, skip_serializing_if = "is_default")]
     pub(crate) wait: u32,
+    /// It does not wait for a member of a group that has stopped reading.
+    #[serde(rename = "skp", default, skip_serializing_if = "is_default")]
+    pub(crate) skips_stalled: bool,
     /// Milliseconds for which it can be answered. With 0 it cannot.
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) ttl: u32,
@@ -101,12 +106,13 @@ pub(crate) type Post<'a> = SendRequest<&'a str, &'a [u8]>;
 
 impl SendRequest {
     pub(crate) fn borrow(&self) -> Post<'_> {
-        let Self { id, flags, wait, ttl, card, .. } = *self;
+        let Self { id, flags, wait, skips_stalled, ttl, card, .. } = *self;
         Post {
             to: &self.to,
             id,
             flags,
             wait,
+            skips_stalled,
             ttl,
             card,
             return_to: &self.return_to,
@@ -122,7 +128,12 @@ pub(crate) struct SendResponse {
     #[serde(rename = "cnt")]
     pub(crate) reached: u64,
     /// The members of a group that were not reached.
-    #[serde(rename = "csm", default, skip_serializing_if = "is_default")]
+    #[serde(
+        rename = "csm",
+        default,
+        skip_serializing_if = "is_default",
+        deserialize_with = "bounds::failures"
+    )]
     pub(crate) failures: Failures,
     #[serde(rename = "txt", default, skip_serializing_if = "is_default")]
     pub(crate) text: String,

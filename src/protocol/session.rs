@@ -6,11 +6,14 @@ use super::payload::{self, Bytes};
 use super::post::is_default;
 use super::{ClientId, KeyId};
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct HelloRequest {
     /// The credit to start with. Without it there is no flow control.
     #[serde(rename = "win", default, skip_serializing_if = "is_default")]
     pub(crate) window: Option<u64>,
+    /// Asks for a queue with separate credit for each endpoint.
+    #[serde(rename = "sep", default, skip_serializing_if = "is_default")]
+    pub(crate) separate: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,6 +38,9 @@ pub(crate) struct HelloResponse {
     /// The request keys that the hub knows.
     #[serde(rename = "cmd")]
     pub(crate) commands: Vec<String>,
+    /// Each endpoint has separate credit, as the client asked.
+    #[serde(rename = "sep", default, skip_serializing_if = "is_default")]
+    pub(crate) separate: bool,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -61,6 +67,9 @@ pub(crate) struct OpenRequest {
     /// It answers requests there.
     #[serde(rename = "req", default, skip_serializing_if = "is_default")]
     pub(crate) serving: bool,
+    /// The endpoint's credit, where that is separate. Without it, the window of the hello.
+    #[serde(rename = "win", default, skip_serializing_if = "is_default")]
+    pub(crate) window: Option<u64>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -70,10 +79,13 @@ pub(crate) struct ShutRequest {
 }
 
 /// Gives credit back. It gets no response.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Acknowledgement {
     #[serde(rename = "n", default)]
     pub(crate) weight: u64,
+    /// The endpoint whose credit it is, where that is separate.
+    #[serde(rename = "ept", default, skip_serializing_if = "is_default")]
+    pub(crate) endpoint: Option<String>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -12,6 +12,8 @@ use super::{PROVIDER, SetupError};
 pub(crate) struct Credentials {
     pair: Arc<CertifiedKey>,
     pub(crate) leaf: Certificate,
+    /// The other certificates in the file.
+    others: Vec<Certificate>,
 }
 
 impl Credentials {
@@ -25,15 +27,27 @@ impl Credentials {
         })?;
 
         let parsed: Option<Vec<_>> = certificates.iter().map(|der| Certificate::parse(der)).collect();
-        let parsed = parsed.ok_or_else(|| chain.unusable("a certificate in it is damaged"))?;
+        let mut others = parsed.ok_or_else(|| chain.unusable("a certificate in it is damaged"))?;
         let public_key = signer.public_key();
-        let (position, leaf) = parsed
-            .into_iter()
-            .enumerate()
-            .find(|(_, certificate)| public_key.as_deref() == Some(&certificate.public_key))
+        let position = others
+            .iter()
+            .position(|certificate| public_key.as_deref() == Some(&certificate.public_key))
             .ok_or_else(|| key.unusable(format_args!("it does not match {}", chain.origin())))?;
         certificates[..=position].rotate_right(1);
-        Ok(Self { pair: Arc::new(CertifiedKey::new(certificates, signer)), leaf })
+        Ok(Self {
+            pair: Arc::new(CertifiedKey::new(certificates, signer)),
+            leaf: others.remove(position),
+            others,
+        })
+    }
+
+    /// The certificates between the leaf and the root. Where two could be next, the longer-lived is.
+    pub(crate) fn intermediates(&self) -> impl Iterator<Item = &Certificate> {
+        let issuer_of = |child: &&Certificate| {
+            let issuers = self.others.iter().filter(|other| other.subject == child.issuer);
+            issuers.max_by_key(|issuer| issuer.not_after).filter(|issuer| issuer.subject != issuer.issuer)
+        };
+        std::iter::successors(Some(&self.leaf), issuer_of).skip(1).take(self.others.len())
     }
 
     pub(super) fn resolver(&self) -> Arc<SingleCertAndKey> {

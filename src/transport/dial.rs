@@ -16,6 +16,7 @@ use super::pem::Pem;
 use super::trust::Trust;
 use super::{PROVIDER, SetupError};
 use crate::printable::Printable;
+use crate::redact::redact;
 
 /// How long one of a host's addresses has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -35,7 +36,8 @@ impl Location {
     /// Reads `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`; or a `wss://`
     /// or `ws://` URL.
     pub(crate) fn parse(text: &str) -> Result<Self, SetupError> {
-        let wrong = |why: &str| SetupError(format!("\"{}\" is not a hub's address: {why}", Printable(text)));
+        let wrong =
+            |why: &str| SetupError(format!("\"{}\" is not a hub's address: {why}", Printable(redact(text))));
         let (scheme, rest) = text.trim().split_once("://").unwrap_or(("", text.trim()));
         let (rest, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         let (tls, path) = match (scheme.to_ascii_lowercase().as_str(), path) {
@@ -63,6 +65,16 @@ impl Location {
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         let host = host.to_owned().try_into().map_err(|_| wrong("write HOST, HOST:PORT or [::1]:PORT"))?;
         Ok(Self { host, port, tls, path })
+    }
+
+    /// Reads several, with commas between them.
+    pub(crate) fn parse_list(text: &str) -> Result<Vec<Self>, SetupError> {
+        text.split(',').map(Self::parse).collect::<Result<_, _>>().map_err(|error| {
+            // A password may have any character in it, so no part of the text is safe to quote.
+            let credentials =
+                "a hub's address holds no user name or password; a client proves a key in their place";
+            if text.contains('@') { SetupError(credentials.into()) } else { error }
+        })
     }
 
     /// What [`Self::parse`] reads back as the same.

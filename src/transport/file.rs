@@ -5,21 +5,26 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use super::SetupError;
+use crate::redact::redact;
 
-const LARGEST_FILE: u64 = 16 << 20;
+pub(crate) const LARGEST_FILE: u64 = 16 << 20;
 
 /// The bytes of a regular file. `what` names its role, such as "key".
 pub(crate) fn read(what: &str, path: &Path) -> Result<Vec<u8>, SetupError> {
+    read_up_to(what, path, LARGEST_FILE)
+}
+
+pub(crate) fn read_up_to(what: &str, path: &Path, most: u64) -> Result<Vec<u8>, SetupError> {
     let attempt = || {
         // Opening a pipe or reading a device could take for ever.
         if !fs::metadata(path)?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
         let mut bytes = Vec::new();
-        match File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 {
-            0..=LARGEST_FILE => Ok(bytes),
-            _ => Err(io::Error::other("it is larger than 16 MiB")),
+        if File::open(path)?.take(most + 1).read_to_end(&mut bytes)? as u64 > most {
+            return Err(io::Error::other(format!("it is larger than {} MiB", most >> 20)));
         }
+        Ok(bytes)
     };
     attempt().map_err(|error| failure("read", what, path, &error))
 }
@@ -35,7 +40,7 @@ pub(crate) fn failure(verb: &str, what: &str, path: &Path, error: &io::Error) ->
         }
         _ => error.to_string(),
     };
-    SetupError(format!("cannot {verb} {what} {}: {why}", path.display()))
+    SetupError(format!("cannot {verb} {what} {}: {why}", redact(&path.to_string_lossy())))
 }
 
 #[cfg(unix)]

@@ -3,11 +3,15 @@
 #[cfg(feature = "daemon")]
 pub(crate) mod authority;
 pub(crate) mod certificate;
+#[cfg(feature = "daemon")]
+pub(crate) mod client_hello;
 pub(crate) mod credentials;
 pub(crate) mod dial;
 pub(crate) mod file;
 pub(crate) mod http;
 pub(crate) mod pem;
+#[cfg(feature = "daemon")]
+pub(crate) mod revocation;
 #[cfg(feature = "daemon")]
 pub(crate) mod server;
 pub(crate) mod socket;

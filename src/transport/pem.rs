@@ -1,11 +1,37 @@
 //! Certificates, keys and revocation lists from PEM files.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls_pemfile::Item;
 
 use super::{SetupError, file};
+
+/// Where a [`Pem`] comes from.
+#[derive(Clone)]
+pub(crate) enum PemSource {
+    /// Its role, such as "key", and its path.
+    File(&'static str, PathBuf),
+    Text(Pem),
+}
+
+impl PemSource {
+    pub(crate) fn load(&self) -> Result<Pem, SetupError> {
+        match self {
+            Self::File(what, path) => Pem::read(what, path),
+            Self::Text(pem) => Ok(pem.clone()),
+        }
+    }
+}
+
+impl std::fmt::Debug for PemSource {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::File(_, path) => crate::redact::redact(&path.to_string_lossy()).fmt(f),
+            Self::Text(pem) => pem.fmt(f),
+        }
+    }
+}
 
 /// A PEM file, or the same text from memory.
 #[derive(Clone, Hash)]

@@ -1,22 +1,30 @@
 //! The hub's side of TLS.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, UnixTime};
-use rustls::server::danger::ClientCertVerifier;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::{AlertDescription, CertificateError, Error, RootCertStore, ServerConfig};
+use rustls::{
+    AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    ServerConfig, SignatureScheme,
+};
 use tokio_rustls::TlsAcceptor;
 
 use super::certificate::{Certificate, Date};
 use super::credentials::Credentials;
 use super::pem::Pem;
+use super::revocation::{CertificateId, Record, Revocations};
 use super::{PROVIDER, SetupError, tls_error};
+use crate::protocol::KeyId;
 
 pub(crate) struct ServerTls {
     pub(crate) acceptor: TlsAcceptor,
-    clients: Option<Arc<dyn ClientCertVerifier>>,
+    clients: Option<Arc<ClientVerifier>>,
 }
 
 impl ServerTls {
@@ -25,12 +33,16 @@ impl ServerTls {
         own: &Credentials,
         client_ca: Option<&Pem>,
         crl: Option<&Pem>,
+        record: &Record,
     ) -> Result<Self, SetupError> {
-        let clients = client_ca.map(|ca| client_verifier(ca, crl)).transpose()?;
+        let clients = client_ca.map(|ca| ClientVerifier::new(ca, crl, record).map(Arc::new)).transpose()?;
         let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
             .with_safe_default_protocol_versions()
             .map_err(|error| SetupError(format!("cannot set up TLS: {error}")))?
-            .with_client_cert_verifier(clients.clone().unwrap_or_else(WebPkiClientVerifier::no_client_auth))
+            .with_client_cert_verifier(match &clients {
+                Some(clients) => clients.clone(),
+                None => WebPkiClientVerifier::no_client_auth(),
+            })
             .with_cert_resolver(own.resolver());
         // A resumed session would skip the check of the client's certificate, revocation included.
         // Connections last long, so resuming would save little.
@@ -49,26 +61,112 @@ impl ServerTls {
                 .is_some_and(|(leaf, rest)| verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok())
         })
     }
+
+    pub(crate) fn revocations(&self) -> Option<&Revocations> {
+        self.clients.as_ref().map(|clients| &clients.revocations)
+    }
+
+    /// The revoked certificates that clients have presented since the last call, with their keys.
+    pub(crate) fn take_refused(&self) -> BTreeMap<CertificateId, KeyId> {
+        self.clients.as_ref().map(|clients| std::mem::take(&mut *clients.refused.lock())).unwrap_or_default()
+    }
 }
 
-fn client_verifier(ca: &Pem, crl: Option<&Pem>) -> Result<Arc<dyn ClientCertVerifier>, SetupError> {
-    let (mut roots, certificates) = (RootCertStore::empty(), ca.certificates()?);
-    if certificates.iter().all(|der| Certificate::parse(der).is_some_and(|found| !found.can_sign)) {
-        return Err(
-            ca.unusable("it holds no CA; give the one that signs the clients' certificates, such as ca.pem")
-        );
-    }
-    for certificate in certificates {
-        roots.add(certificate).map_err(|_| ca.unusable("a certificate in it is damaged"))?;
-    }
-    WebPkiClientVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone())
-        .with_crls(crl.map(Pem::revocation_lists).transpose()?.unwrap_or_default())
-        // One CA's list must not lock out the clients of another that has none.
-        .allow_unknown_revocation_status()
-        .build()
-        .map_err(|error| {
+/// rustls's own verifier, which also notes the keys of the revoked certificates that it meets.
+struct ClientVerifier {
+    verifier: Arc<dyn ClientCertVerifier>,
+    /// The same without the lists, to tell a revoked certificate from a forgery of one.
+    without_lists: Arc<dyn ClientCertVerifier>,
+    revocations: Revocations,
+    refused: Mutex<BTreeMap<CertificateId, KeyId>>,
+}
+
+impl ClientVerifier {
+    fn new(ca: &Pem, crl: Option<&Pem>, record: &Record) -> Result<Self, SetupError> {
+        let (revocations, mut roots) = (Revocations::load(ca, crl, record)?, RootCertStore::empty());
+        for certificate in &revocations.trusted {
+            roots.add(certificate.clone()).map_err(|_| ca.unusable("a certificate in it is damaged"))?;
+        }
+        if roots.is_empty() {
+            return Err(ca.unusable("every CA in it is revoked"));
+        }
+        let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone());
+        let with_lists = builder.clone().with_crls(revocations.lists.iter().map(|list| list.der.clone()));
+        let with_lists = match revocations.doubt {
+            Some(_) => with_lists.only_check_end_entity_revocation(),
+            // One CA's list must not lock out the clients of another that has none.
+            None => with_lists.allow_unknown_revocation_status(),
+        };
+        let unusable = |error| {
             crl.unwrap_or(ca).unusable(format_args!("{error}; a list must be version 2, with a CRL number"))
-        })
+        };
+        let (verifier, without_lists) =
+            (with_lists.build().map_err(unusable)?, builder.build().map_err(unusable)?);
+        Ok(Self { verifier, without_lists, revocations, refused: Mutex::default() })
+    }
+
+    /// Whether a list names any of these certificates.
+    fn lists_any(&self, certificates: &[CertificateDer<'_>]) -> bool {
+        let mut parsed = certificates.iter().filter_map(|der| Certificate::parse(der));
+        parsed.any(|certificate| self.revocations.names(&CertificateId::of(&certificate)))
+    }
+}
+
+impl ClientCertVerifier for ClientVerifier {
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        let revoked = Error::InvalidCertificate(CertificateError::Revoked);
+        match self.verifier.verify_client_cert(leaf, intermediates, now) {
+            // rustls has then held only the leaf against the lists.
+            Ok(_) if self.revocations.doubt.is_some() && self.lists_any(intermediates) => Err(revoked),
+            // Whoever has the key of a revoked intermediate could make up a certificate for anybody's key.
+            Err(error) if error == revoked && !self.lists_any(intermediates) => {
+                let is_genuine = self.without_lists.verify_client_cert(leaf, intermediates, now).is_ok();
+                let leaf = Certificate::parse(leaf).filter(|_| is_genuine);
+                let refused =
+                    leaf.map(|leaf| (CertificateId::of(&leaf), KeyId::of_public_key(&leaf.public_key)));
+                self.refused.lock().extend(refused.filter(|(id, _)| self.revocations.names(id)));
+                Err(error)
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.verifier.root_hint_subjects()
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.verifier.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.verifier.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.verifier.supported_verify_schemes()
+    }
+}
+
+impl std::fmt::Debug for ClientVerifier {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.verifier.fmt(f)
+    }
 }
 
 /// Why a client's handshake failed, for the operator.
@@ -85,6 +183,9 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
                 format!("its certificate expired on {}", Date::from(*not_after))
             }
             CertificateError::Revoked => "its certificate is revoked".into(),
+            CertificateError::UnknownRevocationStatus => {
+                "the crl file has no list from its certificate's issuer".into()
+            }
             CertificateError::UnknownIssuer | CertificateError::BadSignature => {
                 "its certificate was not signed by client_ca".into()
             }

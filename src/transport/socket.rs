@@ -27,16 +27,12 @@ thread_local! {
     static SPARES: RefCell<Vec<ReadAhead>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Sends small writes at once, and fails the stream when the path has been dead for `timeout`.
+/// Sends small writes at once, and fails an idle stream when the path has been dead for `timeout`.
 pub(crate) fn tune(socket: &SockRef<'_>, timeout: Duration) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     // The kernel takes whole seconds, from 1 to 32,767.
     let part = |divisor: u64| Duration::from_secs((timeout.as_secs() / divisor).clamp(1, 32_767));
-    socket
-        .set_tcp_keepalive(&TcpKeepalive::new().with_time(part(2)).with_interval(part(6)).with_retries(3))?;
-    #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(timeout))?;
-    Ok(())
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(part(2)).with_interval(part(6)).with_retries(3))
 }
 
 struct ReadAhead {

@@ -1,6 +1,9 @@
 //! Throwaway certificates, standing in for an operator's own.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertificateRevocationListParams, CertifiedIssuer, DnType, IsCa,
+    KeyIdMethod, KeyPair, RevokedCertParams,
+};
 use time::OffsetDateTime;
 
 pub fn days_from_now(days: i64) -> OffsetDateTime {
@@ -22,11 +25,47 @@ fn params(name: &str) -> CertificateParams {
     params
 }
 
+fn ca_params(name: &str) -> CertificateParams {
+    let mut params = params(name);
+    params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    params
+}
+
 impl Authority {
     pub fn new() -> Self {
-        let mut params = params("ca.test");
-        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Self(CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap())
+        Self::named("ca.test")
+    }
+
+    pub fn named(name: &str) -> Self {
+        Self(CertifiedIssuer::self_signed(ca_params(name), KeyPair::generate().unwrap()).unwrap())
+    }
+
+    pub fn intermediate(&self, name: &str, end: OffsetDateTime) -> Self {
+        let mut params = ca_params(name);
+        params.not_after = end;
+        Self(CertifiedIssuer::signed_by(params, KeyPair::generate().unwrap(), &self.0).unwrap())
+    }
+
+    /// The list with this number, which revokes these PEM certificates and is good until `end`.
+    pub fn revocation_list(&self, number: u64, revoked: &[&str], end: OffsetDateTime) -> String {
+        let entry = |certificate: &&str| {
+            let pem = x509_parser::pem::parse_x509_pem(certificate.as_bytes()).unwrap().1;
+            RevokedCertParams {
+                serial_number: pem.parse_x509().unwrap().raw_serial().to_vec().into(),
+                revocation_time: days_from_now(-20),
+                reason_code: None,
+                invalidity_date: None,
+            }
+        };
+        let params = CertificateRevocationListParams {
+            this_update: days_from_now(-20),
+            next_update: end,
+            crl_number: number.into(),
+            issuing_distribution_point: None,
+            revoked_certs: revoked.iter().map(entry).collect(),
+            key_identifier_method: KeyIdMethod::Sha256,
+        };
+        params.signed_by(&self.0).unwrap().pem().unwrap()
     }
 
     pub fn pem(&self) -> String {
@@ -34,7 +73,7 @@ impl Authority {
     }
 
     pub fn issue(&self, name: &str) -> Leaf {
-        self.issue_with(name, KeyPair::generate().unwrap(), |_| {})
+        self.issue_with(name, KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(), |_| {})
     }
 
     pub fn issue_until(&self, name: &str, end: OffsetDateTime) -> Leaf {

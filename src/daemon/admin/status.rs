@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::daemon::listen::Listening;
 use crate::daemon::service::Service;
+use crate::hub::MemoryUse;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -20,6 +21,9 @@ pub(crate) struct Status {
     pub(crate) certificates: Vec<CertificateStatus>,
     pub(crate) cluster: Option<ClusterStatus>,
     pub(crate) totals: Totals,
+    /// By account. A hub of release 0.1.0, which may be the one that is asked, has none.
+    #[serde(default)]
+    pub(crate) memory: BTreeMap<String, MemoryStatus>,
     pub(crate) clients: Vec<ClientStatus>,
 }
 
@@ -28,6 +32,12 @@ pub(crate) struct CertificateStatus {
     pub(crate) role: String,
     /// Seconds since 1970.
     pub(crate) expires_at: i64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MemoryStatus {
+    pub(crate) used_bytes: u64,
+    pub(crate) limit_bytes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -122,6 +132,9 @@ impl Status {
                 closes: named(stats.closes()),
                 rejections: named(service.gate.rejections()),
             },
+            memory: BTreeMap::from(service.hub.memory().map(|MemoryUse { account, used, bound, .. }| {
+                (account.to_owned(), MemoryStatus { used_bytes: used as u64, limit_bytes: bound as u64 })
+            })),
             clients: Vec::new(),
         }
     }

@@ -10,6 +10,7 @@ use super::values;
 use crate::cluster::Options;
 use crate::hub::LAST_HUB_NUMBER;
 use crate::protocol::is_hub_name;
+use crate::redact::is_like_a_seed;
 use crate::transport::credentials::Credentials;
 use crate::transport::pem::Pem;
 use crate::transport::{SetupError, dial, file};
@@ -104,14 +105,28 @@ impl ClusterSection {
         if let Some(path) = &self.secret_file {
             let secret = file::decode(&file::read("secret_file", path)?).trim().to_owned();
             let unusable = |why| SetupError(format!("cannot use secret_file {}: {why}", path.display()));
-            nats = match &self.user {
+            let seed =
+                secret.split(|next: char| !next.is_ascii_alphanumeric()).find(|word| is_like_a_seed(word));
+            nats = match (&self.user, seed) {
                 _ if secret.is_empty() => return Err(unusable("it is empty")),
-                Some(user) => nats.user_and_password(user.clone(), secret),
-                None if secret.contains("-----BEGIN NATS") => {
+                (Some(_), Some(_)) => {
+                    return Err(unusable(
+                        "it holds an NKey seed, which must not be sent as a password; remove user",
+                    ));
+                }
+                (Some(user), None) => nats.user_and_password(user.clone(), secret),
+                (None, _) if secret.contains("-----BEGIN NATS") => {
                     nats.credentials(&secret).map_err(|_| unusable("it is not a whole .creds file"))?
                 }
-                None if secret.len() == 58 && secret.starts_with("SU") => nats.nkey(secret),
-                None => nats.token(secret),
+                (None, Some(seed)) if nkeys::KeyPair::from_seed(seed).is_ok() => nats.nkey(seed.to_owned()),
+                (None, None) if !secret.contains("NKEY SEED") && !secret.contains("PRIVATE KEY") => {
+                    nats.token(secret)
+                }
+                (None, _) => {
+                    return Err(unusable(
+                        "it holds a damaged NKey seed, or some other key; copy the seed again",
+                    ));
+                }
             };
         }
         Ok(Some(Options {

@@ -16,6 +16,7 @@ use std::path::{Path, PathBuf};
 pub(super) use sections::{Config, Listen, LogFormat, Protocol, TlsFiles};
 pub(super) use values::Endpoint;
 
+use crate::redact::{holds_key, redact};
 use crate::transport::{SetupError, file};
 
 const DEFAULT_NAME: &str = "hub";
@@ -35,7 +36,12 @@ impl Source {
         Self { path: path.or_else(default), port }
     }
 
+    /// An error quotes the config, but no secret that has been pasted into it.
     pub(super) fn load(&self) -> Result<Config, SetupError> {
+        self.read().map_err(|error| SetupError(redact(&error.0)))
+    }
+
+    fn read(&self) -> Result<Config, SetupError> {
         let mut config = match &self.path {
             Some(path) => parse(&file::decode(&file::read("config", path)?), path)?,
             None => Config {
@@ -76,6 +82,10 @@ fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
         [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl)
     });
     for file in tls.chain(config.cluster.paths()) {
+        if holds_key(&file.to_string_lossy()) || file.to_string_lossy().contains("-----BEGIN") {
+            let why = "a key or certificate stands where its path belongs; save it in a file, and name that";
+            return Err(SetupError(format!("{}: {why}", path.display())));
+        }
         if file.to_string_lossy().contains(char::REPLACEMENT_CHARACTER) {
             let why = "has a character that is not UTF-8; save the config as UTF-8";
             return Err(SetupError(format!("{}: the path {} {why}", path.display(), file.display())));
@@ -136,6 +146,11 @@ impl Config {
             if !tls && !address.is_loopback() {
                 warnings.push(format!(
                     "{address} has tls = false: anyone on the path can read and forge its messages"
+                ));
+            }
+            if certified && !tls {
+                warnings.push(format!(
+                    "{address} has tls = false, and so admits clients with no certificate in spite of client_ca"
                 ));
             }
             if anyone && !address.is_loopback() {

@@ -13,7 +13,9 @@ use super::values::{self, Endpoint};
 use crate::field_names::field_names;
 use crate::hub::Limits;
 use crate::protocol::DEFAULT_PORT;
+use crate::transport::authority::{self, ListFiles};
 use crate::transport::dial::Location;
+use crate::transport::revocation::RECORD_FILE;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -133,6 +135,28 @@ pub(crate) struct TlsFiles {
 }
 
 impl TlsFiles {
+    /// The certificate of the hub's own CA, if it has one or will make one. A hub with a public
+    /// certificate can still keep a CA for its clients.
+    pub(crate) fn own_ca(&self) -> Option<PathBuf> {
+        let mut places = self.client_ca.iter().chain([&self.cert]).map(|beside| authority::ca_path(beside));
+        let found = places.find(|ca| ca.with_extension("key").exists());
+        found.or_else(|| self.generate.then(|| authority::ca_path(&self.cert)))
+    }
+
+    pub(crate) fn lists(&self) -> Option<ListFiles<'_>> {
+        Some(ListFiles { crl: self.crl.as_deref()?, client_ca: self.client_ca.as_deref()? })
+    }
+
+    /// Beside the hub's own CA. With none, in systemd's folder for the service, or else beside the lists.
+    pub(crate) fn record_path(&self) -> PathBuf {
+        let state =
+            || Some(std::env::split_paths(&std::env::var_os("STATE_DIRECTORY")?).next()?.join(RECORD_FILE));
+        let beside = || {
+            self.crl.as_ref().or(self.client_ca.as_ref()).unwrap_or(&self.cert).with_file_name(RECORD_FILE)
+        };
+        self.own_ca().map(|ca| ca.with_file_name(RECORD_FILE)).or_else(state).unwrap_or_else(beside)
+    }
+
     pub(super) fn generated_in(folder: &Path) -> Self {
         let (cert, key) = (folder.join("server.pem"), folder.join("server.key"));
         Self { cert, key, generate: true, names: Vec::new(), client_ca: None, crl: None }

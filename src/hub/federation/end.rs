@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::time::{Duration, Instant};
 
 use super::{Expected, Federation, Link, Parcel, Profile, Record};
-use crate::hub::block::Block;
+use crate::hub::block::Packer;
 use crate::hub::delivery::{Delivery, Outcome};
 use crate::hub::member::Member;
-use crate::hub::parking::Parking;
+use crate::hub::pending::PendingSends;
 use crate::hub::reception::{Needs, Refusal};
 use crate::hub::turn::Turn;
 use crate::hub::{Hub, Peer, Shared, Traffic, asks};
@@ -40,13 +40,14 @@ struct StandIn {
     member: Arc<Member>,
     holds_key: bool,
     groups: BTreeSet<Box<str>>,
-    parking: Parking,
+    pending: PendingSends,
 }
 
 impl LinkEnd {
     /// `None` for a hub that is not in a cluster.
     pub(crate) fn open(hub: &Hub, number: u16, name: String, expected: Expected) -> Option<Self> {
-        let (federation, link) = (hub.0.federation.clone()?, Arc::new(Link::new(number, name)));
+        let (federation, link) =
+            (hub.0.federation.clone()?, Arc::new(Link::new(number, name, hub.0.budget.clone())));
         federation.attach(&link);
         Some(Self {
             hub: hub.0.clone(),
@@ -78,7 +79,7 @@ impl LinkEnd {
         Vec::from_iter(self.lagging.keys().copied()).into_iter().for_each(|id| self.tell_backlog(id));
         for id in std::mem::take(&mut self.busy) {
             self.act_for(id, |stand_in, turn, link| {
-                stand_in.parking.attend(turn, &mut reporter(link));
+                stand_in.pending.attend(turn, &mut reporter(link));
                 asks::expire(turn);
             });
         }
@@ -167,8 +168,9 @@ impl LinkEnd {
             (peer.key, peer.spot) = (key, spot.then_some(id));
             let member = Arc::new(Member::stand_in(id, peer, self.link.clone()));
             self.hub.registry.insert(member.clone());
+            self.hub.registry.list(id);
             self.link.clients.fetch_add(1, Relaxed);
-            StandIn { member, holds_key: false, groups: BTreeSet::new(), parking: Parking::default() }
+            StandIn { member, holds_key: false, groups: BTreeSet::new(), pending: PendingSends::default() }
         });
         self.act_for(id, |stand_in, turn, _| {
             key.into_iter().for_each(|key| turn.member.set_key(key));
@@ -187,7 +189,7 @@ impl LinkEnd {
             turn.hub.registry.remove(id);
             link.clients.fetch_sub(1, Relaxed);
             turn.member.key().into_iter().for_each(|key| turn.hub.keys.remove(key, id));
-            stand_in.parking.give_up(turn, &mut reporter(link));
+            stand_in.pending.give_up(turn, &mut reporter(link));
             stand_in.regroup(turn, BTreeSet::new());
             asks::abandon(turn);
         });
@@ -195,10 +197,23 @@ impl LinkEnd {
     }
 
     fn deliver(&mut self, parcel: Parcel, commands: &[u8]) -> Result<(), &'static str> {
-        let Parcel { serial, from, mut to, address, flags, card, size, ids, wait, ttl, weight } = parcel;
+        let Parcel {
+            serial,
+            from,
+            mut to,
+            address,
+            flags,
+            card,
+            size,
+            ids,
+            wait,
+            skips_stalled,
+            ttl,
+            weight,
+        } = parcel;
         let address =
             address.map(|address| address.parse()).transpose().map_err(|_| "it sent a malformed address")?;
-        let block = Block::unpacked(commands, weight).ok_or("it sent a malformed block")?;
+        let mut packer = Packer::unpack(commands, weight).ok_or("it sent a malformed block")?;
         if !ids.is_empty() && to.len() > 1 {
             return Err("it sent a request or a response to several recipients");
         }
@@ -209,16 +224,14 @@ impl LinkEnd {
             requests: vec![serial],
             ids,
             wait,
+            skips_stalled,
             ttl,
             to,
             ..Delivery::default()
         };
         let acted = self.act_for(from, |stand_in, turn, link| {
-            // Its own hub stops reading it well before this, unless memory is short here.
-            if stand_in.parking.is_full(turn) && turn.hub.budget.is_short(&turn.rules.limits) {
-                delivery.wait = 0;
-            }
-            if stand_in.parking.settle_or_park(turn, &mut delivery, block) {
+            let block = packer.finish(delivery.to.len(), || turn.member.account(&turn.hub.budget));
+            if stand_in.pending.submit(turn, &mut delivery, block) {
                 report(link, &mut delivery);
             }
             asks::expire(turn);
@@ -263,5 +276,6 @@ impl Drop for LinkEnd {
         self.federation.detach(&self.link);
         self.set_reachable(false);
         Vec::from_iter(self.stand_ins.keys().copied()).into_iter().for_each(|id| self.remove(id));
+        self.link.discard_output();
     }
 }

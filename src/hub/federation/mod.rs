@@ -21,7 +21,7 @@ use super::reception::Refusal;
 use crate::protocol::{ClientId, Status};
 use crate::random::random;
 pub(crate) use end::LinkEnd;
-pub(super) use link::{Claim, Link, Report};
+pub(super) use link::{Claim, Link, Reports};
 pub(super) use record::{Parcel, Profile, Record};
 
 /// A client's number is its hub's times this, plus its own.

@@ -57,6 +57,8 @@ pub(crate) struct Parcel {
     pub(crate) size: Size,
     pub(crate) ids: Vec<MessageId>,
     pub(crate) wait: u32,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) skips_stalled: bool,
     pub(crate) ttl: u32,
     pub(crate) weight: u64,
 }

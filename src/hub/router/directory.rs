@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use super::Router;
 use crate::hub::access::Right;
+use crate::hub::budget::Account;
 use crate::hub::reception::Refusal;
+use crate::protocol::bounds::MOST_PER_PAGE;
 use crate::protocol::message::{ListRequest, ListResponse};
 use crate::protocol::presence::{
     JoinRequest, LeaveRequest, MembersRequest, MembersResponse, UnwatchRequest, WatchRequest,
@@ -15,21 +17,24 @@ use crate::protocol::{ClientId, Fault, FaultKind, Status, check_group};
 /// Looking at this many clients costs as much as one message.
 const IDS_PER_MESSAGE: u64 = 8;
 
-const LARGEST_PAGE: u64 = 1000;
+/// The second applies while the room for responses is short.
+const LARGEST_PAGE: u64 = MOST_PER_PAGE as u64;
+const SHORT_PAGE: u64 = 100;
 
 impl Router<'_, '_> {
     pub(super) fn list(&mut self, id: u32, _: ListRequest) -> Result<(), Fault> {
         self.check_listing()?;
-        let own = self.turn.member.id;
-        let mut others = self.turn.hub.registry.collect(|member| (member.id != own).then_some(member.id));
-        others.sort_unstable();
+        self.check_room_to_list(self.turn.hub.registry.count_listed())?;
+        let others = self.turn.hub.registry.others(self.turn.member.id);
         self.turn.work += others.len() as u64 / IDS_PER_MESSAGE;
         self.respond(id, &ListResponse { others })
     }
 
     pub(super) fn members(&mut self, id: u32, request: MembersRequest) -> Result<(), Fault> {
         let after = request.after.unwrap_or(ClientId::new(0));
-        let most = request.most.unwrap_or(LARGEST_PAGE).clamp(1, LARGEST_PAGE) as usize;
+        let is_short = self.turn.hub.budget.is_half_full(Account::Responses, &self.turn.rules.limits);
+        let largest = if is_short { SHORT_PAGE } else { LARGEST_PAGE };
+        let most = request.most.unwrap_or(largest).clamp(1, largest) as usize;
         let mut members = match &request.group {
             Some(group) => {
                 self.check(Right::Watch, group)?;
@@ -37,11 +42,7 @@ impl Router<'_, '_> {
             }
             None => {
                 self.check_listing()?;
-                self.turn.work += self.turn.hub.registry.len() as u64 / IDS_PER_MESSAGE;
-                let mut all =
-                    self.turn.hub.registry.collect(|member| (member.id > after).then(|| member.contact()));
-                all.sort_unstable_by_key(|contact| contact.id);
-                all
+                self.turn.hub.registry.page(after, most + 1)
             }
         };
         let more = members.len() > most;
@@ -53,7 +54,8 @@ impl Router<'_, '_> {
     pub(super) fn join(&mut self, id: u32, JoinRequest { group }: JoinRequest) -> Result<(), Fault> {
         self.check(Right::Join, &group)?;
         if let Some(greeted) = &mut self.standing.greeted {
-            note(&mut greeted.joined, &group, "joins", self.turn.rules.limits.groups)?;
+            let room = greeted.check_room_to_subscribe(self.turn);
+            note(&mut greeted.joined, &group, "joins", self.turn.rules.limits.groups, room)?;
             self.turn.hub.groups.join(self.turn, &group, self.turn.member.contact());
         }
         self.respond(id, &Done {})
@@ -69,7 +71,8 @@ impl Router<'_, '_> {
     pub(super) fn watch(&mut self, id: u32, WatchRequest { group }: WatchRequest) -> Result<(), Fault> {
         self.check(Right::Watch, &group)?;
         if let Some(greeted) = &mut self.standing.greeted {
-            let is_new = note(&mut greeted.watched, &group, "watches", self.turn.rules.limits.groups)?;
+            let room = greeted.check_room_to_subscribe(self.turn);
+            let is_new = note(&mut greeted.watched, &group, "watches", self.turn.rules.limits.groups, room)?;
             self.turn.hub.groups.watch(self.turn, &group).inspect_err(|_| {
                 greeted.watched.retain(|watched| !is_new || **watched != *group);
             })?;
@@ -105,13 +108,23 @@ impl Router<'_, '_> {
     }
 }
 
-/// Adds a group to a client's set, and says whether it is new there.
-fn note(groups: &mut BTreeSet<Box<str>>, group: &str, verb: &str, most: usize) -> Result<bool, Fault> {
-    if groups.len() >= most && !groups.contains(group) {
+/// Adds a group to a client's set, and says whether it is new there. A new one needs `room` in the hub.
+fn note(
+    groups: &mut BTreeSet<Box<str>>,
+    group: &str,
+    verb: &str,
+    most: usize,
+    room: Result<(), Refusal>,
+) -> Result<bool, Fault> {
+    if groups.contains(group) {
+        return Ok(false);
+    }
+    if groups.len() >= most {
         return Err(Fault::new(
             FaultKind::Refused(Status::TOO_LONG),
             format!("a connection {verb} {most} groups at most"),
         ));
     }
+    room?;
     Ok(groups.insert(group.into()))
 }

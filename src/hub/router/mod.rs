@@ -8,13 +8,14 @@ use std::cell::Cell;
 
 use serde::de::DeserializeOwned;
 
+use super::budget::Account;
 use super::pace::Work;
 use super::reception::Refusal;
 use super::standing::Standing;
 use super::turn::Turn;
 use crate::cbor::Bounds;
 use crate::protocol::message::Command;
-use crate::protocol::{AddressError, Encoding, Envelope, Fault, FaultKind, Framer, borrowed};
+use crate::protocol::{AddressError, Encoding, Envelope, Fault, FaultKind, Framer, Status, borrowed};
 use sending::Run;
 
 /// The most that one turn does, in messages as the rate limit counts them.
@@ -23,6 +24,9 @@ const MOST_WORK: u64 = 16 << 10;
 /// Decoding this many items through serde costs as much as one message. A relay's worth is free.
 const ITEMS_PER_MESSAGE: usize = 8;
 const FREE_ITEMS: usize = 300;
+
+/// A response that names more clients than this is refused while the room for responses is used up.
+const LONG_LIST: usize = 1000;
 
 /// Enough for a hello and a proof, and too little to need room from the pool.
 const BEFORE_ADMISSION: Bounds = Bounds { size: 4 << 10, nesting: 32 };
@@ -41,11 +45,12 @@ pub(super) struct Routed {
 }
 
 /// Carries out the whole frames at the start of `input`, and appends the answers to `responses`.
+/// With `has_room` the first frame holds room in the pool, and so is not made to wait.
 pub(super) fn route(
     turn: &mut Turn<'_>,
     standing: &mut Standing,
     framer: &mut Framer,
-    input: &[u8],
+    (input, has_room): (&[u8], bool),
     allowance: Work,
     responses: &mut Vec<u8>,
 ) -> Routed {
@@ -61,7 +66,11 @@ pub(super) fn route(
     let (mut rest, mut cut_short, mut fault) = (input, false, None);
     while !rest.is_empty() && fault.is_none() {
         let used = (input.len() - rest.len()) as u64;
-        cut_short = router.turn.work >= most_work
+        let pending = &mut router.standing.pending;
+        let must_wait =
+            (used > 0 || !has_room) && (pending.is_full(router.turn) || pending.defers(router.turn, rest));
+        cut_short = must_wait
+            || router.turn.work >= most_work
             || used >= allowance.bytes
             || router.responses.len() >= most_responses
             || router.standing.is_spreading();
@@ -98,7 +107,7 @@ enum Needs {
 }
 
 /// Lists the requests, in the order in which those of one frame are carried out. Those marked
-/// `then publish` change what other hubs must know of the client.
+/// `then changed` change what other hubs must know of the client, and `then recharge` only its memory.
 macro_rules! requests {
     ($($key:literal $needs:ident $handler:ident $(then $then:ident)?,)*) => {
         const REQUESTS: &[&str] = &[$($key),*];
@@ -116,20 +125,20 @@ macro_rules! requests {
 }
 
 requests! {
-    "hi" Nothing hello then publish,
-    "pf" Hello prove then publish,
+    "hi" Nothing hello then changed,
+    "pf" Hello prove then changed,
     "ir" Nothing identify,
     "lr" Admission list,
     "rr" Admission decoded_relay,
     "pi" Hello ping,
     "ak" Hello acknowledge,
-    "pc" Both publish then publish,
-    "op" Both open then publish,
-    "sh" Both shut then publish,
-    "jn" Both join then publish,
-    "lv" Both leave then publish,
-    "wa" Both watch,
-    "uw" Both unwatch,
+    "pc" Both publish then changed,
+    "op" Both open then changed,
+    "sh" Both shut then changed,
+    "jn" Both join then changed,
+    "lv" Both leave then changed,
+    "wa" Both watch then recharge,
+    "uw" Both unwatch then recharge,
     "mb" Both members,
     "gc" Both card,
     "ms" Both decoded_post,
@@ -197,6 +206,17 @@ impl Router<'_, '_> {
                 .and_then(|request| request.map_or(Ok(()), |request| handler(self, envelope.id, request)))
         };
         outcome.or_else(|fault| self.reject(fault.answering(envelope.id)))
+    }
+
+    /// Whether there is room for a response that may name this many clients.
+    fn check_room_to_list(&self, clients: usize) -> Result<(), Refusal> {
+        let is_full =
+            clients > LONG_LIST && self.turn.hub.budget.is_full(Account::Responses, &self.turn.rules.limits);
+        if is_full {
+            Err(Refusal(Status::NO_BUFFER, "the hub has no room for so long an answer; try again"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Where a response other than a run's goes. Ending the run first keeps responses in order.

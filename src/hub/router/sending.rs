@@ -7,6 +7,7 @@ use super::{Router, invalid};
 use crate::hub::access::Right;
 use crate::hub::asks;
 use crate::hub::block::Packer;
+use crate::hub::budget::REQUEST_ALLOWANCE;
 use crate::hub::delivery::Delivery;
 use crate::hub::groups::NOBODY;
 use crate::hub::reception::{Needs, Refusal, Size};
@@ -45,13 +46,15 @@ impl Run {
     /// Responses, and messages to any one member, each have their own recipient.
     #[inline]
     fn takes_post(&self, post: &Post<'_>) -> bool {
-        let Delivery { needs, wait, ttl, .. } = &self.delivery;
+        let Delivery { needs, wait, skips_stalled, ttl, .. } = &self.delivery;
         self.is_open()
             && needs.address.as_ref().is_some_and(|address| address.as_str() == post.to)
             && (needs.flags, needs.card, needs.size, *wait, *ttl)
                 == (post.flags, post.card, Size::of(post.payload.0), post.wait, post.ttl)
+            && *skips_stalled == post.skips_stalled
             && !post.flags.has(Flags::RESPONSE | Flags::ANY)
-            && (*ttl == 0 || !self.delivery.ids.contains(&post.id))
+            && (*ttl == 0
+                || (self.delivery.ids.len() < 2 * REQUEST_ALLOWANCE && !self.delivery.ids.contains(&post.id)))
     }
 }
 
@@ -84,6 +87,7 @@ impl Router<'_, '_> {
             let Run { named, delivery, .. } = &mut *self.run;
             std::mem::swap(&mut delivery.to, named);
             (delivery.needs, delivery.wait, delivery.ttl) = (Needs::RELAY, 0, 0);
+            delivery.skips_stalled = false;
         }
         self.run.delivery.requests.push(id);
         self.run.packer.push(weight(payload.len()), |out| {
@@ -99,6 +103,7 @@ impl Router<'_, '_> {
     #[inline]
     pub(super) fn post(&mut self, id: u32, post: &Post<'_>) {
         self.turn.traffic.messages_in += 1;
+        let post = &Post { wait: self.standing.pending.wait_left(post.wait, self.turn.now), ..*post };
         let allowance = if post.flags.has(Flags::CLEAR) { 0 } else { SEALING_ALLOWANCE };
         let ready = if post.payload.0.len().saturating_sub(allowance) > self.turn.rules.limits.payload {
             Err((
@@ -157,7 +162,8 @@ impl Router<'_, '_> {
             Some(group) if !post.flags.has(Flags::ANY) => {
                 self.check_right(Right::Send, group)?;
                 self.turn.hub.groups.others(group, self.turn.member.id, &mut self.run.delivery.to);
-                self.run.delivery.to.first().ok_or(self.turn.hub.or_elsewhere(NOBODY))?;
+                self.run.delivery.to.first().ok_or_else(|| self.turn.hub.or_elsewhere(NOBODY))?;
+                self.check_room_to_list(self.run.delivery.to.len())?;
             }
             _ => {
                 let recipient = if post.flags.has(Flags::RESPONSE) {
@@ -170,6 +176,7 @@ impl Router<'_, '_> {
         }
         let Run { delivery, key, .. } = &mut *self.run;
         (delivery.needs, delivery.wait, delivery.ttl) = (needs, post.wait, post.ttl);
+        delivery.skips_stalled = post.skips_stalled;
         key.clear();
         key.extend(self.turn.member.key().map(|key| key.to_string()));
         Ok(())
@@ -183,7 +190,7 @@ impl Router<'_, '_> {
                 Err(Refusal::ABSENT)
             }
             (Target::Client(id), _) => Ok(id),
-            (Target::Key(key), _) => hub.keys.newest(hub, key, needs, &mut self.turn.work),
+            (Target::Key(key), _) => hub.keys.newest(self.turn, key, needs),
             (Target::Group, group) => {
                 let group = group.unwrap_or_default();
                 self.check_right(Right::Send, group)?;
@@ -209,7 +216,7 @@ impl Router<'_, '_> {
         let key = address.key().ok_or_else(|| invalid("only a k. address has a card"))?;
         let needs =
             Needs { address: Some(address), flags: Flags::REQUEST.when(request.serving), ..Needs::RELAY };
-        let holder = self.turn.hub.keys.newest(self.turn.hub, key, &needs, &mut self.turn.work)?;
+        let holder = self.turn.hub.keys.newest(self.turn, key, &needs)?;
         let card =
             self.turn.hub.registry.with(holder, |holder| holder.outbox.card()).ok_or(Refusal::ABSENT)??;
         self.respond(id, &CardResponse { card })
@@ -220,7 +227,8 @@ impl Router<'_, '_> {
         if delivery.requests.is_empty() {
             return;
         }
-        if self.standing.parking.settle_or_park(self.turn, delivery, packer.seal()) {
+        let block = packer.finish(delivery.to.len(), || self.turn.member.account(&self.turn.hub.budget));
+        if self.standing.pending.submit(self.turn, delivery, block) {
             delivery.conclude(self.encoding, self.responses);
         }
     }

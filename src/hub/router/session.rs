@@ -1,18 +1,19 @@
 //! The requests by which a client says who it is and what it receives.
 
 use super::{REQUESTS, Router, invalid, not_admitted};
+use crate::hub::budget::Account;
 use crate::hub::reception::Refusal;
+use crate::hub::standing::{CARD_ALLOWANCE, NO_ROOM_TO_SUBSCRIBE};
 use crate::identity::proof::{Binding, statement};
 use crate::identity::verify;
 use crate::protocol::message::{IdentifyRequest, IdentifyResponse};
 use crate::protocol::payload::Bytes;
+use crate::protocol::post::LARGEST_CARD;
 use crate::protocol::session::{
     Acknowledgement, Done, HelloRequest, HelloResponse, OpenRequest, PingRequest, ProofRequest,
     PublishRequest, ShutRequest,
 };
 use crate::protocol::{Fault, FaultKind, Status, check_endpoint};
-
-const LARGEST_CARD: usize = 2048;
 
 impl Router<'_, '_> {
     pub(super) fn identify(&mut self, id: u32, _: IdentifyRequest) -> Result<(), Fault> {
@@ -34,7 +35,8 @@ impl Router<'_, '_> {
             id: member.id,
             admitted: member.is_admitted(),
             key: member.key(),
-            nonce: Bytes(self.standing.greet(self.turn, request.window).nonce),
+            nonce: Bytes(self.standing.greet(self.turn, &request).nonce),
+            separate: request.separate,
             channel: member.peer.channel.and_then(|channel| channel.first_chunk().copied().map(Bytes)),
             largest_payload: limits.largest_payload(self.encoding) as u64,
             silence: limits.dead_peer_timeout.as_millis().min(u32::MAX.into()) as u64,
@@ -69,6 +71,9 @@ impl Router<'_, '_> {
 
         let was_admitted = member.is_admitted();
         member.set_key(key);
+        if self.turn.rules.has_revoked(member) {
+            return Err(denied(&format!("the certificate for {key} is revoked")));
+        }
         if !self.turn.rules.access.admits(Some(key)) {
             return Err(denied(&format!("{key} is not among the keys that this hub allows")));
         }
@@ -85,12 +90,13 @@ impl Router<'_, '_> {
 
     pub(super) fn acknowledge(&mut self, _: u32, acknowledgement: Acknowledgement) -> Result<(), Fault> {
         self.turn.work += 1;
-        self.standing
-            .greeted
-            .iter_mut()
-            .filter(|_| acknowledgement.weight > 0)
-            .for_each(|greeted| greeted.acknowledged());
-        self.standing.credit = self.standing.credit.saturating_add_unsigned(acknowledgement.weight);
+        let Acknowledgement { weight, endpoint } = acknowledgement;
+        if weight > 0 {
+            self.turn
+                .member
+                .outbox
+                .with_queues(|queues| queues.add_credit(endpoint.as_deref(), weight, self.turn.now));
+        }
         Ok(())
     }
 
@@ -98,20 +104,34 @@ impl Router<'_, '_> {
         if request.card.len() > LARGEST_CARD {
             return Err(Refusal(Status::TOO_LONG, "a card has 2048 bytes at most").into());
         }
+        let is_full = self.turn.hub.budget.is_full(Account::Subscriptions, &self.turn.rules.limits);
+        if is_full && request.card.len() > CARD_ALLOWANCE {
+            return Err(NO_ROOM_TO_SUBSCRIBE.into());
+        }
         self.end_run();
-        self.turn.member.outbox.change_endpoints(|endpoints| endpoints.publish(&request.card));
+        self.turn.member.outbox.change_endpoints(|endpoints, _| endpoints.publish(&request.card));
         self.respond(id, &Done {})
     }
 
     pub(super) fn open(
         &mut self,
         id: u32,
-        OpenRequest { endpoint, serving }: OpenRequest,
+        OpenRequest { endpoint, serving, window }: OpenRequest,
     ) -> Result<(), Fault> {
         check_endpoint(&endpoint)?;
         self.end_run();
-        let most = self.turn.rules.limits.endpoints;
-        match self.turn.member.outbox.change_endpoints(|endpoints| endpoints.open(&endpoint, serving, most)) {
+        let (most, now, outbox) = (self.turn.rules.limits.endpoints, self.turn.now, &self.turn.member.outbox);
+        let is_new = outbox.change_endpoints(|endpoints, _| !endpoints.is_open(&endpoint)) == Some(true);
+        if let Some(greeted) = self.standing.greeted.as_ref().filter(|_| is_new) {
+            greeted.check_room_to_subscribe(self.turn)?;
+        }
+        let opened = outbox.change_endpoints(|endpoints, queues| {
+            // The queue of an endpoint that is shut stays until it is empty, so there may be more queues.
+            let has_room = (!is_new || endpoints.count() < most)
+                && queues.open(&endpoint, window, most.saturating_mul(2), now);
+            has_room.then(|| endpoints.open(&endpoint, serving)).is_some()
+        });
+        match opened {
             Some(true) => self.respond(id, &Done {}),
             _ => Err(Fault::new(
                 FaultKind::Refused(Status::TOO_LONG),
@@ -122,7 +142,10 @@ impl Router<'_, '_> {
 
     pub(super) fn shut(&mut self, id: u32, request: ShutRequest) -> Result<(), Fault> {
         self.end_run();
-        self.turn.member.outbox.change_endpoints(|endpoints| endpoints.shut(&request.endpoint));
+        self.turn.member.outbox.change_endpoints(|endpoints, queues| {
+            endpoints.shut(&request.endpoint);
+            queues.shut(&request.endpoint);
+        });
         self.respond(id, &Done {})
     }
 }

@@ -1,6 +1,6 @@
 //! Reads and writes the fields of a command in one fixed order.
 
-use super::UP_TO_ID;
+use super::{TRUE, UP_TO_ID};
 use crate::cbor::{Head, Major};
 use crate::protocol::payload::Bytes;
 
@@ -120,6 +120,15 @@ impl<'a> FieldWriter<'a> {
     pub(super) fn unless_zero(&mut self, key: &[u8; 4], number: u32) {
         if number > 0 {
             self.number(key, number.into());
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn if_true(&mut self, key: &[u8; 4], value: bool) {
+        if value {
+            self.out[self.head] += 1;
+            self.out.extend_from_slice(key);
+            self.out.extend_from_slice(TRUE);
         }
     }
 

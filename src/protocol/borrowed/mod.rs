@@ -10,7 +10,7 @@ use super::payload::Bytes;
 use super::post::{Arrival, Flags, Post, SendResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
-use cursor::{Cursor, FieldWriter};
+use cursor::{Cursor, FieldWriter, Fields};
 
 /// The longest text that is read in place, which is more than any address, endpoint or group has.
 pub(crate) const LONGEST_NAME: usize = 256;
@@ -21,6 +21,7 @@ const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
 const INDICATION: &[u8; 8] = b"\x62RI\xa2\x63src";
 const SENT: &[u8; 13] = b"\x62MS\xa2\x63sta\x00\x63cnt";
 const PAYLOAD: &[u8; 4] = b"\x63msg";
+const TRUE: &[u8; 1] = b"\xf5";
 const FAILURES: &[u8; 4] = b"\x63csm";
 
 /// A relay request, as its id and payload. The recipients replace the contents of `to`.
@@ -138,6 +139,20 @@ fn write_payload(payload: &[u8], out: &mut Vec<u8>) {
 /// An addressed message on its way to the hub, and the id of its request.
 #[inline]
 pub(crate) fn read_post<'a>(input: &mut &'a [u8]) -> Option<(u32, Post<'a>)> {
+    let (id, post, mut fields) = read_post_start(input)?;
+    let payload = Bytes(fields.next(PAYLOAD, Cursor::bytes)??);
+    *input = fields.end()?;
+    Some((id, Post { payload, ..post }))
+}
+
+/// A message without its payload, which need not have arrived, and the length of that payload.
+pub(crate) fn peek_post(input: &[u8]) -> Option<(Post<'_>, usize)> {
+    let (_, post, mut fields) = read_post_start(input)?;
+    Some((post, fields.next(PAYLOAD, |cursor| cursor.argument(Major::Bytes)?.try_into().ok())??))
+}
+
+#[inline(always)]
+fn read_post_start(input: &[u8]) -> Option<(u32, Post<'_>, Fields<'_>)> {
     let mut frame = Cursor(input);
     let id = frame.opening(b"\x62ms")?;
     let mut fields = frame.fields()?;
@@ -146,13 +161,30 @@ pub(crate) fn read_post<'a>(input: &mut &'a [u8]) -> Option<(u32, Post<'a>)> {
         id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
         flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
         wait: fields.next(b"\x63wai", Cursor::number)?.unwrap_or(0),
+        skips_stalled: fields.next(b"\x63skp", |cursor| cursor.literal(TRUE))?.is_some(),
         ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
         card: fields.next(b"\x63crd", Cursor::array)?,
         return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
-        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+        payload: Bytes(b""),
     };
-    *input = fields.end()?;
-    Some((id, post))
+    Some((id, post, fields))
+}
+
+/// The key of the command in a frame, of which no more than the start need have arrived.
+pub(crate) fn peek_command(input: &[u8]) -> Option<[u8; 2]> {
+    let mut frame = Cursor(input);
+    frame.opening(b"\x62")?;
+    frame.0.first_chunk().copied()
+}
+
+/// The length of the payload in a relay or a message from the hub, given as the command alone.
+pub(crate) fn payload_len(mut command: &[u8]) -> Option<usize> {
+    let mut relay = Cursor(command);
+    if relay.literal(INDICATION).is_some() {
+        relay.argument(Major::Unsigned)?;
+        return relay_payload(&mut relay).map(<[u8]>::len);
+    }
+    decode_arrival(&mut command).map(|arrival| arrival.payload.0.len())
 }
 
 /// The id of a send response that reports no failure, and how many it says were reached.
@@ -208,6 +240,7 @@ pub(crate) fn write_post(encoding: Encoding, id: u32, post: &Post<'_>, out: &mut
     }
     fields.number(b"\x63flg", post.flags.0.into());
     fields.unless_zero(b"\x63wai", post.wait);
+    fields.if_true(b"\x63skp", post.skips_stalled);
     fields.unless_zero(b"\x63ttl", post.ttl);
     post.card.iter().for_each(|card| fields.string(b"\x63crd", Major::Bytes, &card.0));
     fields.unless_empty(b"\x63ret", post.return_to);

@@ -6,6 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::transport::revocation::RECORD_FILE;
 use crate::transport::{SetupError, file};
 
 pub(super) const CA_CERT: &str = "ca.pem";
@@ -36,6 +37,10 @@ impl Folder {
 
     pub(super) fn ca_key(&self) -> PathBuf {
         self.path.join("ca.key")
+    }
+
+    pub(super) fn record(&self) -> PathBuf {
+        self.path.join(RECORD_FILE)
     }
 }
 

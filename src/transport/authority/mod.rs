@@ -4,36 +4,51 @@
 //! A certificate is replaced only if its subject shows that it was made here.
 
 mod folder;
+mod list;
 mod profile;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use rcgen::{
-    CertificateParams, CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair, PublicKeyData,
-    RevokedCertParams, SerialNumber,
-};
+use rcgen::{CertificateParams, Issuer, KeyPair, PublicKeyData};
 use rustls::pki_types::CertificateDer;
 use time::OffsetDateTime;
-use x509_parser::prelude::{CertificateRevocationList, FromDer, X509Certificate};
+use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::SetupError;
-use super::certificate::Certificate;
+use super::certificate::{Certificate, GENERATED_UNIT};
 use super::pem::Pem;
+use super::revocation::{CertificateId, Record};
+use crate::protocol::KeyId;
 use folder::{Change, Folder};
-pub(crate) use profile::server_names;
+pub(crate) use list::ListFiles;
+pub(crate) use profile::{server_names, wrong_clock};
+
+/// The CA, ready to sign.
+struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    der: CertificateDer<'static>,
+    certificate: Certificate,
+}
 
 /// Files to write, worked out without writing any.
 #[must_use]
 pub(crate) struct Plan {
     folder: Folder,
     changes: Vec<Change>,
+    /// What is added to the record before the files are written, and after.
+    before: Record,
+    after: Record,
+    /// A CA that is made now gets a revocation list too.
+    has_list: bool,
 }
 
 impl Plan {
     /// Holds the folder against other processes until the plan is dropped.
-    fn new(cert: &Path) -> Self {
-        Self { folder: Folder::around(cert), changes: Vec::new() }
+    fn new(cert: &Path, lists: Option<ListFiles<'_>>) -> Self {
+        let (before, after) = (Record::default(), Record::default());
+        let has_list = lists.is_some_and(|lists| folder::same_place(lists.client_ca, &ca_path(cert)));
+        Self { folder: Folder::around(cert), changes: Vec::new(), before, after, has_list }
     }
 
     /// Each file and why, such as `certs/ca.pem (a new CA)`.
@@ -63,7 +78,9 @@ impl Plan {
     }
 
     pub(crate) fn carry_out(self) -> Result<(), SetupError> {
-        self.changes.iter().try_for_each(Change::write)
+        self.before.save(&self.folder.record())?;
+        self.changes.iter().try_for_each(Change::write)?;
+        self.after.save(&self.folder.record())
     }
 
     fn create(&mut self, path: &Path, text: String, secret: bool, why: &str) {
@@ -71,19 +88,19 @@ impl Plan {
         self.changes.push(Change { path: path.to_owned(), text, secret, replace, why: why.to_owned() });
     }
 
-    /// The key in this file, or a new one to be written there.
-    fn key(&mut self, what: &str, path: &Path) -> Result<KeyPair, SetupError> {
+    /// The key in this file, or a new one to be written there with `note` after it.
+    fn key(&mut self, what: &str, path: &Path, note: &str) -> Result<KeyPair, SetupError> {
         if self.will_have(path) {
             let pem = self.read(what, path)?;
             return KeyPair::try_from(&pem.private_key()?).map_err(|error| pem.unusable(error));
         }
         let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(failed)?;
-        self.create(path, key.serialize_pem(), true, &format!("a new {what}"));
+        self.create(path, key.serialize_pem() + note, true, &format!("a new {what}"));
         Ok(key)
     }
 
     /// The folder's CA, which is made if it is not there.
-    fn authority(&mut self, now: OffsetDateTime) -> Result<Issuer<'static, KeyPair>, SetupError> {
+    fn authority(&mut self, now: OffsetDateTime) -> Result<Authority, SetupError> {
         let (cert, key) = (self.folder.ca_cert(), self.folder.ca_key());
         if exists(&cert) && !exists(&key) {
             return Err(SetupError(format!(
@@ -92,21 +109,37 @@ impl Plan {
                 key.display(),
             )));
         }
-        let key = self.key("CA key", &key)?;
-        if !self.will_have(&cert) {
+        let key = self.key("CA key", &key, if self.has_list { list::KEY_NOTE } else { "" })?;
+        let is_misdated = self.planned(&cert).is_none() && self.is_ca_misdated(now);
+        if is_misdated || !self.will_have(&cert) {
             let made = profile::authority(&key, now)?.self_signed(&key).map_err(failed)?;
-            self.create(&cert, made.pem(), false, "a new CA, for clients to trust");
+            let why = if is_misdated {
+                "the same CA, which a wrong clock had dated"
+            } else {
+                "a new CA, for clients to trust"
+            };
+            self.create(&cert, made.pem(), false, why);
         }
         let pem = self.read("CA", &cert)?;
         let public_key = key.subject_public_key_info();
-        let own =
-            |der: &CertificateDer<'_>| Certificate::parse(der).is_some_and(|ca| ca.public_key == public_key);
-        let der = pem
-            .certificates()?
-            .into_iter()
-            .find(own)
-            .ok_or_else(|| pem.unusable("it does not match ca.key"))?;
-        Issuer::from_ca_cert_der(&der, key).map_err(|error| pem.unusable(error))
+        let mut certificates =
+            pem.certificates()?.into_iter().filter_map(|der| Some((Certificate::parse(&der)?, der)));
+        let own = certificates.find(|(ca, _)| ca.public_key == public_key);
+        let (certificate, der) = own.ok_or_else(|| pem.unusable("it does not match ca.key"))?;
+        let issuer = Issuer::from_ca_cert_der(&der, key).map_err(|error| pem.unusable(error))?;
+        Ok(Authority { issuer, der, certificate })
+    }
+
+    /// Whether the CA's certificate was made here while the clock was far behind, or ahead.
+    fn is_ca_misdated(&self, now: OffsetDateTime) -> bool {
+        let plausible =
+            (profile::EARLIEST_PLAUSIBLE - profile::BACKDATING).unix_timestamp()..=now.unix_timestamp();
+        let certificates =
+            Pem::read("CA", &self.folder.ca_cert()).and_then(|ca| ca.certificates()).unwrap_or_default();
+        let is_misdated = |ca: Certificate| is_generated(&ca) && !plausible.contains(&ca.not_before.0);
+        now >= profile::EARLIEST_PLAUSIBLE
+            && exists(&self.folder.ca_key())
+            && matches!(&certificates[..], [only] if Certificate::parse(only).is_some_and(is_misdated))
     }
 
     fn sign(
@@ -115,11 +148,11 @@ impl Plan {
         (cert, key): (&Path, &Path),
         why: &str,
         now: OffsetDateTime,
-    ) -> Result<(), SetupError> {
+    ) -> Result<Certificate, SetupError> {
         let authority = self.authority(now)?;
-        let key = self.key("key", key)?;
-        self.create(cert, params.signed_by(&key, &authority).map_err(failed)?.pem(), false, why);
-        Ok(())
+        let made = params.signed_by(&self.key("key", key, "")?, &authority.issuer).map_err(failed)?;
+        self.create(cert, made.pem(), false, why);
+        Certificate::parse(made.der()).ok_or_else(|| failed("it cannot be read back"))
     }
 
     /// Why the server certificate, which was made here, must be made again.
@@ -135,6 +168,8 @@ impl Plan {
         let ca = self.folder.ca_cert();
         if !exists(key) {
             Some("its key was gone")
+        } else if now < profile::EARLIEST_PLAUSIBLE.unix_timestamp() {
+            None
         } else if !exists(&ca) || Pem::read("CA", &ca).is_ok_and(|ca| !signed_by(der, &ca)) {
             Some("the CA has changed")
         } else if BTreeSet::from_iter(leaf.names) != *names {
@@ -149,7 +184,7 @@ impl Plan {
 
 /// Whether bhd made this certificate, and so may replace it.
 pub(crate) fn is_generated(certificate: &Certificate) -> bool {
-    certificate.unit.as_deref() == Some(profile::UNIT)
+    certificate.unit.as_deref() == Some(GENERATED_UNIT)
 }
 
 /// Where the CA's certificate is, for a server certificate at `cert`.
@@ -162,14 +197,15 @@ pub(crate) fn make_folder(cert: &Path) -> Result<(), SetupError> {
     folder::make_parent(cert)
 }
 
-/// What it takes to have a fresh server certificate for `names`, and an empty `crl` if that is absent.
+/// What it takes to have a fresh server certificate for `names`, and a first revocation list.
+/// `known` is what a running hub remembers of earlier lists.
 pub(crate) fn plan_server(
     (cert, key): (&Path, &Path),
     names: &BTreeSet<String>,
-    crl: Option<&Path>,
+    lists: Option<(ListFiles<'_>, &Record)>,
     now: OffsetDateTime,
 ) -> Result<Plan, SetupError> {
-    let mut plan = Plan::new(cert);
+    let mut plan = Plan::new(cert, lists.map(|(files, _)| files));
     let places = [cert, key, &plan.folder.ca_cert(), &plan.folder.ca_key()].map(Path::to_owned);
     if (0..4).any(|one| places[..one].iter().any(|other| folder::same_place(&places[one], other))) {
         return Err(SetupError(
@@ -177,20 +213,27 @@ pub(crate) fn plan_server(
         ));
     }
 
-    let why = if exists(cert) {
-        let chain = Pem::read("certificate", cert)?.certificates()?;
-        let ours =
-            chain.first().filter(|der| Certificate::parse(der).is_some_and(|leaf| is_generated(&leaf)));
-        ours.and_then(|der| plan.staleness(der, key, names, now))
-    } else {
-        Some("a new server certificate")
+    let old = exists(cert).then(|| Pem::read("certificate", cert)?.certificates()).transpose()?;
+    let old = old.map(|mut chain| chain.swap_remove(0));
+    let ours = old.as_ref().and_then(|der| Some((der, Certificate::parse(der).filter(is_generated)?)));
+    let why = match &ours {
+        Some((der, _)) => plan.staleness(der, key, names, now),
+        None => old.is_none().then_some("a new server certificate"),
     };
-    if let Some(why) = why {
-        plan.sign(&profile::server(names, now)?, (cert, key), why, now)?;
+    if ours.is_some() && plan.is_ca_misdated(now) {
+        plan.authority(now)?;
     }
-    if let Some(crl) = crl.filter(|crl| !exists(crl)) {
-        let list = revocation_list(&plan.authority(now)?, Vec::new(), now)?;
-        plan.create(crl, list, false, "an empty revocation list");
+    if let Some(why) = why {
+        let mut params = profile::server(names, now)?;
+        // If the old one is dated in the future, this clock may be the wrong one. The new one is good by both.
+        if let Some((_, old)) = ours.filter(|(_, old)| old.not_before.0 > now.unix_timestamp()) {
+            let end = OffsetDateTime::from_unix_timestamp(old.not_after.0).unwrap_or(now);
+            params.not_after = end.clamp(params.not_after, now + profile::LONGEST_SERVER_LIFE);
+        }
+        plan.sign(&params, (cert, key), why, now)?;
+    }
+    if let Some((files, known)) = lists {
+        plan.ensure_list(files, known, now)?;
     }
     Ok(plan)
 }
@@ -198,77 +241,56 @@ pub(crate) fn plan_server(
 /// A new client certificate and key at `files`, from the CA at `ca`.
 pub(crate) fn plan_client(
     ca: &Path,
-    name: &str,
-    days: u16,
+    (name, days): (&str, u16),
     files: (&Path, &Path),
+    lists: Option<ListFiles<'_>>,
     now: OffsetDateTime,
 ) -> Result<Plan, SetupError> {
-    let mut plan = Plan::new(ca);
+    let mut plan = Plan::new(ca, lists);
     if let Some(taken) = [files.0, files.1].into_iter().find(|path| exists(path)) {
         return Err(SetupError(format!("{} exists; choose another name, or move it away", taken.display())));
     }
-    plan.sign(&profile::client(name, days, now)?, files, "a client certificate", now)?;
-    Ok(plan)
-}
-
-/// Adds a certificate to the list at `crl`, which must be the work of the CA at `ca`.
-pub(crate) fn plan_revocation(
-    ca: &Path,
-    crl: &Path,
-    doomed: &Pem,
-    now: OffsetDateTime,
-) -> Result<Plan, SetupError> {
-    let mut plan = Plan::new(ca);
-    let ca = Pem::read("CA", &plan.folder.ca_cert())?;
-    let der = doomed.certificates()?.swap_remove(0);
-    let serial = Certificate::parse(&der).filter(|_| signed_by(&der, &ca)).map(|leaf| leaf.serial);
-    let serial =
-        serial.ok_or_else(|| doomed.unusable(format_args!("it was not signed by {}", ca.origin())))?;
-
-    let mut revoked = vec![(serial, now)];
-    if exists(crl) {
-        let (pem, cas) = (Pem::read("revocation list", crl)?, ca.certificates()?);
-        for der in pem.revocation_lists()? {
-            let list = CertificateRevocationList::from_der(&der).ok().map(|(_, list)| list).filter(|list| {
-                let mut cas = cas.iter().filter_map(|der| X509Certificate::from_der(der).ok());
-                list.issuer().iter_organizational_unit().any(|unit| unit.as_str() == Ok(profile::UNIT))
-                    && cas.any(|(_, ca)| list.verify_signature(ca.public_key()).is_ok())
-            });
-            let list = list.ok_or_else(|| pem.unusable("bhd did not make it, and will not replace it"))?;
-            let entries = list.iter_revoked_certificates();
-            revoked.extend(
-                entries.map(|entry| (entry.raw_serial().to_vec(), entry.revocation_date.to_datetime())),
-            );
-        }
+    let made = plan.sign(&profile::client(name, days, now)?, files, "a client certificate", now)?;
+    plan.before.issued.insert(CertificateId::of(&made), KeyId::of_public_key(&made.public_key));
+    if let Some(lists) = lists {
+        plan.ensure_list(lists, &Record::default(), now)?;
     }
-    revoked.sort();
-    revoked.dedup_by(|later, first| later.0 == first.0);
-    let list = revocation_list(&plan.authority(now)?, revoked, now)?;
-    plan.create(crl, list, false, "the revocation list");
     Ok(plan)
 }
 
-fn revocation_list(
-    authority: &Issuer<'_, KeyPair>,
-    revoked: Vec<(Vec<u8>, OffsetDateTime)>,
+/// Writes the list of the CA at `ca` again, with `doomed` added if there is one. Also gives how many
+/// certificates the list names.
+pub(crate) fn plan_list(
+    ca: &Path,
+    lists: ListFiles<'_>,
+    doomed: Option<&Pem>,
     now: OffsetDateTime,
-) -> Result<String, SetupError> {
-    let entry = |(serial, revocation_time)| RevokedCertParams {
-        serial_number: SerialNumber::from(serial),
-        revocation_time,
-        reason_code: None,
-        invalidity_date: None,
+) -> Result<(Plan, usize), SetupError> {
+    let mut plan = Plan::new(ca, Some(lists));
+    let ca = Pem::read("CA", &plan.folder.ca_cert())?;
+    let doomed = doomed.map(|doomed| {
+        let der = doomed.certificates()?.swap_remove(0);
+        let ours = Certificate::parse(&der).filter(|_| signed_by(&der, &ca));
+        ours.ok_or_else(|| doomed.unusable(format_args!("it was not signed by {}", ca.origin())))
+    });
+    let count = plan.renew_list(lists, doomed.transpose()?.as_ref(), now)?;
+    Ok((plan, count))
+}
+
+/// The client certificates from the CA at `ca` that lie in its folder.
+pub(crate) fn clients_in(ca: &Path) -> Vec<Certificate> {
+    let (Ok(entries), Ok(ca)) = (std::fs::read_dir(ca.with_file_name(".")), Pem::read("CA", ca)) else {
+        return Vec::new();
     };
-    let params = CertificateRevocationListParams {
-        this_update: now,
-        next_update: now + profile::AUTHORITY_LIFE,
-        // The list only grows, so its length numbers it.
-        crl_number: SerialNumber::from(revoked.len() as u64 + 1),
-        issuing_distribution_point: None,
-        revoked_certs: revoked.into_iter().map(entry).collect(),
-        key_identifier_method: KeyIdMethod::Sha256,
-    };
-    params.signed_by(authority).and_then(|list| list.pem()).map_err(failed)
+    let paths = entries
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| path.extension().is_some_and(|end| end == "pem"));
+    let ders = paths
+        .filter_map(|path| Pem::read("certificate", &path).ok()?.certificates().ok()?.into_iter().next());
+    let is_client = |leaf: &Certificate| is_generated(leaf) && leaf.names.is_empty() && !leaf.can_sign;
+    ders.filter_map(|der| Certificate::parse(&der).filter(|leaf| is_client(leaf) && signed_by(&der, &ca)))
+        .collect()
 }
 
 fn signed_by(der: &[u8], ca: &Pem) -> bool {
@@ -311,5 +333,24 @@ mod tests {
         );
         plan_after(245).carry_out().unwrap();
         assert_eq!(plan_after(246).describe(), [""; 0]);
+    }
+
+    #[test]
+    fn what_a_clock_dated_in_the_future_is_made_again_with_the_same_keys_once_it_is_right() {
+        let folder = tempfile::tempdir().unwrap();
+        let [cert, key, ca] = ["server.pem", "server.key", "ca.pem"].map(|name| folder.path().join(name));
+        let (names, now) = (server_names(&[]).unwrap(), OffsetDateTime::now_utc());
+        let plan_at = |time| plan_server((&cert, &key), &names, None, time);
+        let read =
+            |path| Certificate::parse(&Pem::read("", path).unwrap().certificates().unwrap()[0]).unwrap();
+
+        assert_eq!(plan_at(OffsetDateTime::UNIX_EPOCH).err(), Some(wrong_clock()));
+        plan_at(now + Duration::days(30_000)).unwrap().carry_out().unwrap();
+        assert_eq!(plan_at(OffsetDateTime::UNIX_EPOCH).unwrap().describe(), [""; 0]);
+        let wrong = read(&ca);
+        plan_at(now).unwrap().carry_out().unwrap();
+        assert!([&ca, &cert].iter().all(|path| read(path).not_before.0 < now.unix_timestamp()));
+        assert_eq!((read(&ca).subject, read(&ca).public_key), (wrong.subject, wrong.public_key));
+        assert_eq!(plan_at(now).unwrap().describe(), [""; 0]);
     }
 }

@@ -6,22 +6,49 @@ mod translation;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::websocket::{CloseCode, Data, Incoming, WebSocket};
-use crate::protocol::spot::{FromHub, Greeting, MAX_PACKET, ToHub};
+use crate::protocol::spot::{self, FromHub, Greeting, MAX_BODY, MAX_PACKET, ToHub};
 use crate::protocol::{ClientId, KeyId};
 use crate::random::random;
 use translation::{HomeOf, Output, Translator};
 
 pub(crate) const PATH: &str = "/_websocket";
 
+/// A packet is gathered here up to this length. A longer message is passed on as it arrives.
+const LONGEST_GATHERED: usize = 8 << 10;
+
+/// How many longer pings and handshakes all connections together may be gathering or echoing.
+const MOST_LONG_PACKETS: usize = 64;
+
+static LONG_PACKETS: AtomicUsize = AtomicUsize::new(0);
+
+/// One of the places that [`MOST_LONG_PACKETS`] allows.
+struct LongPacket(());
+
+impl LongPacket {
+    fn new() -> Option<Self> {
+        let counted = LONG_PACKETS
+            .fetch_update(Relaxed, Relaxed, |count| (count < MOST_LONG_PACKETS).then_some(count + 1));
+        counted.ok().map(|_| Self(()))
+    }
+}
+
+impl Drop for LongPacket {
+    fn drop(&mut self) {
+        LONG_PACKETS.fetch_sub(1, Relaxed);
+    }
+}
+
 pub(crate) struct Spot<S> {
     pub(crate) socket: WebSocket<S>,
     /// The packet being read.
     packet: Vec<u8>,
+    long_packet: Option<LongPacket>,
     translator: Translator,
     /// A ping's echo is still in the socket's output.
     echoing: bool,
@@ -30,6 +57,10 @@ pub(crate) struct Spot<S> {
 /// What the client has sent.
 enum Heard {
     Packet(ToHub),
+    /// A message whose body goes on.
+    Start(spot::Message),
+    /// More of that body, which has been passed on.
+    Piece,
     SignOfLife,
     Closed,
 }
@@ -50,6 +81,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         let mut spot = Self {
             socket,
             packet: Vec::new(),
+            long_packet: None,
             translator: Translator::new(greeting.clone(), home_of),
             echoing: false,
         };
@@ -76,7 +108,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
                         None => break "the signature is wrong, or the key is not Ed25519 or P-256",
                     }
                 }
-                Heard::Packet(_) => break "the handshake must come before any message",
+                Heard::Packet(_) | Heard::Start(_) | Heard::Piece => {
+                    break "the handshake must come before any message";
+                }
                 Heard::SignOfLife => {}
                 Heard::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
             }
@@ -91,16 +125,41 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
             ready!(self.socket.poll_flush(cx))?;
             self.echoing = false;
         }
+        self.long_packet.take_if(|_| self.packet.is_empty());
         loop {
-            match ready!(self.socket.poll_incoming(cx, usize::MAX))? {
-                Incoming::Piece { kind: Data::Binary, bytes, last } => {
-                    self.packet.extend_from_slice(bytes);
-                    if last {
-                        break;
-                    }
-                }
+            let (bytes, last) = match ready!(self.socket.poll_incoming(cx, LONGEST_GATHERED))? {
+                Incoming::Piece { kind: Data::Binary, bytes, last } => (bytes, last),
                 Incoming::Piece { .. } | Incoming::Pong => return Poll::Ready(Ok(Heard::SignOfLife)),
                 Incoming::Closed => return Poll::Ready(Ok(Heard::Closed)),
+            };
+            self.packet.extend_from_slice(bytes);
+            if let Some(len) = self.translator.partial_len() {
+                if len + self.packet.len() > MAX_BODY {
+                    return Poll::Ready(Err(self
+                        .socket
+                        .fail(CloseCode::Protocol, &spot::Error::BodyTooLong.to_string())));
+                }
+                // Short pieces are joined, so that the heads of their chunks add little to the frame.
+                if last || self.packet.len() >= LONGEST_GATHERED / 8 {
+                    self.translator.continue_post(&std::mem::take(&mut self.packet), last);
+                    return Poll::Ready(Ok(Heard::Piece));
+                }
+                continue;
+            }
+            if last {
+                break;
+            }
+            if self.packet.len() >= LONGEST_GATHERED && self.long_packet.is_none() {
+                if let Ok(ToHub::Message(start)) = ToHub::parse(&self.packet) {
+                    self.packet = Vec::new();
+                    return Poll::Ready(Ok(Heard::Start(start)));
+                }
+                self.long_packet = LongPacket::new();
+                if self.long_packet.is_none() {
+                    return Poll::Ready(Err(self
+                        .socket
+                        .fail(CloseCode::Size, "the hub has no room for so long a ping")));
+                }
             }
         }
         let packet = std::mem::take(&mut self.packet);
@@ -125,6 +184,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Spot<S> {
                 Heard::Packet(_) => {
                     return Poll::Ready(Err(this.socket.fail(CloseCode::Protocol, "the handshake is over")));
                 }
+                Heard::Start(message) => this.translator.start_post(message),
+                Heard::Piece => {}
                 Heard::SignOfLife => this.translator.show_life(),
                 Heard::Closed => break,
             }
@@ -176,6 +237,7 @@ mod tests {
         let mut spot = Spot {
             socket: WebSocket::new(stream, Role::Server, Vec::new(), 4096),
             packet: Vec::new(),
+            long_packet: None,
             translator: Translator::new(Greeting::default(), Box::new(|_| None)),
             echoing: false,
         };

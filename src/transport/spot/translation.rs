@@ -5,6 +5,7 @@ use std::io;
 
 use tokio::io::ReadBuf;
 
+use crate::cbor::Major;
 use crate::protocol::message::ErrorResponse;
 use crate::protocol::payload::Bytes;
 use crate::protocol::post::{Arrival, Flags, Post, SendResponse};
@@ -37,6 +38,9 @@ pub(super) struct Translator {
     /// The messages whose receipts are still to come, by request, without their bodies.
     unreceipted: HashMap<u32, Message>,
     last_request: u32,
+    /// While a message is passed on in pieces: how much of its body has been, and the frames that
+    /// must wait for its end.
+    partial: Option<(usize, Vec<u8>)>,
 }
 
 impl Translator {
@@ -51,13 +55,14 @@ impl Translator {
             framer,
             unreceipted: HashMap::new(),
             last_request: 0,
+            partial: None,
         }
     }
 
     pub(super) fn introduce(&mut self, key: KeyId, groups: Vec<String>) {
         self.address = key.to_string();
         self.greeting.groups = groups.iter().map(|group| group.clone().into_bytes()).collect();
-        self.send(|out| Encoding::Cbor.write(0, &HelloRequest { window: None }, out));
+        self.send(|out| Encoding::Cbor.write(0, &HelloRequest::default(), out));
         groups
             .into_iter()
             .for_each(|group| self.send(|out| Encoding::Cbor.write(0, &JoinRequest { group }, out)));
@@ -65,7 +70,9 @@ impl Translator {
 
     /// Also has it count towards the client's rate.
     pub(super) fn show_life(&mut self) {
-        self.send(|out| Encoding::Cbor.write(0, &Acknowledgement { weight: 0 }, out));
+        if self.partial.is_none() {
+            self.send(|out| Encoding::Cbor.write(0, &Acknowledgement::default(), out));
+        }
     }
 
     pub(super) fn post(&mut self, message: Message) {
@@ -85,7 +92,42 @@ impl Translator {
         self.unreceipted.insert(id, Message { body: Vec::new(), ..message });
     }
 
+    /// Starts a message whose body goes on in [`Self::continue_post`]. The hub then holds it as it
+    /// does any other unfinished frame, within its bound for those.
+    pub(super) fn start_post(&mut self, mut message: Message) {
+        let body = std::mem::take(&mut message.body);
+        self.post(message);
+        // The empty byte string that ends the frame becomes one of indefinite length.
+        self.to_hub.pop_back();
+        self.to_hub.push_back(0x5f);
+        self.partial = Some((0, Vec::new()));
+        self.continue_post(&body, false);
+    }
+
+    /// How long the body is so far, if a message has been started and not ended.
+    pub(super) fn partial_len(&self) -> Option<usize> {
+        self.partial.as_ref().map(|(len, _)| *len)
+    }
+
+    pub(super) fn continue_post(&mut self, piece: &[u8], last: bool) {
+        let Some((len, held)) = self.partial.take() else { return };
+        self.send(|out| {
+            if !piece.is_empty() {
+                Major::Bytes.write(piece.len() as u64, out);
+                out.extend_from_slice(piece);
+            }
+            if last {
+                out.push(0xff);
+                out.extend_from_slice(&held);
+            }
+        });
+        self.partial = (!last).then_some((len + piece.len(), held));
+    }
+
     fn send(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        if let Some((_, held)) = &mut self.partial {
+            return write(held);
+        }
         let mut frames = Vec::from(std::mem::take(&mut self.to_hub));
         write(&mut frames);
         self.to_hub = frames.into();

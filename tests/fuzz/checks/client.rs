@@ -63,5 +63,6 @@ fn hello() -> HelloResponse {
         largest_payload: 1 << 20,
         silence: 20_000,
         commands: Vec::new(),
+        separate: true,
     }
 }

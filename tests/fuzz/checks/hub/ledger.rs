@@ -11,8 +11,10 @@ use crate::protocol::{ClientId, Encoding, Envelope, Fault, Status};
 pub(crate) struct Ledger {
     /// By request, from 1.
     sent: Vec<Sent>,
-    /// The last request to arrive, by sender, recipient and whether it was a response.
-    latest: HashMap<(ClientId, ClientId, bool), u32>,
+    /// The last request to arrive, by sender, recipient and queue. Responses have no endpoint's.
+    latest: HashMap<(ClientId, ClientId, Option<String>), u32>,
+    /// Clients that have asked for a queue for each endpoint.
+    separate: HashSet<ClientId>,
     /// Clients whose connections did not end in good order.
     cut: HashSet<ClientId>,
     /// Clients that have sent bytes of any kind, which may pass for messages.
@@ -40,6 +42,14 @@ impl Ledger {
 
     pub(super) fn cut(&mut self, client: ClientId) {
         self.cut.insert(client);
+    }
+
+    pub(super) fn set_separate(&mut self, client: ClientId, separate: bool) {
+        self.separate.extend(separate.then_some(client));
+    }
+
+    pub(super) fn trusts_all(&self) -> bool {
+        self.distrusted.is_empty() && !self.suspended
     }
 
     pub(super) fn distrust(&mut self, client: ClientId) {
@@ -82,7 +92,13 @@ impl Ledger {
             let sent = &mut self.sent[id as usize - 1];
             sent.arrived += 1;
             assert_eq!(sent.from, arrival.from, "message {id} has the wrong source");
-            let before = self.latest.insert((arrival.from, to, arrival.flags.has(Flags::RESPONSE)), id);
+            let endpoint = if self.separate.contains(&to) || self.distrusted.contains(&to) {
+                arrival.endpoint
+            } else {
+                ""
+            };
+            let queue = (!arrival.flags.has(Flags::RESPONSE)).then(|| endpoint.to_owned());
+            let before = self.latest.insert((arrival.from, to, queue), id);
             assert!(before < Some(id), "message {id} came after {before:?}");
         }
     }

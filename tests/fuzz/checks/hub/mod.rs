@@ -1,7 +1,8 @@
 //! One hub, or two that are linked, under any commands, stalls, cuts and changes of rules.
 //!
 //! Every send gets one receipt. A message comes from the client that sent it, once and in order, and
-//! to as many as its receipt says. When all have left, the hubs hold nothing.
+//! to as many as its receipt says. Every account of memory is within its bound after each step, and
+//! the hubs drain once their clients read. When all have left, the hubs hold nothing.
 
 mod ledger;
 mod seat;
@@ -20,6 +21,7 @@ use seat::Seat;
 pub(super) use step::{Few, Step};
 
 const MOST_STEPS: usize = 100;
+const MOST_EXTRAS: usize = 48;
 
 pub fn check(input: &[u8]) {
     let Some((&linked, input)) = input.split_first() else { return };
@@ -28,7 +30,9 @@ pub fn check(input: &[u8]) {
         let link = (linked & 1 == 1).then(|| world.link());
         for step in steps(input) {
             world.take(step).await;
+            world.check_bounds();
         }
+        world.drain().await;
         world.wind_down().await.balance();
         link.iter().for_each(JoinHandle::abort);
         world.end().await;
@@ -43,7 +47,10 @@ pub(super) fn steps<'a, T: arbitrary::Arbitrary<'a>>(input: &'a [u8]) -> impl It
 /// Four seats for clients, dealt out among the hubs.
 pub(super) struct World {
     hubs: Vec<Hub>,
-    seats: [Seat; 4],
+    /// The four that steps name, and then those of crowds and idlers.
+    seats: Vec<Seat>,
+    /// The largest that each account's bound has been.
+    bounds: Vec<usize>,
     ledger: Ledger,
 }
 
@@ -53,8 +60,9 @@ impl World {
             Hub::numbered(&format!("h{number}"), Some(number), step::limits(0), Access::default())
         }));
         hubs.iter().for_each(|hub| hub.set_contact(Contact::Settled));
-        let seats = std::array::from_fn(|seat| Seat::new(&hubs[seat % hubs.len()], None, false));
-        Self { hubs, seats, ledger: Ledger::default() }
+        let seats = Vec::from_iter((0..4).map(|seat| Seat::new(&hubs[seat % hubs.len()], None, false)));
+        let bounds = hubs[0].memory().map(|memory| memory.bound).into();
+        Self { hubs, seats, bounds, ledger: Ledger::default() }
     }
 
     /// Frames need then only be whole.
@@ -98,8 +106,20 @@ impl World {
                 self.ledger.cut(left.id);
             }
             Step::Say(seat, command) => {
-                let ids = self.seats.each_ref().map(|seat| seat.id);
+                let ids = self.ids();
                 self.seats[seat.of(4)].say(&command, &ids, &mut self.ledger);
+            }
+            Step::Crowd { to, senders, size } => {
+                let (to, size) = (seat::address(to, &self.ids()), size.among(&[9000, 30_000]));
+                for seat in self.add_seats(senders.among(&[3, 24])) {
+                    self.seats[seat].send_and_wait(&to, size, &mut self.ledger);
+                }
+                self.run().await;
+            }
+            Step::Idlers { group, members } => {
+                self.add_seats(members.among(&[1, 12]))
+                    .for_each(|seat| self.seats[seat].idle_in(group.group()));
+                self.run().await;
             }
             Step::Stall(seat, stalled) => self.seats[seat.of(4)].stalled = stalled,
             Step::Leave(seat) => self.seats[seat.of(4)].leaving = true,
@@ -114,9 +134,57 @@ impl World {
         }
     }
 
+    fn ids(&self) -> [ClientId; 4] {
+        std::array::from_fn(|seat| self.seats[seat].id)
+    }
+
+    fn add_seats(&mut self, count: usize) -> std::ops::Range<usize> {
+        let added = self.seats.len()..MOST_EXTRAS.min(self.seats.len() + count);
+        self.seats
+            .extend(added.clone().map(|seat| Seat::new(&self.hubs[seat % self.hubs.len()], None, false)));
+        added
+    }
+
+    fn check_bounds(&mut self) {
+        for hub in &self.hubs {
+            let connections = hub.stats().clients + self.seats.len() * (self.hubs.len() - 1);
+            for (memory, bound) in hub.memory().into_iter().zip(&mut self.bounds) {
+                // What was taken under earlier limits is kept.
+                *bound = memory.bound.max(*bound);
+                let most = *bound + connections * memory.allowance;
+                assert!(memory.used <= most, "{} holds {} bytes of {most}", memory.account, memory.used);
+            }
+        }
+    }
+
+    /// Exchanges until no byte moves.
+    async fn run(&mut self) {
+        while self.exchange().await {
+            self.check_bounds();
+        }
+    }
+
+    /// Everyone reads and gives credit, and soon nothing is queued or waits.
+    async fn drain(&mut self) {
+        // Stray bytes may have left a client's acknowledgements inside another frame.
+        if self.ledger.trusts_all() {
+            self.seats.iter_mut().for_each(Seat::resume);
+            for tenths in 0.. {
+                self.run().await;
+                let held: usize = self.hubs.iter().map(|hub| hub.stats().queued_bytes).sum();
+                if held == 0 {
+                    break;
+                }
+                // Sooner than silent clients are given up, which would empty the hub too.
+                assert!(tenths < 55, "{held} bytes are still held");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+
     /// Has every seat write and read what it can, and says whether any byte moved.
     pub(super) async fn exchange(&mut self) -> bool {
-        let moved = self.seats.each_mut().map(|seat| seat.exchange(&mut self.ledger));
+        let moved = Vec::from_iter(self.seats.iter_mut().map(|seat| seat.exchange(&mut self.ledger)));
         settle().await;
         moved.contains(&true)
     }

@@ -10,12 +10,20 @@ use super::ledger::Ledger;
 use super::step::{Command, Few, Recipient};
 use crate::hub::{CloseReason, Hub, Peer};
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{CardRequest, Flags, Post, card_id};
+use crate::protocol::post::{CardRequest, Flags, LONGEST_WAIT, Post, card_id};
 use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest, UnwatchRequest, WatchRequest};
 use crate::protocol::session::{Acknowledgement, HelloRequest, OpenRequest, PublishRequest, ShutRequest};
 use crate::protocol::{ClientId, Encoding, Framer, borrowed, frame_bounds};
 
 const CARD: &[u8] = b"card";
+
+pub(super) fn address(to: Recipient, seats: &[ClientId; 4]) -> String {
+    match to {
+        Recipient::Seat(seat) => seat.among(seats).to_string(),
+        Recipient::Key(key) => key.key().to_string(),
+        Recipient::Group(group) => format!("g.{}", group.group()),
+    }
+}
 
 pub(super) struct Seat {
     pub(super) id: ClientId,
@@ -53,8 +61,9 @@ impl Seat {
         }
         let (encoding, out) = (self.encoding, &mut self.output);
         match *command {
-            Command::Hello { window } => {
-                encoding.write(0, &HelloRequest { window: window.map(u64::from) }, out)
+            Command::Hello { window, separate } => {
+                ledger.set_separate(self.id, separate);
+                encoding.write(0, &HelloRequest { window: window.map(u64::from), separate }, out)
             }
             Command::Relay { seats: named, size, times } => {
                 let to = Vec::from_iter((0..4).filter(|seat| named >> seat & 1 == 1).map(|seat| seats[seat]));
@@ -64,16 +73,13 @@ impl Seat {
                 }
             }
             Command::Post { ref to, endpoint, id, flags, wait, ttl, size, times } => {
-                let to = match *to {
-                    Recipient::Seat(seat) => seat.among(seats).to_string(),
-                    Recipient::Key(key) => key.key().to_string(),
-                    Recipient::Group(group) => format!("g.{}", group.group()),
-                };
+                let to = address(*to, seats);
                 let post = Post {
                     to: &format!("{to}/{}", endpoint.endpoint()),
                     flags: Flags(flags & Flags::ALL.0),
                     card: (flags > Flags::ALL.0).then(|| card_id(CARD)),
                     wait: wait.among(&[0, 1500]),
+                    skips_stalled: wait.of(4) == 3,
                     ttl: ttl.among(&[0, 1500]),
                     ..Post::default()
                 };
@@ -86,7 +92,7 @@ impl Seat {
                 }
             }
             Command::Open(at, serving) => {
-                encoding.write(0, &OpenRequest { endpoint: at.endpoint(), serving }, out)
+                encoding.write(0, &OpenRequest { endpoint: at.endpoint(), serving, window: None }, out)
             }
             Command::Shut(at) => encoding.write(0, &ShutRequest { endpoint: at.endpoint() }, out),
             Command::Join(group) => encoding.write(0, &JoinRequest { group: group.group() }, out),
@@ -104,13 +110,41 @@ impl Seat {
             Command::Card(key) => {
                 encoding.write(0, &CardRequest { to: key.key().to_string(), serving: false }, out)
             }
-            Command::Acknowledge(weight) => {
-                encoding.write(0, &Acknowledgement { weight: weight.into() }, out)
-            }
+            Command::Acknowledge(weight, at) => encoding.write(
+                0,
+                &Acknowledgement { weight: weight.into(), endpoint: at.map(Few::endpoint) },
+                out,
+            ),
             Command::Bytes(bytes) => {
                 ledger.distrust(self.id);
                 out.extend_from_slice(bytes);
             }
+        }
+    }
+
+    /// Says hello, and sends one message that may wait for longer than any check lasts.
+    pub(super) fn send_and_wait(&mut self, to: &str, size: usize, ledger: &mut Ledger) {
+        self.encoding.write(0, &HelloRequest::default(), &mut self.output);
+        let (request, payload) = ledger.send(self.id, 0, size);
+        let post =
+            Post { to, flags: Flags::CLEAR, wait: LONGEST_WAIT, payload: Bytes(&payload), ..Post::default() };
+        borrowed::write_post(self.encoding, request, &post, &mut self.output);
+    }
+
+    /// Says hello with no credit, opens the default endpoint, and joins a group.
+    pub(super) fn idle_in(&mut self, group: String) {
+        let (encoding, out) = (self.encoding, &mut self.output);
+        encoding.write(0, &HelloRequest { window: Some(0), separate: false }, out);
+        encoding.write(0, &OpenRequest { endpoint: String::new(), serving: false, window: None }, out);
+        encoding.write(0, &JoinRequest { group }, out);
+    }
+
+    /// Reads from now on, and gives all the credit that any queue could need.
+    pub(super) fn resume(&mut self) {
+        self.stalled = false;
+        for endpoint in [None, Some(""), Some("e")].into_iter().filter(|_| !self.leaving) {
+            let credit = Acknowledgement { weight: 1 << 40, endpoint: endpoint.map(str::to_owned) };
+            self.encoding.write(0, &credit, &mut self.output);
         }
     }
 

@@ -16,6 +16,17 @@ pub(crate) enum Step<'a> {
         json: bool,
     },
     Say(Few, Command<'a>),
+    /// More clients, outside the seats, that each send one large message which may wait.
+    Crowd {
+        to: Recipient,
+        senders: Few,
+        size: Few,
+    },
+    /// More members of a group, which give no credit.
+    Idlers {
+        group: Few,
+        members: Few,
+    },
     Stall(Few, bool),
     Leave(Few),
     Kick(Few),
@@ -26,7 +37,7 @@ pub(crate) enum Step<'a> {
 
 #[derive(Arbitrary, Debug)]
 pub(crate) enum Command<'a> {
-    Hello { window: Option<u16> },
+    Hello { window: Option<u16>, separate: bool },
     Relay { seats: u8, size: Few, times: Few },
     Post { to: Recipient, endpoint: Few, id: Few, flags: u8, wait: Few, ttl: Few, size: Few, times: Few },
     Open(Few, bool),
@@ -38,11 +49,11 @@ pub(crate) enum Command<'a> {
     Members(Option<Few>),
     Publish,
     Card(Few),
-    Acknowledge(u16),
+    Acknowledge(u16, Option<Few>),
     Bytes(&'a [u8]),
 }
 
-#[derive(Arbitrary, Debug)]
+#[derive(Arbitrary, Clone, Copy, Debug)]
 pub(crate) enum Recipient {
     Seat(Few),
     Key(Few),
