@@ -46,7 +46,6 @@ pub mod daemon;
 mod descriptors;
 mod field_names;
 #[cfg(all(any(test, fuzzing), feature = "cli", feature = "daemon"))]
-#[path = "../tests/fuzz/checks/mod.rs"]
 pub mod fuzz;
 #[cfg(feature = "hub")]
 #[cfg_attr(

@@ -6,6 +6,7 @@ mod nuisances;
 mod operator;
 mod scene;
 #[path = "../../tests/support/mod.rs"]
+#[allow(dead_code, unused_imports, reason = "the soak uses a part of it")]
 mod support;
 mod talkers;
 mod usage;

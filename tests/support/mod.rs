@@ -1,7 +1,5 @@
 //! What the integration tests share: real daemons, throwaway certificates and raw connections.
 
-#![allow(dead_code, unused_imports, reason = "each test file uses a part")]
-
 mod daemon;
 mod fleet;
 mod pki;

@@ -1,4 +1,4 @@
-//! The cargo-fuzz target for `checks/address.rs`.
+//! The cargo-fuzz target for `src/fuzz/address.rs`.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| bhub::fuzz::address::check(input));

@@ -1,4 +1,4 @@
-//! The cargo-fuzz target for `checks/json.rs`.
+//! The cargo-fuzz target for `src/fuzz/json.rs`.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| bhub::fuzz::json::check(input));

@@ -1,4 +1,4 @@
-//! The cargo-fuzz target for `checks/notation.rs`.
+//! The cargo-fuzz target for `src/fuzz/notation.rs`.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| bhub::fuzz::notation::check(input));

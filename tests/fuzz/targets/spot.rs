@@ -1,4 +1,4 @@
-//! The cargo-fuzz target for `checks/spot.rs`.
+//! The cargo-fuzz target for `src/fuzz/spot.rs`.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| bhub::fuzz::spot::check(input));

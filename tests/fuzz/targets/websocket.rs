@@ -1,4 +1,4 @@
-//! The cargo-fuzz target for `checks/websocket.rs`.
+//! The cargo-fuzz target for `src/fuzz/websocket.rs`.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| bhub::fuzz::websocket::check(input));

@@ -1,0 +1,34 @@
+//! The integration tests, in one program so that `support` is compiled and linked once.
+//! Each module tests one capability.
+
+mod behaviour;
+mod bhclient;
+mod cbor;
+mod certificates;
+mod client;
+mod cluster;
+mod commands;
+mod compatibility;
+mod config;
+mod connections;
+mod delivery;
+mod fairness;
+mod groups;
+mod identity;
+mod layout;
+mod limits;
+mod mistakes;
+mod observing;
+mod reconnecting;
+mod reload;
+mod requests;
+mod revocation;
+mod sealing;
+mod secrets;
+mod service;
+mod spot;
+#[path = "../support/mod.rs"]
+mod support;
+mod turns;
+mod websocket;
+mod wire;
