@@ -15,7 +15,7 @@ use super::{Error, ErrorKind};
 use crate::cbor::{self, Item};
 use crate::identity::seal::{Label, ReplyKey};
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{Flags, MessageId, Post};
+use crate::protocol::send::{Flags, MessageId, SendRequestRef};
 use crate::protocol::{Address, ClientId, Contact, KeyId, Status, borrowed};
 
 /// The pause between tries of a reply that finds no room doubles up to this.
@@ -180,14 +180,14 @@ impl Asked {
         } else {
             format!("{}/{}", self.asker, self.return_to)
         };
-        let post = Post {
+        let post = SendRequestRef {
             to: &to,
             id,
             flags,
             payload: Bytes(sealed.as_deref().unwrap_or(payload)),
-            ..Post::default()
+            ..SendRequestRef::default()
         };
-        borrowed::write_post(frame.encoding, frame.id, &post, frame.out);
+        borrowed::write_send(frame.encoding, frame.id, &post, frame.out);
         Ok(())
     }
 

@@ -16,7 +16,7 @@ use super::{Error, ErrorKind};
 use crate::identity::card::Card;
 use crate::identity::seal::{Label, ReplyKey, Sealer};
 use crate::printable::Printable;
-use crate::protocol::post::{CardId, CardRequest, Flags, MessageId};
+use crate::protocol::send::{CardId, CardRequest, Flags, MessageId};
 use crate::protocol::{Address, KeyId};
 
 /// After a pause this long the card is asked for again, since the recipient may have restarted.
@@ -99,7 +99,7 @@ impl Route {
         }
         let asked = shared.ask_beyond_core(&request).await.map_err(|error| error.in_doubt(false));
         let Answer::Card(card) = asked? else { return Err(Answer::mismatch()) };
-        let id = crate::protocol::post::card_id(&card);
+        let id = crate::protocol::send::card_id(&card);
         let mut state = self.state.lock();
         if state.sealer.as_ref().is_none_or(|sealer| sealer.card != id || sealer.is_worn_out()) {
             let card = Card::verify(&card, key)

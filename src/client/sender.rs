@@ -7,7 +7,7 @@ use super::shared::core_only;
 use super::{Client, Error, PendingReceipt, Receipt};
 use crate::identity::seal::Label;
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{Flags, LONGEST_WAIT, Post};
+use crate::protocol::send::{Flags, LONGEST_WAIT, SendRequestRef};
 use crate::protocol::{Address, Status, borrowed};
 
 /// Sends to one address. Get one from [`Client::to`], and use it any number of times.
@@ -130,13 +130,13 @@ impl Sender {
             self.wait + if awaits_reply { Duration::from_millis(ttl.into()) } else { shared.calls.timeout };
         let waiting = (!self.wait.is_zero()).then(|| Waiting::new(&self.to, payload.len(), largest_payload));
         let terms = Terms { expected: Expected::Sent, patience, waiting, awaits_reply };
-        let post = Post {
+        let post = SendRequestRef {
             to: self.to.as_str(),
             flags,
             wait: self.wait.as_millis() as u32,
             skips_stalled: self.skips_stalled,
             ttl,
-            ..Post::default()
+            ..SendRequestRef::default()
         };
         let started = shared.calls.start(terms, |frame| {
             if route.is_some() {
@@ -148,10 +148,10 @@ impl Sender {
             let sealed = route.as_ref().map(|route| route.seal(label, payload)).transpose()?;
             let (payload, card) =
                 sealed.as_ref().map_or((payload, None), |(payload, card, _)| (payload, Some(*card)));
-            borrowed::write_post(
+            borrowed::write_send(
                 frame.encoding,
                 frame.id,
-                &Post { id, card, payload: Bytes(payload), ..post },
+                &SendRequestRef { id, card, payload: Bytes(payload), ..post },
                 frame.out,
             );
             frame.sealed = sealed.map(|(.., sealed)| Box::new(sealed));

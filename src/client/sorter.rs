@@ -17,11 +17,11 @@ use crate::protocol::message::{
     ErrorResponse, Failures, IdentifyResponse, ListResponse, RelayIndication, RelayResponse,
 };
 
-use crate::protocol::post::{
-    Arrival, CardResponse, FailureIndication, Flags, LARGEST_CARD, LONGEST_WAIT, MessageIndication,
+use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
+use crate::protocol::send::{
+    CardResponse, FailureIndication, Flags, LARGEST_CARD, LONGEST_WAIT, MessageIndication, MessageRef,
     SendResponse, weight,
 };
-use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
 use crate::protocol::session::{Acknowledgement, Done, PingIndication, PublishRequest};
 use crate::protocol::{
     Contact, Envelope, Fault, FaultKind, Framer, KeyId, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status,
@@ -111,8 +111,8 @@ impl Sorter {
     #[inline]
     fn borrowed(&mut self, input: &mut &[u8]) -> bool {
         if let Some((from, payload)) = borrowed::read_indication(input) {
-            self.arrival(&Arrival::relayed(from, payload));
-        } else if let Some(arrival) = borrowed::read_arrival(input) {
+            self.arrival(&MessageRef::relayed(from, payload));
+        } else if let Some(arrival) = borrowed::read_message(input) {
             self.arrival(&arrival);
         } else if let Some(id) = borrowed::read_success(input) {
             self.outcomes.push((id, Ok(Answer::Relayed(Failures::new()))));
@@ -128,7 +128,7 @@ impl Sorter {
     fn decoded(&mut self, envelope: &Envelope<'_>) -> Result<(), Error> {
         if let Some(RelayIndication { from, payload }) = envelope.command()? {
             check_length("relay", payload.len(), MAX_RELAY_BYTES)?;
-            self.arrival(&Arrival::relayed(from, &payload));
+            self.arrival(&MessageRef::relayed(from, &payload));
         }
         if let Some(message) = envelope.command::<MessageIndication>()? {
             let arrival = message.borrow();
@@ -156,7 +156,7 @@ impl Sorter {
     }
 
     #[inline]
-    fn arrival(&mut self, arrival: &Arrival<'_>) {
+    fn arrival(&mut self, arrival: &MessageRef<'_>) {
         if arrival.flags.has(Flags::RESPONSE) {
             self.shared.calls.answer(&mut self.outcomes);
             return self.shared.calls.reply(arrival.id, Ok((arrival.flags, arrival.payload.0)));
@@ -194,7 +194,7 @@ impl Sorter {
 
     /// The message, and the sequence in which its seal puts it.
     #[inline]
-    fn open(&mut self, arrival: &Arrival<'_>) -> Result<(Message, Option<u64>), String> {
+    fn open(&mut self, arrival: &MessageRef<'_>) -> Result<(Message, Option<u64>), String> {
         if differ(&self.last_key.0, arrival.key) {
             self.last_key = (arrival.key.to_owned(), arrival.key.parse().ok());
         }
@@ -227,7 +227,7 @@ impl Sorter {
         Ok((Message { sender, group, payload, sealed_by: None, is_proved: false, asked }, None))
     }
 
-    fn unseal(&self, arrival: &Arrival<'_>) -> Result<Opened, OpenError> {
+    fn unseal(&self, arrival: &MessageRef<'_>) -> Result<Opened, OpenError> {
         let mut opener = self.shared.opener.as_ref().ok_or(OpenError::NotOurs)?.lock();
         let before = opener.card().id;
         let opened = opener.open(
@@ -243,7 +243,7 @@ impl Sorter {
     }
 
     #[inline]
-    fn asked(&self, arrival: &Arrival<'_>, ttl: u32, replies: Option<ReplyKey>) -> Option<Box<Asked>> {
+    fn asked(&self, arrival: &MessageRef<'_>, ttl: u32, replies: Option<ReplyKey>) -> Option<Box<Asked>> {
         (ttl > 0).then(|| {
             let until = Instant::now() + Duration::from_millis(ttl.min(LONGEST_WAIT).into());
             let confirmation = arrival.flags.has(Flags::CONFIRM);

@@ -12,13 +12,14 @@ pub(crate) const VERSION: u8 = 1;
 /// A CBOR map. Later releases may add fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Announcement {
-    /// Every version that it speaks.
+    /// Every version of the link protocol that the hub speaks.
     versions: Vec<u8>,
     pub(crate) number: u16,
     pub(crate) name: String,
-    /// Differs at each start.
+    /// A random number, chosen each time that the hub starts.
     pub(crate) instance: u64,
-    /// When it joined, in milliseconds since 1970. `None` while it listens for objections.
+    /// When the hub joined, in milliseconds since 1970. `None` while it still listens for a hub with the
+    /// same number or name.
     pub(crate) joined: Option<u64>,
     pub(crate) leaving: bool,
 }
@@ -51,8 +52,8 @@ impl Announcement {
             .filter(|hub: &Self| is_hub_name(&hub.name) && (1..=LAST_HUB_NUMBER).contains(&hub.number))
     }
 
-    /// If the other has this one's number or name and was there first, why this one must stop.
-    pub(crate) fn must_yield_to(&self, other: &Self) -> Option<String> {
+    /// Why this hub must stop, if the other has its number or name and joined first.
+    pub(crate) fn conflict_with(&self, other: &Self) -> Option<String> {
         let seniority = |hub: &Self| (hub.joined.unwrap_or(u64::MAX), hub.instance);
         match () {
             () if other.leaving || seniority(self) < seniority(other) => None,

@@ -18,18 +18,18 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
-use crate::hub::{Contact, Hub};
+use crate::hub::{Connectivity, RemoteHubs};
 use announcement::Announcement;
 
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
 
-/// How long a newcomer listens for a hub that has its number or name.
-const PROBE: Duration = Duration::from_millis(400);
+/// How long a starting hub listens for another that has its number or name.
+const PROBE_TIME: Duration = Duration::from_millis(400);
 
 /// How long a start waits for NATS before the hub serves alone.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How long a start waits to be told of the other hubs' clients.
+/// How long a start waits for the other hubs' client lists.
 const LONGEST_START: Duration = Duration::from_secs(20);
 
 pub(crate) struct Options {
@@ -43,45 +43,46 @@ pub(crate) struct Options {
 
 /// What the tasks of the cluster share.
 #[derive(Clone)]
-struct Bus {
-    hub: Hub,
+struct Cluster {
+    hubs: Arc<RemoteHubs>,
     nats: Client,
     prefix: Arc<str>,
     number: u16,
 }
 
-impl Bus {
+impl Cluster {
     fn is_connected(&self) -> bool {
         self.nats.connection_state() == async_nats::connection::State::Connected
     }
 
-    /// What cannot go now is not kept for later: whatever matters is sent again.
+    /// Publishes if NATS is connected, and otherwise drops the payload. Announcements and link packets are
+    /// both repeated.
     async fn publish(&self, subject: &async_nats::Subject, payload: bytes::Bytes) {
         if self.is_connected() {
-            let _see_above =
+            let _dropped_on_failure =
                 tokio::time::timeout(Duration::from_millis(100), self.nats.publish(subject.clone(), payload))
                     .await;
         }
     }
 }
 
-/// Keeps the hub in the cluster until `leave` rings. An error means that it must not go on.
-/// `settled` is told when the hub has joined, or has waited long enough for NATS.
+/// Keeps the hub in the cluster until `leave` is notified. An error means that the hub must stop. `ready`
+/// is sent when the hub has joined, or has waited long enough for NATS.
 pub(crate) async fn run(
-    hub: Hub,
+    hubs: Arc<RemoteHubs>,
     options: Options,
-    settled: oneshot::Sender<()>,
+    ready: oneshot::Sender<()>,
     leave: Arc<Notify>,
 ) -> Result<(), String> {
     let Options { servers, prefix, number, name, nats } = options;
     let changed = Arc::new(Notify::new());
     let nats = connect(nats, servers, format!("bhub {name}"), changed.clone()).await?;
     let subject = async_nats::Subject::from(format!("{prefix}.hubs"));
-    let bus = Bus { hub, nats, prefix: prefix.into(), number };
+    let cluster = Cluster { hubs, nats, prefix: prefix.into(), number };
     let mut announcements =
-        bus.nats.subscribe(subject.clone()).await.map_err(|error| format!("cannot use NATS: {error}"))?;
+        cluster.nats.subscribe(subject.clone()).await.map_err(|error| format!("cannot use NATS: {error}"))?;
 
-    let (mut own, mut settled, started) = (Announcement::new(number, name), Some(settled), Instant::now());
+    let (mut own, mut ready, started) = (Announcement::new(number, name), Some(ready), Instant::now());
     let (mut tasks, mut peers) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
     let (mut ticks, mut next_announcement, mut connected_since) =
         (tokio::time::interval(Duration::from_millis(100)), started, None);
@@ -94,17 +95,17 @@ pub(crate) async fn run(
             () = leave.notified() => break,
         };
         while tasks.try_join_next().is_some() {}
-        let (now, connected) = (Instant::now(), bus.is_connected());
+        let (now, connected) = (Instant::now(), cluster.is_connected());
         connected_since = connected_since.or(Some(now)).filter(|_| connected);
         // Time to probe, and as long again for the others to answer.
-        bus.hub.set_contact(match connected_since {
-            Some(since) if now >= since + 2 * PROBE => Contact::Settled,
-            Some(_) => Contact::New,
-            None => Contact::Lost,
+        cluster.hubs.set_connectivity(match connected_since {
+            Some(since) if now >= since + 2 * PROBE_TIME => Connectivity::Connected,
+            Some(_) => Connectivity::Discovering,
+            None => Connectivity::Disconnected,
         });
 
         if let Some(other) = heard.filter(|other| other.instance != own.instance) {
-            own.must_yield_to(&other).map_or(Ok(()), Err)?;
+            own.conflict_with(&other).map_or(Ok(()), Err)?;
             let running = peers
                 .get(&other.number)
                 .filter(|(_, task)| !task.is_finished())
@@ -120,33 +121,36 @@ pub(crate) async fn run(
             } else if !other.leaving && running != Some(other.instance) && own.joined.is_some() {
                 next_announcement = next_announcement.min(now + Duration::from_millis(50));
                 if other.is_a_peer_of(&own) {
-                    // Of two with one number the later soon stops, and this then swings back.
+                    // If two hubs have this number, the newer soon stops, and the older's next
+                    // announcement restores its link.
                     peers.remove(&other.number).iter().for_each(|(_, task)| task.abort());
                     peers.insert(
                         other.number,
-                        (other.instance, tasks.spawn(peer::run(bus.clone(), other.number, other.name))),
+                        (other.instance, tasks.spawn(peer::run(cluster.clone(), other.number, other.name))),
                     );
                 }
             }
         }
 
-        if own.joined.is_none() && connected_since.is_some_and(|since| now >= since + PROBE) {
+        if own.joined.is_none() && connected_since.is_some_and(|since| now >= since + PROBE_TIME) {
             own.join();
             next_announcement = now;
         }
         if connected && now >= next_announcement {
-            bus.publish(&subject, own.encode()).await;
-            next_announcement = now + if own.joined.is_some() { ANNOUNCE_EVERY } else { PROBE / 4 };
+            cluster.publish(&subject, own.encode()).await;
+            next_announcement = now + if own.joined.is_some() { ANNOUNCE_EVERY } else { PROBE_TIME / 4 };
         }
-        if bus.hub.is_informed() || now >= started + if connected { LONGEST_START } else { PATIENCE } {
-            settled.take().map(|settled| settled.send(()));
+        if cluster.hubs.knows_all_clients()
+            || now >= started + if connected { LONGEST_START } else { CONNECT_TIMEOUT }
+        {
+            ready.take().map(|ready| ready.send(()));
         }
     }
 
     own.leaving = true;
-    bus.publish(&subject, own.encode()).await;
+    cluster.publish(&subject, own.encode()).await;
     let _the_others_will_notice_anyway =
-        tokio::time::timeout(Duration::from_millis(500), bus.nats.flush()).await;
+        tokio::time::timeout(Duration::from_millis(500), cluster.nats.flush()).await;
     Ok(())
 }
 
@@ -156,8 +160,8 @@ async fn connect(
     name: String,
     changed: Arc<Notify>,
 ) -> Result<Client, String> {
-    let last_trouble = Arc::new(Mutex::new(String::new()));
-    let options = options.name(name).no_echo().connection_timeout(PATIENCE);
+    let last_event = Arc::new(Mutex::new(String::new()));
+    let options = options.name(name).no_echo().connection_timeout(CONNECT_TIMEOUT);
     let once = Arc::new((options.clone(), servers.clone()));
     let options = options
         .retry_on_initial_connect()
@@ -168,24 +172,27 @@ async fn connect(
         .subscription_capacity(4096)
         .event_callback(move |event| {
             changed.notify_one();
-            let trouble = event.to_string();
+            let text = event.to_string();
             match event {
-                _ if std::mem::replace(&mut *last_trouble.lock(), trouble.clone()) == trouble => {}
+                _ if std::mem::replace(&mut *last_event.lock(), text.clone()) == text => {}
                 Event::Connected => tracing::info!("connected to NATS"),
                 Event::Disconnected => tracing::warn!(
                     "the connection to NATS is lost; this hub serves its own clients until it is back"
                 ),
                 Event::Closed | Event::Draining => {}
-                Event::ClientError(_) => drop(tokio::spawn(explain(once.0.clone(), once.1.clone()))),
-                _ => tracing::warn!("NATS: {trouble}"),
+                Event::ClientError(_) => {
+                    drop(tokio::spawn(log_connect_error(once.0.clone(), once.1.clone())))
+                }
+                _ => tracing::warn!("NATS: {text}"),
             }
             std::future::ready(())
         });
     options.connect(servers).await.map_err(|error| format!("cannot use NATS: {error}"))
 }
 
-/// The client library tells only the kind of a failure while it retries. A single try tells its cause.
-async fn explain(options: ConnectOptions, servers: Vec<ServerAddr>) {
+/// Logs why NATS cannot be reached. While the client library retries it reports only the kind of a
+/// failure, so this makes one attempt of its own.
+async fn log_connect_error(options: ConnectOptions, servers: Vec<ServerAddr>) {
     if let Err(error) = options.connect(servers).await {
         tracing::warn!("cannot connect to NATS: {error}");
     }

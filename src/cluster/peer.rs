@@ -1,4 +1,5 @@
-//! The task for one other hub: it moves bytes between the link and NATS, and judges silence.
+//! The task for one other hub. It moves bytes between the link and NATS, and notices when that hub goes
+//! silent.
 
 use std::time::Duration;
 
@@ -6,32 +7,33 @@ use async_nats::{Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::Instant;
 
-use super::Bus;
+use super::Cluster;
 use super::stream::{HEADER, Received, Stream};
 use crate::hub::LinkEnd;
 use crate::random::random;
 
-/// After this, senders are told that the hub cannot be reached.
+/// After this much silence, senders are told that the hub cannot be reached.
 const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
 
-/// After this, its clients leave all lists and groups.
+/// After this much silence, the hub's clients leave all lists and groups.
 const GONE_AFTER: Duration = Duration::from_secs(7);
 
 /// Well under the 1 MiB that a NATS server takes by default.
 const LARGEST_PACKET: usize = 128 << 10;
 
-/// Senders are refused long before this. Only news of clients can pile up so high.
+/// A link with this much output is restarted. Messages are refused long before, so only client profiles
+/// can reach it.
 const LONGEST_BACKLOG: usize = 256 << 20;
 
 /// Ends when the other hub has gone silent. Its next announcement starts another.
-pub(super) async fn run(bus: Bus, number: u16, name: String) {
-    let subject = |to, from| Subject::from(format!("{}.link.{to}.{from}", bus.prefix));
-    let Ok(incoming) = bus.nats.subscribe(subject(bus.number, number)).await else { return };
-    let mut peer = Peer {
-        outgoing: subject(number, bus.number),
+pub(super) async fn run(cluster: Cluster, number: u16, name: String) {
+    let subject = |to, from| Subject::from(format!("{}.link.{to}.{from}", cluster.prefix));
+    let Ok(incoming) = cluster.nats.subscribe(subject(cluster.number, number)).await else { return };
+    let mut peer = PeerLink {
+        outgoing: subject(number, cluster.number),
         incoming,
         title: format!("hub {number} ({name})"),
-        bus,
+        cluster,
         number,
         name,
     };
@@ -40,8 +42,8 @@ pub(super) async fn run(bus: Bus, number: u16, name: String) {
     }
 }
 
-struct Peer {
-    bus: Bus,
+struct PeerLink {
+    cluster: Cluster,
     number: u16,
     name: String,
     title: String,
@@ -49,13 +51,13 @@ struct Peer {
     outgoing: Subject,
 }
 
-impl Peer {
+impl PeerLink {
     async fn session(&mut self) -> Result<(), &'static str> {
         let (hub_number, title) = (self.number, &self.title);
         let mut stream = Stream::new(u64::from_ne_bytes(random()), Instant::now());
         let (mut link, mut reachable, mut ticks) =
             (None::<LinkEnd>, true, tokio::time::interval(Duration::from_millis(100)));
-        let mut expected = self.bus.hub.expect_a_hub();
+        let mut expected = Some(self.cluster.hubs.expect_hub());
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let first = tokio::select! {
@@ -64,7 +66,7 @@ impl Peer {
                 _ = ticks.tick() => None,
             };
             let now = Instant::now();
-            // All that is at hand, so that one packet acknowledges many.
+            // Takes all the packets that have arrived, so that one acknowledgement covers many.
             for packet in first
                 .into_iter()
                 .chain(std::iter::from_fn(|| self.incoming.next().now_or_never().flatten()))
@@ -73,7 +75,12 @@ impl Peer {
                 match stream.receive(&packet.payload, now) {
                     Received::Data(data) => {
                         if let Some(expected) = expected.take() {
-                            link = LinkEnd::open(&self.bus.hub, hub_number, self.name.clone(), expected);
+                            link = Some(LinkEnd::open(
+                                self.cluster.hubs.clone(),
+                                hub_number,
+                                self.name.clone(),
+                                expected,
+                            ));
                             tracing::info!(hub_number, "linked with {title}");
                         }
                         link.iter_mut().try_for_each(|link| link.write(data))?;
@@ -103,12 +110,12 @@ impl Peer {
                 fill(
                     &mut stream,
                     link,
-                    self.bus.nats.max_payload().min(LARGEST_PACKET).saturating_sub(HEADER),
+                    self.cluster.nats.max_payload().min(LARGEST_PACKET).saturating_sub(HEADER),
                     now,
                 )?;
             }
             while let Some(packet) = stream.transmit(now) {
-                self.bus.publish(&self.outgoing, packet).await;
+                self.cluster.publish(&self.outgoing, packet).await;
             }
         }
     }

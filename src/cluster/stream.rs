@@ -17,7 +17,7 @@ use super::announcement::VERSION;
 /// own number, and that of the next one that the sender awaits.
 pub(crate) const HEADER: usize = 33;
 
-/// What may be unacknowledged. It is far below what NATS and its client hold for a subscriber.
+/// The limits on unacknowledged data. They are far below what NATS and its client buffer for a subscriber.
 const MOST_PACKETS: usize = 256;
 const MOST_BYTES: usize = 4 << 20;
 
@@ -38,20 +38,21 @@ pub(crate) struct Stream {
     token: u64,
     /// The other end's token, once it has shown that it knows ours.
     peer: Option<u64>,
-    /// The token to answer until then.
-    greeted_by: u64,
-    awaited: u64,
+    /// The other end's token, until it has shown that. It is echoed in the next packet.
+    unconfirmed_peer: u64,
+    next_expected: u64,
     owes_ack: bool,
-    /// The data of the packets from `first_unacked` on, of which `sent` have gone.
+    /// The data of the packets from number `first_unacked` on. The first `sent` of them have been sent.
     unacked: VecDeque<Bytes>,
     first_unacked: u64,
     sent: usize,
-    /// How many may have gone. It starts again from 1 after a timeout, so that copies do not choke a slow path.
+    /// How many packets may be sent and unacknowledged. It starts again from 1 after a timeout, so that
+    /// retransmissions do not overload a slow path.
     window: usize,
     last_sent: Instant,
     last_heard: Instant,
-    /// When the oldest packet became the oldest, and when it last went.
-    stuck: Option<(Instant, Instant)>,
+    /// When the oldest unacknowledged packet became the oldest, and when it was last sent.
+    oldest_unacked: Option<(Instant, Instant)>,
 }
 
 impl Stream {
@@ -59,8 +60,8 @@ impl Stream {
         Self {
             token: token.max(1),
             peer: None,
-            greeted_by: 0,
-            awaited: 0,
+            unconfirmed_peer: 0,
+            next_expected: 0,
             owes_ack: true,
             unacked: VecDeque::new(),
             first_unacked: 0,
@@ -68,13 +69,13 @@ impl Stream {
             window: MOST_PACKETS,
             last_sent: now,
             last_heard: now,
-            stuck: None,
+            oldest_unacked: None,
         }
     }
 
     /// For how long the other end has said nothing, or has taken nothing of what waits for it.
     pub(crate) fn silence(&self, now: Instant) -> Duration {
-        now - self.stuck.map_or(self.last_heard, |(since, _)| since.min(self.last_heard))
+        now - self.oldest_unacked.map_or(self.last_heard, |(since, _)| since.min(self.last_heard))
     }
 
     pub(crate) fn has_room(&self) -> bool {
@@ -85,7 +86,7 @@ impl Stream {
 
     pub(crate) fn queue(&mut self, data: Bytes, now: Instant) {
         self.unacked.push_back(data);
-        self.stuck.get_or_insert((now, now));
+        self.oldest_unacked.get_or_insert((now, now));
     }
 
     pub(crate) fn receive<'a>(&mut self, packet: &'a [u8], now: Instant) -> Received<'a> {
@@ -98,7 +99,7 @@ impl Stream {
             Some(peer) if from != peer => {
                 return if to == 0 || to == self.token { Received::Reset } else { Received::Nothing };
             }
-            None if to == 0 => (self.greeted_by, self.owes_ack) = (from, true),
+            None if to == 0 => (self.unconfirmed_peer, self.owes_ack) = (from, true),
             None if to == self.token => (self.peer, self.owes_ack) = (Some(from), true),
             _ => {}
         }
@@ -115,17 +116,19 @@ impl Stream {
             self.unacked.drain(..taken);
             self.window = MOST_PACKETS.min(self.window + taken);
             (self.first_unacked, self.sent) = (ack, self.sent.saturating_sub(taken));
-            self.stuck = (!self.unacked.is_empty()).then_some((now, now));
+            self.oldest_unacked = (!self.unacked.is_empty()).then_some((now, now));
         }
         self.owes_ack |= !data.is_empty();
-        let is_next = !data.is_empty() && number == self.awaited;
-        self.awaited += u64::from(is_next);
+        let is_next = !data.is_empty() && number == self.next_expected;
+        self.next_expected += u64::from(is_next);
         Received::Data(if is_next { data } else { &[] })
     }
 
     /// The next packet to send, if any is due.
     pub(crate) fn transmit(&mut self, now: Instant) -> Option<Bytes> {
-        if let Some((_, tried)) = self.stuck.as_mut().filter(|(_, tried)| now >= *tried + RESEND_AFTER) {
+        if let Some((_, tried)) =
+            self.oldest_unacked.as_mut().filter(|(_, tried)| now >= *tried + RESEND_AFTER)
+        {
             (*tried, self.sent, self.window) = (now, 0, 1);
         }
         let (number, data) = (
@@ -138,9 +141,13 @@ impl Stream {
         {
             return None;
         }
-        let header =
-            [self.token, self.peer.unwrap_or(std::mem::take(&mut self.greeted_by)), number, self.awaited]
-                .map(u64::to_be_bytes);
+        let header = [
+            self.token,
+            self.peer.unwrap_or(std::mem::take(&mut self.unconfirmed_peer)),
+            number,
+            self.next_expected,
+        ]
+        .map(u64::to_be_bytes);
         (self.sent, self.owes_ack, self.last_sent) = (self.sent + usize::from(data.is_some()), false, now);
         Some([&[VERSION][..], header.as_flattened(), data.map_or(&[][..], |data| data)].concat().into())
     }

@@ -18,6 +18,7 @@ use super::service::{Service, Settings};
 use super::web;
 use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
 use crate::identity::proof::EXPORTER_LABEL;
+use crate::protocol::Abilities;
 use crate::protocol::{KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
 use crate::transport::client_hello;
@@ -160,9 +161,10 @@ impl Arrival {
         let id = self.service.hub.reserve_id();
         let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
         let hub = self.service.hub.clone();
-        let home_of = Box::new(move |client| hub.home_of(client));
-        let (spot, key) = Spot::handshake(socket, &config.name, id, home_of, groups).await?;
-        (self.peer.key, self.peer.spot) = (Some(key), Some(id));
+        let remote_hub_of = Box::new(move |client| hub.remote()?.hub_name_of(client));
+        let (spot, key) = Spot::handshake(socket, &config.name, id, remote_hub_of, groups).await?;
+        (self.peer.key, self.peer.reserved_id) = (Some(key), Some(id));
+        self.peer.abilities = Abilities::SPOT;
         self.hand_over(spot)
     }
 
@@ -197,7 +199,7 @@ impl Arrival {
             if !Arc::ptr_eq(&now, &settings)
                 && now.tls.as_ref().is_some_and(|tls| !tls.server.accepts(&chain))
             {
-                service.hub.dismiss(id, CloseReason::Revoked);
+                service.hub.request_close(id, CloseReason::Revoked);
             }
         }
         service.relay.clone().spawn(async move {

@@ -19,14 +19,14 @@ impl Membership {
     /// Returns once the hub has joined, or NATS has been found to be down.
     pub(super) async fn start(service: &Service, options: Option<cluster::Options>) -> Result<Self, Failure> {
         let ((settled, ready), leave) = (oneshot::channel(), Arc::new(Notify::new()));
-        let task = options.map(|options| {
-            service.relay.spawn(cluster::run(service.hub.clone(), options, settled, leave.clone()))
+        let task = options.zip(service.hub.remote()).map(|(options, hubs)| {
+            service.relay.spawn(cluster::run(hubs.clone(), options, settled, leave.clone()))
         });
         let mut membership = Self { task, leave };
         if membership.task.is_some() && ready.await.is_err() {
             return Err(membership.refused().await);
         }
-        if let Some((_, false)) = service.hub.cluster() {
+        if service.hub.remote().is_some_and(|hubs| !hubs.is_connected()) {
             tracing::warn!("NATS cannot be reached; this hub serves its own clients until it can");
         }
         Ok(membership)

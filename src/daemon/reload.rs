@@ -82,7 +82,7 @@ fn install(service: &Service, settings: Settings) {
     tls.log_concerns();
     let chains = service.chains.lock().clone();
     for (id, _) in chains.iter().filter(|(_, chain)| !tls.server.accepts(chain)) {
-        service.hub.dismiss(*id, CloseReason::Revoked);
+        service.hub.request_close(*id, CloseReason::Revoked);
     }
     service.revoked_keys.update(&tls, &service.hub, chains.values().map(|chain| &**chain));
 }

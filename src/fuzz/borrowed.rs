@@ -3,7 +3,7 @@
 use super::commands::{self, decoded};
 use crate::cbor::Scanner;
 use crate::protocol::message::{Failures, RelayIndication, RelayRequest, RelayResponse};
-use crate::protocol::post::{MessageIndication, SendRequest, SendResponse};
+use crate::protocol::send::{MessageIndication, SendRequest, SendResponse};
 use crate::protocol::{Encoding::Cbor, Status, borrowed, frame_bounds};
 
 pub fn check(input: &[u8]) {
@@ -29,11 +29,11 @@ pub fn check(input: &[u8]) {
         let response = SendResponse { status, reached, failures: Failures::new(), text: String::new() };
         assert_eq!(decoded(Cbor, frame), (id, response));
     }
-    if let Some(((id, post), frame)) = read(input, frame, borrowed::read_post) {
+    if let Some(((id, post), frame)) = read(input, frame, borrowed::read_send) {
         let (slow_id, slow) = decoded::<SendRequest>(Cbor, frame);
         assert_eq!((slow_id, slow.borrow()), (id, post));
     }
-    if let Some((arrival, frame)) = read(input, frame, borrowed::read_arrival) {
+    if let Some((arrival, frame)) = read(input, frame, borrowed::read_message) {
         assert_eq!(decoded::<MessageIndication>(Cbor, frame).1.borrow(), arrival);
     }
 }

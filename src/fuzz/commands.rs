@@ -5,8 +5,8 @@ use std::fmt::Debug;
 use serde::de::DeserializeOwned;
 
 use crate::protocol::message::*;
-use crate::protocol::post::*;
 use crate::protocol::presence::*;
+use crate::protocol::send::*;
 use crate::protocol::session::*;
 use crate::protocol::{Encoding, Envelope, Fault};
 

@@ -103,7 +103,7 @@ fn check_packet(stream: &mut Stream, packet: &[u8]) {
 
 fn check_announcement(bytes: &[u8]) {
     if let Some(other) = Announcement::decode(bytes) {
-        let objection = Announcement::new(1, "h1".into()).must_yield_to(&other);
+        let objection = Announcement::new(1, "h1".into()).conflict_with(&other);
         assert!(objection.is_none_or(|text| !text.contains(char::is_control)));
         assert_eq!(Announcement::decode(&other.encode()).unwrap().encode(), other.encode());
     }

@@ -8,7 +8,7 @@ use crate::identity::Key;
 use crate::identity::card::Card;
 use crate::identity::seal::{Label, OpenError, Opener, Sealer};
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::Flags;
+use crate::protocol::send::Flags;
 
 thread_local! {
     /// Kept between inputs, since setting up takes longer than all the rest.

@@ -9,6 +9,7 @@ use tokio::io::DuplexStream;
 use super::{on_virtual_clock, settle};
 use crate::hub::{Hub, Peer};
 use crate::identity::Key;
+use crate::protocol::Abilities;
 use crate::protocol::spot::{FromHub, Proof, ToHub};
 use crate::transport::spot::Spot;
 use crate::transport::websocket::{Data, Incoming, Role, WebSocket};
@@ -40,7 +41,7 @@ async fn session(packets: impl Iterator<Item = &[u8]>) {
     };
     let (spot, key) = tokio::join!(handshake, prove).0.unwrap();
     let mut peer = Peer::default();
-    (peer.key, peer.spot) = (Some(key), Some(id));
+    (peer.key, peer.reserved_id, peer.abilities) = (Some(key), Some(id), Abilities::SPOT);
     let served = tokio::spawn(hub.serve(spot, peer));
 
     let mut longest = 0;

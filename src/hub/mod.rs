@@ -21,101 +21,53 @@
 //! # }
 //! ```
 
-mod access;
-mod asks;
-mod block;
-mod budget;
-mod close;
-mod connection;
+mod close_reason;
+mod config;
+mod conn;
 mod delivery;
-mod federation;
-mod groups;
-mod inbound;
-mod keys;
-mod lanes;
-mod limits;
-mod member;
-mod outbound;
-mod outbox;
-mod pace;
-mod peer;
-mod pending;
-mod queues;
-mod reception;
-mod registry;
+mod memory;
+mod queue;
+mod refusal;
+mod remote;
 mod router;
-mod standing;
-mod stats;
-mod turn;
-mod unfinished;
+mod session;
+mod sharded;
+mod state;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use arc_swap::ArcSwap;
+use delivery::Destinations;
+use memory::{Account, FramePool};
+use session::SessionState;
+use state::{ClientHandle, HubState};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::watch;
 
-pub use access::{Access, GroupRule, Who};
-#[cfg(feature = "daemon")]
-pub(crate) use budget::LARGEST_WRITE;
-pub use close::CloseReason;
-pub use connection::Connection;
-pub(crate) use federation::{Contact, Expected, LAST_HUB_NUMBER, LinkEnd};
-pub use limits::Limits;
-pub use member::ClientInfo;
-pub use peer::Peer;
-pub(crate) use stats::MemoryUse;
-pub use stats::{Stats, Traffic};
+use crate::protocol::{AddressError, ClientId, KeyId, check_hub_name};
 
-use crate::protocol::{AddressError, ClientId, KeyId, Status, check_hub_name};
-use budget::{Account, Budget};
-use federation::Federation;
-use groups::Groups;
-use keys::Keys;
-use member::Member;
-use reception::{Needs, Refusal};
-use registry::Registry;
-use stats::Totals;
-use unfinished::FramePool;
+pub use close_reason::CloseReason;
+pub use config::{Access, GroupRule, Limits, Peer, Who};
+pub use conn::Connection;
+#[cfg(feature = "daemon")]
+pub(crate) use memory::LARGEST_WRITE;
+pub(crate) use remote::{Connectivity, LAST_HUB_NUMBER, LinkEnd, RemoteHubs};
+pub(crate) use state::MemoryUse;
+pub use state::{ClientInfo, Stats, Traffic};
 
 /// A handle to one hub. Clones share it.
 #[derive(Clone)]
-pub struct Hub(Arc<Shared>);
+pub struct Hub(Arc<Inner>);
 
-struct Shared {
-    name: Box<str>,
-    rules: ArcSwap<Rules>,
-    registry: Registry,
-    keys: Keys,
-    groups: Groups,
-    federation: Option<Arc<Federation>>,
-    budget: Arc<Budget>,
-    totals: Totals,
+struct Inner {
+    state: Arc<HubState>,
+    remote: Option<Arc<RemoteHubs>>,
+    destinations: Destinations,
     next_id: AtomicU64,
     stopping: AtomicBool,
     /// Every connection holds a receiver, so the channel closes when the last has ended.
     alive: watch::Sender<()>,
-}
-
-/// All that can change while the hub runs. A connection reads it once a turn.
-#[derive(Clone)]
-struct Rules {
-    /// Differs after every change.
-    serial: u64,
-    limits: Limits,
-    access: Access,
-    /// The keys of revoked certificates.
-    revoked: Arc<HashSet<KeyId>>,
-    frames: Arc<FramePool>,
-}
-
-impl Rules {
-    /// Whether the client has the key of a revoked certificate, and has shown no valid one.
-    fn has_revoked(&self, member: &Member) -> bool {
-        member.key().is_some_and(|key| self.revoked.contains(&key) && member.peer.certified != Some(key))
-    }
 }
 
 impl Default for Hub {
@@ -131,30 +83,22 @@ impl Hub {
         check_hub_name(name).map(|()| Self::numbered(name, None, limits, access))
     }
 
-    /// With a number, it can be linked to other hubs.
+    /// With a hub number, it can be linked to other hubs through [`Self::remote`].
     pub(crate) fn numbered(name: &str, number: Option<u16>, limits: Limits, access: Access) -> Self {
-        let federation = number.map(|number| Arc::new(Federation::new(number)));
-        let (frames, budget) = (FramePool::for_limits(&limits, None), Arc::<Budget>::default());
-        budget.configure(&limits);
-        Self(Arc::new(Shared {
-            name: name.into(),
-            rules: ArcSwap::from_pointee(Rules {
-                serial: 1,
-                limits,
-                access,
-                revoked: Arc::default(),
-                frames,
-            }),
-            keys: Keys::default(),
-            groups: Groups::new(budget.clone()),
-            registry: Registry::default(),
-            budget,
-            totals: Totals::default(),
-            next_id: AtomicU64::new(federation.as_ref().map_or(1, |federation| federation.first_id())),
-            federation,
+        let state = Arc::new(HubState::new(name, limits, access));
+        let remote = number.map(|number| Arc::new(RemoteHubs::new(state.clone(), number)));
+        Self(Arc::new(Inner {
+            state,
+            destinations: Destinations::new(remote.clone().map(|remote| remote as _)),
+            next_id: AtomicU64::new(remote.as_ref().map_or(1, |remote| remote.first_id())),
+            remote,
             stopping: AtomicBool::new(false),
             alive: watch::Sender::new(()),
         }))
+    }
+
+    pub(crate) fn remote(&self) -> Option<&Arc<RemoteHubs>> {
+        self.0.remote.as_ref()
     }
 
     /// Takes in the client at the other end of `stream`, and gives the future that serves it.
@@ -162,73 +106,60 @@ impl Hub {
     /// A client that the rules admit as it is can be sent to from this call on. The future needs a
     /// Tokio runtime with the time driver.
     pub fn serve<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S, peer: Peer) -> Connection<S> {
-        let hub = &self.0;
-        let alive = hub.alive.subscribe();
-        let member = Arc::new(Member::new(peer.spot.unwrap_or_else(|| self.reserve_id()), peer));
-        hub.registry.insert(member.clone());
-        // After the insertion, so that a shutdown either finds this member or is seen here.
-        if hub.stopping.load(Ordering::SeqCst) {
-            member.outbox.dismiss(CloseReason::Shutdown);
+        let Inner { state, remote, destinations, stopping, alive, .. } = &*self.0;
+        let alive = alive.subscribe();
+        let client = Arc::new(ClientHandle::new(peer.reserved_id.unwrap_or_else(|| self.reserve_id()), peer));
+        state.directory.registry.insert(client.clone());
+        // Checked after the insertion, so that a concurrent shutdown either finds this client or is seen here.
+        if stopping.load(Ordering::SeqCst) {
+            client.outbox.request_close(CloseReason::Shutdown);
         }
-        hub.totals.opened();
-        Connection::new(hub.clone(), member, stream, alive)
+        state.counters.opened();
+        Connection::new(state.clone(), client, stream, alive, |ctx| {
+            SessionState::start(ctx, destinations.clone(), remote.clone().map(|remote| remote as _))
+        })
     }
 
+    /// An id for [`Peer::reserved_id`].
     pub(crate) fn reserve_id(&self) -> ClientId {
         ClientId::new(self.0.next_id.fetch_add(1, Ordering::Relaxed))
     }
 
-    /// Applies new rules to everyone, who each lose at once what these no longer allow.
+    /// Applies new limits and access rules. Every client at once loses what they no longer allow.
     pub fn reconfigure(&self, limits: Limits, access: Access) {
-        self.0.budget.configure(&limits);
-        self.0.rules.rcu(|old| {
-            let frames = FramePool::for_limits(&limits, Some(&old.frames));
-            Rules {
-                serial: old.serial + 1,
-                limits: limits.clone(),
-                access: access.clone(),
-                revoked: old.revoked.clone(),
-                frames,
-            }
+        self.0.state.budget.configure(&limits);
+        self.0.state.change_rules(|rules| {
+            rules.frames = FramePool::for_limits(&limits, Some(&rules.frames));
+            (rules.limits, rules.access) = (limits.clone(), access.clone());
         });
-        self.wake_all();
     }
 
     /// From now on, a client with one of these keys is admitted only if [`Peer::certified`] has it.
     pub(crate) fn set_revoked_keys(&self, keys: HashSet<KeyId>) {
-        if *self.0.rules.load().revoked != keys {
+        if *self.0.state.rules.load().revoked != keys {
             let revoked = Arc::new(keys);
-            self.0.rules.rcu(|old| Rules {
-                serial: old.serial + 1,
-                revoked: revoked.clone(),
-                ..Rules::clone(old)
-            });
-            self.wake_all();
+            self.0.state.change_rules(|rules| rules.revoked = revoked.clone());
         }
-    }
-
-    fn wake_all(&self) {
-        self.0.registry.members().iter().for_each(|member| member.outbox.wake());
     }
 
     /// Closes a client's connection and discards what is queued for it. False if it is not here.
     pub fn kick(&self, id: ClientId) -> bool {
-        self.dismiss(id, CloseReason::Kicked)
+        self.request_close(id, CloseReason::Kicked)
     }
 
-    pub(crate) fn dismiss(&self, id: ClientId, reason: CloseReason) -> bool {
-        self.0
-            .registry
-            .with(id, |member| member.home.is_none().then(|| member.outbox.dismiss(reason)))
-            .flatten()
-            .is_some()
+    /// Tells a client's connection to close. False if the client is not connected to this hub.
+    pub(crate) fn request_close(&self, id: ClientId, reason: CloseReason) -> bool {
+        let request =
+            |client: &ClientHandle| client.is_connected.then(|| client.outbox.request_close(reason));
+        self.0.state.directory.registry.with(id, request).flatten().is_some()
     }
 
     /// The connected clients, in order of id.
     pub fn clients(&self) -> Vec<ClientInfo> {
-        let access = &self.0.rules.load_full().access;
-        let mut clients: Vec<_> =
-            self.0.registry.collect(|member| member.home.is_none().then(|| member.info(access)));
+        let (access, connected) =
+            (&self.0.state.rules.load_full().access, self.0.state.directory.registry.connected());
+        let admitted = connected.iter().filter(|client| client.is_admitted());
+        let mut clients = Vec::from_iter(admitted.map(|client| client.info(access)));
         clients.sort_unstable_by_key(|client| client.id);
         clients
     }
@@ -236,18 +167,21 @@ impl Hub {
     /// The totals since the hub was made.
     pub fn stats(&self) -> Stats {
         let messages = [Account::Queued, Account::Waiting, Account::WaitingReserve];
-        let queued: isize = messages.map(|account| self.0.budget.balance(account)).iter().sum();
-        self.0.totals.snapshot(self.0.registry.count_own(), queued.max(0) as usize)
+        let queued: isize = messages.map(|account| self.0.state.budget.balance(account)).iter().sum();
+        self.0
+            .state
+            .counters
+            .snapshot(self.0.state.directory.registry.count_connected(), queued.max(0) as usize)
     }
 
     /// Each kind of memory that clients make the hub hold.
     pub(crate) fn memory(&self) -> [MemoryUse; Account::ALL.len()] {
-        let rules = self.0.rules.load();
+        let rules = self.0.state.rules.load();
         Account::ALL.map(|account| MemoryUse {
             account: account.name(),
             used: match account {
                 Account::Frames => rules.frames.used(),
-                _ => self.0.budget.balance(account).max(0) as usize,
+                _ => self.0.state.budget.balance(account).max(0) as usize,
             },
             bound: account.bound(&rules.limits),
             #[cfg(any(test, fuzzing))]
@@ -255,80 +189,28 @@ impl Hub {
         })
     }
 
-    /// The hubs that this one is linked to, and whether it can hear of others at all.
-    pub(crate) fn cluster(&self) -> Option<(Vec<federation::OtherHub>, bool)> {
-        self.0
-            .federation
-            .as_ref()
-            .map(|federation| (federation.others(), *federation.contact.lock() != Contact::Lost))
-    }
-
-    /// The name of the other hub that this client is on.
-    pub(crate) fn home_of(&self, id: ClientId) -> Option<String> {
-        self.0.federation.as_ref()?.home_name(id)?.ok()
-    }
-
-    pub(crate) fn set_contact(&self, contact: Contact) {
-        self.0.federation.iter().for_each(|federation| *federation.contact.lock() = contact);
-    }
-
-    pub(crate) fn expect_a_hub(&self) -> Option<Expected> {
-        self.0.federation.as_ref().map(|federation| federation.expected.clone())
-    }
-
-    pub(crate) fn is_informed(&self) -> bool {
-        self.0.is_informed()
-    }
-
     /// Whether all that clients ever took has been given back.
     #[cfg(any(test, fuzzing))]
     pub(crate) fn holds_nothing(&self) -> bool {
-        let Shared { registry, keys, groups, budget, .. } = &*self.0;
+        let HubState { directory, budget, .. } = &*self.0.state;
         let is_balanced = Account::ALL.iter().all(|&account| budget.balance(account) == 0);
-        registry.len() + registry.count_listed() == 0 && keys.is_empty() && groups.is_empty() && is_balanced
+        let clients = directory.registry.len() + directory.registry.count_listed();
+        clients == 0 && directory.keys.is_empty() && directory.groups.is_empty() && is_balanced
     }
 
     /// Stops reading requests, delivers what is queued within [`Limits::drain_timeout`], and
     /// returns once every [`Connection`] has finished or been dropped.
     pub async fn shutdown(&self) {
         self.0.stopping.store(true, Ordering::SeqCst);
-        for member in self.0.registry.members() {
-            member.outbox.dismiss(CloseReason::Shutdown);
+        for client in self.0.state.directory.registry.connected() {
+            client.outbox.request_close(CloseReason::Shutdown);
         }
         self.0.alive.closed().await;
     }
 }
 
-impl Shared {
-    /// If that client receives this kind of message, how much is queued for it.
-    fn receives(&self, id: ClientId, needs: &Needs, now: tokio::time::Instant) -> Result<usize, Refusal> {
-        let receives = |member: &Member| match &member.home {
-            Some(home) if !home.is_reachable() => Err(federation::UNREACHABLE),
-            Some(_) => member.outbox.receives(needs, now).map(|_| member.backlog.load(Ordering::Relaxed)),
-            None => member.outbox.receives(needs, now),
-        };
-        self.registry.with(id, receives).unwrap_or(Err(Refusal::ABSENT))
-    }
-
-    /// Whether that client's hub has this name. If it is not known here, that hub is to say.
-    fn may_be_on(&self, id: ClientId, hub: &str) -> bool {
-        let home = self.federation.as_ref().and_then(|federation| federation.home_name(id));
-        home.map_or(*self.name == *hub, |name| name.ok().is_none_or(|name| name == hub))
-    }
-
-    fn is_informed(&self) -> bool {
-        self.federation.as_ref().is_none_or(|federation| federation.is_informed())
-    }
-
-    /// A hub that has not heard from all the others cannot say that nobody is there.
-    fn or_elsewhere(&self, nobody: Refusal) -> Refusal {
-        let unsure = "nobody on this hub has that address, and not all other hubs can be reached";
-        if self.is_informed() { nobody } else { Refusal(Status::CONNECTION_ERROR, unsure) }
-    }
-}
-
 impl std::fmt::Debug for Hub {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Hub").field("clients", &self.0.registry.len()).finish_non_exhaustive()
+        f.debug_struct("Hub").field("clients", &self.0.state.directory.registry.len()).finish_non_exhaustive()
     }
 }

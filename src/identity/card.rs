@@ -9,7 +9,7 @@ use hpke::{Deserializable, Kem, Serializable};
 use super::key::{read_signed, write_signed};
 use super::{Key, verify};
 use crate::protocol::KeyId;
-use crate::protocol::post::{CardId, card_id};
+use crate::protocol::send::{CardId, card_id};
 
 pub(super) type PublicKey = <X25519HkdfSha256 as Kem>::PublicKey;
 pub(super) type PrivateKey = <X25519HkdfSha256 as Kem>::PrivateKey;

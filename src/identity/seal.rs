@@ -19,7 +19,7 @@ use super::key::{read_signed, write_signed};
 use super::stamp::Stamp;
 use super::{Key, verify};
 use crate::protocol::KeyId;
-use crate::protocol::post::{CardId, Flags, MessageId};
+use crate::protocol::send::{CardId, Flags, MessageId};
 use crate::random::random;
 
 const VERSION: u8 = 1;

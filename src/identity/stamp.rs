@@ -4,7 +4,7 @@
 //! A recipient that knows nothing of stamps takes it for any other id.
 
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::MessageId;
+use crate::protocol::send::MessageId;
 
 /// No UUID has these bytes in this place, nor any id from the library of release 0.1.0.
 const MARK: [u8; 3] = *b"bh1";

@@ -4,7 +4,7 @@ use super::Key;
 use super::card::Card;
 use super::seal::{Label, OpenError, Opener, Sealer};
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{Flags, SEALING_ALLOWANCE};
+use crate::protocol::send::{Flags, SEALING_ALLOWANCE};
 
 const LABEL: Label<'_> = Label { id: Bytes([7; 16]), flags: Flags::REQUEST, endpoint: "lock" };
 

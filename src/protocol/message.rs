@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::bounds::{self, MOST_LISTED};
-use super::{ClientId, Status, payload, post, presence, session};
+use super::{ClientId, Status, payload, presence, send, session};
 
 /// Something that an envelope can carry. Keys to the hub are lower case, keys from it upper case.
 pub(crate) trait Command: Serialize {
@@ -40,12 +40,12 @@ keys! {
     "pi" => session::PingRequest,
     "PI" => session::PingIndication,
     "OK" => session::Done,
-    "ms" => post::SendRequest,
-    "MS" => post::SendResponse,
-    "MI" => post::MessageIndication,
-    "MF" => post::FailureIndication,
-    "gc" => post::CardRequest,
-    "GC" => post::CardResponse,
+    "ms" => send::SendRequest,
+    "MS" => send::SendResponse,
+    "MI" => send::MessageIndication,
+    "MF" => send::FailureIndication,
+    "gc" => send::CardRequest,
+    "GC" => send::CardResponse,
     "jn" => presence::JoinRequest,
     "lv" => presence::LeaveRequest,
     "wa" => presence::WatchRequest,
@@ -55,8 +55,8 @@ keys! {
     "PR" => presence::PresenceIndication,
 }
 
-impl Command for post::Post<'_> {
-    const KEY: &'static str = <post::SendRequest>::KEY;
+impl Command for send::SendRequestRef<'_> {
+    const KEY: &'static str = <send::SendRequest>::KEY;
 }
 
 /// Appends a command alone, for [`Encoding::write_encoded`](super::Encoding::write_encoded).

@@ -2,6 +2,7 @@
 //!
 //! `docs/protocol.md` describes the wire.
 
+mod abilities;
 mod address;
 pub(crate) mod borrowed;
 pub(crate) mod bounds;
@@ -10,8 +11,8 @@ mod fault;
 mod frame;
 pub(crate) mod message;
 pub(crate) mod payload;
-pub(crate) mod post;
 pub(crate) mod presence;
+pub(crate) mod send;
 pub(crate) mod session;
 pub mod spot;
 mod status;
@@ -19,6 +20,7 @@ mod status;
 mod tests;
 mod transcode;
 
+pub(crate) use abilities::{Abilities, SizeClass};
 pub use address::{Address, AddressError, ClientId, KeyId};
 pub(crate) use address::{Target, check_endpoint, check_group, check_hub_name, is_hub_name};
 pub use envelope::Encoding;

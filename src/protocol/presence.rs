@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bounds::{self, MOST_PER_PAGE};
-use super::post::{is_default, weight};
+use super::send::{is_default, weight};
 use super::{Address, ClientId, KeyId};
 
 /// A connection, and the key that it has proved.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::payload::{self, Bytes};
-use super::post::is_default;
+use super::send::is_default;
 use super::{ClientId, KeyId};
 
 #[derive(Debug, Default, PartialEq, Serialize, Deserialize)]

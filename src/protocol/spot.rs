@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Encoding;
 use super::payload::Bytes;
-use super::post::is_default;
+use super::send::is_default;
 use crate::cbor::{Bounds, Scanner};
 
 /// The most bytes in an address.

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::message::*;
 use super::payload::Bytes;
-use super::post::*;
+use super::send::*;
 use super::*;
 use crate::testing::{hex, seeded};
 
@@ -227,13 +227,13 @@ proptest! {
         let response = SendResponse { status: Status::SUCCESS, reached: from.get(), failures: Failures::new(), text: String::new() };
 
         let (mut sent, mut command, mut arrived, mut receipt) = Default::default();
-        borrowed::write_post(cbor, id, &request.borrow(), &mut sent);
-        borrowed::encode_arrival(&indication.borrow(), &mut command);
+        borrowed::write_send(cbor, id, &request.borrow(), &mut sent);
+        borrowed::encode_message(&indication.borrow(), &mut command);
         cbor.write_encoded(id, &command, &mut arrived);
         borrowed::write_sent(cbor, id, &response, &mut receipt);
         prop_assert_eq!([&sent, &arrived, &receipt], [&encoded(cbor, id, &request), &encoded(cbor, id, &indication), &encoded(cbor, id, &response)]);
-        prop_assert_eq!(borrowed::read_post(&mut &sent[..]), Some((id, request.borrow())));
-        prop_assert_eq!(borrowed::read_arrival(&mut &arrived[..]), Some(indication.borrow()));
+        prop_assert_eq!(borrowed::read_send(&mut &sent[..]), Some((id, request.borrow())));
+        prop_assert_eq!(borrowed::read_message(&mut &arrived[..]), Some(indication.borrow()));
         prop_assert_eq!(borrowed::read_sent(&mut &receipt[..]), Some((id, from.get())));
         round_trip(id, request);
         round_trip(id, indication);
@@ -241,7 +241,7 @@ proptest! {
         let at = damage.0.index(sent.len().min(120));
         sent[at] = damage.1;
         let mut rest = &sent[..];
-        if let Some((id, post)) = borrowed::read_post(&mut rest) {
+        if let Some((id, post)) = borrowed::read_send(&mut rest) {
             let (found_id, found) = decoded::<SendRequest>(cbor, &sent[..sent.len() - rest.len()]).unwrap();
             prop_assert_eq!((found_id, found.as_ref().map(SendRequest::borrow)), (id, Some(post)));
         }

@@ -104,19 +104,21 @@ impl Status {
             certificates: expiries
                 .map(|expiry| CertificateStatus { role: expiry.role.into(), expires_at: expiry.date.0 })
                 .collect(),
-            cluster: service.hub.cluster().map(|(hubs, nats_connected)| ClusterStatus {
-                hub_number: settings.config.cluster.hub_number,
-                nats_connected,
-                hubs: hubs
-                    .into_iter()
-                    .map(|hub| HubStatus {
-                        hub_number: hub.number,
-                        name: hub.name,
-                        reachable: hub.reachable,
-                        clients: hub.clients,
-                    })
-                    .collect(),
-            }),
+            cluster: service.hub.remote().map(|hubs| (hubs.status(), hubs.is_connected())).map(
+                |(hubs, nats_connected)| ClusterStatus {
+                    hub_number: settings.config.cluster.hub_number,
+                    nats_connected,
+                    hubs: hubs
+                        .into_iter()
+                        .map(|hub| HubStatus {
+                            hub_number: hub.number,
+                            name: hub.name,
+                            reachable: hub.reachable,
+                            clients: hub.clients,
+                        })
+                        .collect(),
+                },
+            ),
             totals: Totals {
                 clients: stats.clients as u64,
                 connection_limit: service.gate.capacity(&settings.config) as u64,

@@ -4,7 +4,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::protocol::message::{ErrorResponse, RelayIndication, RelayResponse};
-use crate::protocol::post::{Arrival, Flags, MessageIndication, SendResponse};
+use crate::protocol::send::{Flags, MessageIndication, MessageRef, SendResponse};
 use crate::protocol::{ClientId, Encoding, Envelope, Fault, Status};
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Ledger {
 
     fn enter(&mut self, by: ClientId, frame: &Envelope<'_>) -> Result<(), Fault> {
         if let Some(RelayIndication { from, payload }) = frame.command()? {
-            self.arrived(by, &Arrival::relayed(from, &payload));
+            self.arrived(by, &MessageRef::relayed(from, &payload));
         } else if let Some(message) = frame.command::<MessageIndication>()? {
             self.arrived(by, &message.borrow());
         } else if let Some(RelayResponse { status, failures }) = frame.command()? {
@@ -86,7 +86,7 @@ impl Ledger {
         }
     }
 
-    fn arrived(&mut self, to: ClientId, arrival: &Arrival<'_>) {
+    fn arrived(&mut self, to: ClientId, arrival: &MessageRef<'_>) {
         if !self.distrusted.contains(&arrival.from) {
             let id = u32::from_be_bytes(*arrival.payload.0.first_chunk().unwrap());
             let sent = &mut self.sent[id as usize - 1];

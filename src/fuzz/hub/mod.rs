@@ -14,7 +14,7 @@ use arbitrary::Unstructured;
 use tokio::task::JoinHandle;
 
 use super::{on_virtual_clock, settle};
-use crate::hub::{Access, Contact, Hub, Limits, LinkEnd};
+use crate::hub::{Access, Connectivity, Hub, Limits, LinkEnd};
 use crate::protocol::ClientId;
 use ledger::Ledger;
 use seat::Seat;
@@ -59,7 +59,7 @@ impl World {
         let hubs = Vec::from_iter((1..=count).map(|number| {
             Hub::numbered(&format!("h{number}"), Some(number), step::limits(0), Access::default())
         }));
-        hubs.iter().for_each(|hub| hub.set_contact(Contact::Settled));
+        hubs.iter().for_each(|hub| hub.remote().unwrap().set_connectivity(Connectivity::Connected));
         let seats = Vec::from_iter((0..4).map(|seat| Seat::new(&hubs[seat % hubs.len()], None, false)));
         let bounds = hubs[0].memory().map(|memory| memory.bound).into();
         Self { hubs, seats, bounds, ledger: Ledger::default() }
@@ -77,7 +77,8 @@ impl World {
     /// The end, at this hub, of a link to the hub with that number.
     pub(super) fn link_end(&self, hub: usize, number: u16) -> LinkEnd {
         let hub = &self.hubs[hub];
-        LinkEnd::open(hub, number, format!("h{number}"), hub.expect_a_hub().unwrap()).unwrap()
+        let hubs = hub.remote().unwrap();
+        LinkEnd::open(hubs.clone(), number, format!("h{number}"), hubs.expect_hub())
     }
 
     fn link(&self) -> JoinHandle<()> {

@@ -10,8 +10,8 @@ use super::ledger::Ledger;
 use super::step::{Command, Few, Recipient};
 use crate::hub::{CloseReason, Hub, Peer};
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{CardRequest, Flags, LONGEST_WAIT, Post, card_id};
 use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest, UnwatchRequest, WatchRequest};
+use crate::protocol::send::{CardRequest, Flags, LONGEST_WAIT, SendRequestRef, card_id};
 use crate::protocol::session::{Acknowledgement, HelloRequest, OpenRequest, PublishRequest, ShutRequest};
 use crate::protocol::{ClientId, Encoding, Framer, borrowed, frame_bounds};
 
@@ -72,23 +72,26 @@ impl Seat {
                     borrowed::write_request(encoding, id, &to, &payload, out);
                 }
             }
-            Command::Post { ref to, endpoint, id, flags, wait, ttl, size, times } => {
+            Command::SendRequestRef { ref to, endpoint, id, flags, wait, ttl, size, times } => {
                 let to = address(*to, seats);
-                let post = Post {
+                let post = SendRequestRef {
                     to: &format!("{to}/{}", endpoint.endpoint()),
                     flags: Flags(flags & Flags::ALL.0),
                     card: (flags > Flags::ALL.0).then(|| card_id(CARD)),
                     wait: wait.among(&[0, 1500]),
                     skips_stalled: wait.of(4) == 3,
                     ttl: ttl.among(&[0, 1500]),
-                    ..Post::default()
+                    ..SendRequestRef::default()
                 };
                 let (size, times) = (size.among(&[4, 1000, 20_000]), times.among(&[1, 2, 20]));
                 for time in 0..times.min(40_000 / size) {
                     let (request, payload) = ledger.send(self.id, 0, size);
-                    let post =
-                        Post { id: Bytes([(id.of(4) + time) as u8; 16]), payload: Bytes(&payload), ..post };
-                    borrowed::write_post(encoding, request, &post, out);
+                    let post = SendRequestRef {
+                        id: Bytes([(id.of(4) + time) as u8; 16]),
+                        payload: Bytes(&payload),
+                        ..post
+                    };
+                    borrowed::write_send(encoding, request, &post, out);
                 }
             }
             Command::Open(at, serving) => {
@@ -126,9 +129,14 @@ impl Seat {
     pub(super) fn send_and_wait(&mut self, to: &str, size: usize, ledger: &mut Ledger) {
         self.encoding.write(0, &HelloRequest::default(), &mut self.output);
         let (request, payload) = ledger.send(self.id, 0, size);
-        let post =
-            Post { to, flags: Flags::CLEAR, wait: LONGEST_WAIT, payload: Bytes(&payload), ..Post::default() };
-        borrowed::write_post(self.encoding, request, &post, &mut self.output);
+        let post = SendRequestRef {
+            to,
+            flags: Flags::CLEAR,
+            wait: LONGEST_WAIT,
+            payload: Bytes(&payload),
+            ..SendRequestRef::default()
+        };
+        borrowed::write_send(self.encoding, request, &post, &mut self.output);
     }
 
     /// Says hello with no credit, opens the default endpoint, and joins a group.

@@ -37,9 +37,25 @@ pub(crate) enum Step<'a> {
 
 #[derive(Arbitrary, Debug)]
 pub(crate) enum Command<'a> {
-    Hello { window: Option<u16>, separate: bool },
-    Relay { seats: u8, size: Few, times: Few },
-    Post { to: Recipient, endpoint: Few, id: Few, flags: u8, wait: Few, ttl: Few, size: Few, times: Few },
+    Hello {
+        window: Option<u16>,
+        separate: bool,
+    },
+    Relay {
+        seats: u8,
+        size: Few,
+        times: Few,
+    },
+    SendRequestRef {
+        to: Recipient,
+        endpoint: Few,
+        id: Few,
+        flags: u8,
+        wait: Few,
+        ttl: Few,
+        size: Few,
+        times: Few,
+    },
     Open(Few, bool),
     Shut(Few),
     Join(Few),

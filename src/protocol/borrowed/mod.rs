@@ -7,7 +7,7 @@ mod cursor;
 
 use super::message::{Failures, RelayRequest, RelayResponse};
 use super::payload::Bytes;
-use super::post::{Arrival, Flags, Post, SendResponse};
+use super::send::{Flags, MessageRef, SendRequestRef, SendResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
 use cursor::{Cursor, FieldWriter, Fields};
@@ -138,25 +138,25 @@ fn write_payload(payload: &[u8], out: &mut Vec<u8>) {
 
 /// An addressed message on its way to the hub, and the id of its request.
 #[inline]
-pub(crate) fn read_post<'a>(input: &mut &'a [u8]) -> Option<(u32, Post<'a>)> {
+pub(crate) fn read_send<'a>(input: &mut &'a [u8]) -> Option<(u32, SendRequestRef<'a>)> {
     let (id, post, mut fields) = read_post_start(input)?;
     let payload = Bytes(fields.next(PAYLOAD, Cursor::bytes)??);
     *input = fields.end()?;
-    Some((id, Post { payload, ..post }))
+    Some((id, SendRequestRef { payload, ..post }))
 }
 
 /// A message without its payload, which need not have arrived, and the length of that payload.
-pub(crate) fn peek_post(input: &[u8]) -> Option<(Post<'_>, usize)> {
+pub(crate) fn peek_send(input: &[u8]) -> Option<(SendRequestRef<'_>, usize)> {
     let (_, post, mut fields) = read_post_start(input)?;
     Some((post, fields.next(PAYLOAD, |cursor| cursor.argument(Major::Bytes)?.try_into().ok())??))
 }
 
 #[inline(always)]
-fn read_post_start(input: &[u8]) -> Option<(u32, Post<'_>, Fields<'_>)> {
+fn read_post_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)> {
     let mut frame = Cursor(input);
     let id = frame.opening(b"\x62ms")?;
     let mut fields = frame.fields()?;
-    let post = Post {
+    let post = SendRequestRef {
         to: fields.next(b"\x63dst", Cursor::text)??,
         id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
         flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
@@ -184,7 +184,7 @@ pub(crate) fn payload_len(mut command: &[u8]) -> Option<usize> {
         relay.argument(Major::Unsigned)?;
         return relay_payload(&mut relay).map(<[u8]>::len);
     }
-    decode_arrival(&mut command).map(|arrival| arrival.payload.0.len())
+    decode_message(&mut command).map(|arrival| arrival.payload.0.len())
 }
 
 /// The id of a send response that reports no failure, and how many it says were reached.
@@ -198,21 +198,21 @@ pub(crate) fn read_sent(input: &mut &[u8]) -> Option<(u32, u64)> {
 
 /// An addressed message on its way from the hub.
 #[inline]
-pub(crate) fn read_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
+pub(crate) fn read_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>> {
     let mut frame = Cursor(input);
     frame.opening(b"")?;
-    let arrival = decode_arrival(&mut frame.0)?;
+    let arrival = decode_message(&mut frame.0)?;
     *input = frame.0;
     Some(arrival)
 }
 
-/// Like [`read_arrival`], for the command alone.
+/// Like [`read_message`], for the command alone.
 #[inline]
-pub(crate) fn decode_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
+pub(crate) fn decode_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>> {
     let mut command = Cursor(input);
     command.literal(b"\x62MI")?;
     let mut fields = command.fields()?;
-    let arrival = Arrival {
+    let arrival = MessageRef {
         from: ClientId::new(fields.next(b"\x63src", Cursor::number)??),
         key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
         return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
@@ -228,7 +228,7 @@ pub(crate) fn decode_arrival<'a>(input: &mut &'a [u8]) -> Option<Arrival<'a>> {
 }
 
 #[inline]
-pub(crate) fn write_post(encoding: Encoding, id: u32, post: &Post<'_>, out: &mut Vec<u8>) {
+pub(crate) fn write_send(encoding: Encoding, id: u32, post: &SendRequestRef<'_>, out: &mut Vec<u8>) {
     if encoding != Encoding::Cbor {
         return encoding.write(id, post, out);
     }
@@ -258,7 +258,7 @@ pub(crate) fn write_sent(encoding: Encoding, id: u32, response: &SendResponse, o
 
 /// Appends the command alone, for [`Encoding::write_encoded`].
 #[inline]
-pub(crate) fn encode_arrival(arrival: &Arrival<'_>, out: &mut Vec<u8>) {
+pub(crate) fn encode_message(arrival: &MessageRef<'_>, out: &mut Vec<u8>) {
     out.extend_from_slice(b"\x62MI");
     let mut fields = FieldWriter::new(out);
     fields.number(b"\x63src", arrival.from.get());

@@ -15,7 +15,7 @@ use super::websocket::{CloseCode, Data, Incoming, WebSocket};
 use crate::protocol::spot::{self, FromHub, Greeting, MAX_BODY, MAX_PACKET, ToHub};
 use crate::protocol::{ClientId, KeyId};
 use crate::random::random;
-use translation::{HomeOf, Output, Translator};
+use translation::{Output, RemoteHubOf, Translator};
 
 pub(crate) const PATH: &str = "/_websocket";
 
@@ -71,7 +71,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         mut socket: WebSocket<S>,
         hub: &str,
         id: ClientId,
-        home_of: HomeOf,
+        remote_hub_of: RemoteHubOf,
         groups: impl FnOnce(KeyId) -> Vec<String>,
     ) -> io::Result<(Self, KeyId)> {
         socket.largest_message = MAX_PACKET as u64;
@@ -82,7 +82,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
             socket,
             packet: Vec::new(),
             long_packet: None,
-            translator: Translator::new(greeting.clone(), home_of),
+            translator: Translator::new(greeting.clone(), remote_hub_of),
             echoing: false,
         };
         match spot.challenge(greeting).await {
@@ -226,7 +226,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::post::SendResponse;
+    use crate::protocol::send::SendResponse;
     use crate::protocol::spot::Message;
     use crate::protocol::{Encoding, Status};
     use crate::transport::websocket::Role;

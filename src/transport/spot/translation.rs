@@ -8,8 +8,8 @@ use tokio::io::ReadBuf;
 use crate::cbor::Major;
 use crate::protocol::message::ErrorResponse;
 use crate::protocol::payload::Bytes;
-use crate::protocol::post::{Arrival, Flags, Post, SendResponse};
 use crate::protocol::presence::JoinRequest;
+use crate::protocol::send::{Flags, MessageRef, SendRequestRef, SendResponse};
 use crate::protocol::session::{Acknowledgement, HelloRequest};
 use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
 use crate::protocol::{ClientId, Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
@@ -25,11 +25,11 @@ pub(super) enum Output {
 }
 
 /// The name of the hub that a client is on, if that is another.
-pub(crate) type HomeOf = Box<dyn Fn(ClientId) -> Option<String> + Send + Sync>;
+pub(crate) type RemoteHubOf = Box<dyn Fn(ClientId) -> Option<String> + Send + Sync>;
 
 pub(super) struct Translator {
     greeting: Greeting,
-    home_of: HomeOf,
+    remote_hub_of: RemoteHubOf,
     /// The client's `k.` address.
     address: String,
     to_hub: VecDeque<u8>,
@@ -44,11 +44,11 @@ pub(super) struct Translator {
 }
 
 impl Translator {
-    pub(super) fn new(greeting: Greeting, home_of: HomeOf) -> Self {
+    pub(super) fn new(greeting: Greeting, remote_hub_of: RemoteHubOf) -> Self {
         let framer = Framer::new(Encoding::Cbor);
         Self {
             greeting,
-            home_of,
+            remote_hub_of,
             address: String::new(),
             to_hub: VecDeque::new(),
             from_hub: Vec::new(),
@@ -77,18 +77,18 @@ impl Translator {
 
     pub(super) fn post(&mut self, message: Message) {
         let flags = Flags(message.flags as u8 & (Flags::RESPONSE | Flags::ERROR | Flags::CLEAR).0);
-        let post = Post {
+        let post = SendRequestRef {
             to: &message.recipient,
             id: Bytes(message.id),
             flags: flags | Flags::ANY.when(message.recipient.trim().starts_with("g.")),
             ttl: if flags.has(Flags::RESPONSE) { 0 } else { ANSWERABLE },
             return_to: own_endpoint(&message),
             payload: Bytes(&message.body),
-            ..Post::default()
+            ..SendRequestRef::default()
         };
         let id = self.last_request.wrapping_add(1);
         self.last_request = id;
-        self.send(|out| borrowed::write_post(Encoding::Cbor, id, &post, out));
+        self.send(|out| borrowed::write_send(Encoding::Cbor, id, &post, out));
         self.unreceipted.insert(id, Message { body: Vec::new(), ..message });
     }
 
@@ -165,10 +165,10 @@ impl Translator {
     }
 
     fn translate(&mut self, mut frame: &[u8]) -> Result<Option<Output>, crate::protocol::Fault> {
-        let message = if let Some(arrival) = borrowed::read_arrival(&mut frame) {
+        let message = if let Some(arrival) = borrowed::read_message(&mut frame) {
             Some(self.arrival(&arrival))
         } else if let Some((from, payload)) = borrowed::read_indication(&mut frame) {
-            Some(self.arrival(&Arrival::relayed(from, payload)))
+            Some(self.arrival(&MessageRef::relayed(from, payload)))
         } else if let Some((id, _)) = borrowed::read_sent(&mut frame) {
             self.receipt(id, Status::SUCCESS)
         } else if let Some(envelope) = Envelope::open(Encoding::Cbor, frame)? {
@@ -190,11 +190,11 @@ impl Translator {
         Ok(message.map(|message| Output::Packet(FromHub::Message(message))))
     }
 
-    fn arrival(&self, arrival: &Arrival<'_>) -> Message {
+    fn arrival(&self, arrival: &MessageRef<'_>) -> Message {
         let sender = if arrival.key.is_empty() {
             format!(
                 "c.{}.{}",
-                (self.home_of)(arrival.from).as_ref().unwrap_or(&self.greeting.hub),
+                (self.remote_hub_of)(arrival.from).as_ref().unwrap_or(&self.greeting.hub),
                 arrival.from
             )
         } else {

@@ -1,0 +1,146 @@
+//! Finds the recipients of an address, and checks that the sender may send to them.
+
+use super::destination::Destinations;
+use super::requests;
+use crate::hub::config::Right;
+use crate::hub::queue::MessageHeader;
+use crate::hub::refusal::Refusal;
+use crate::hub::state::PollContext;
+use crate::protocol::send::{Flags, MessageId};
+use crate::protocol::{ClientId, KeyId, Status, Target};
+
+const NO_MEMBER: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
+
+/// Appends to `recipients` the clients that a message from the polled client is for.
+pub(crate) fn resolve_address(
+    ctx: &mut PollContext<'_>,
+    destinations: &Destinations,
+    header: &MessageHeader,
+    id: MessageId,
+    recipients: &mut Vec<ClientId>,
+) -> Result<(), Refusal> {
+    let Some(address) = &header.address else { return Err(Refusal::ABSENT) };
+    let recipient = match address.target() {
+        target if header.is_response() => requester(ctx, target, header, id)?,
+        Target::Client(client) => {
+            let is_on = |name| match destinations.route(client) {
+                Some(route) => destinations.of(route).accepts_hub_name(route.number, name),
+                None => name == ctx.hub_name(),
+            };
+            address.hub().is_none_or(is_on).then_some(client).ok_or(Refusal::ABSENT)?
+        }
+        Target::Key(key) => newest_key_holder(ctx, destinations, key, header)?,
+        Target::Group => {
+            let group = address.group().unwrap_or_default();
+            ctx.rules.access.check(Right::Send, group, ctx.client.key())?;
+            let member = if header.flags.has(Flags::ANY) {
+                pick_member(ctx, destinations, group, header)
+            } else {
+                ctx.directory.groups.others(group, ctx.client.id, recipients);
+                if !recipients.is_empty() {
+                    // The receipt may have to name them all.
+                    return ctx.budget.check_room_to_list(ctx.limits, recipients.len());
+                }
+                None
+            };
+            member.or_else(|| destinations.resolve_absent(header)).unwrap_or(Err(NO_MEMBER))?
+        }
+    };
+    recipients.push(recipient);
+    Ok(())
+}
+
+/// The client that most recently registered this key, among those that receive such a message.
+pub(crate) fn newest_key_holder(
+    ctx: &mut PollContext<'_>,
+    destinations: &Destinations,
+    key: KeyId,
+    header: &MessageHeader,
+) -> Result<ClientId, Refusal> {
+    let found = ctx.directory.keys.with_holders(key, |holders| {
+        let mut newest_refusal = None;
+        for holder in holders.iter().rev() {
+            match backlog(ctx, destinations, holder.id, header) {
+                Ok(_) => return Some(Ok(holder.id)),
+                Err(refusal) => newest_refusal.get_or_insert(refusal),
+            };
+            ctx.work += 1;
+        }
+        newest_refusal.map(Err)
+    });
+    found.or_else(|| destinations.resolve_absent(header)).unwrap_or(Err(Refusal::ABSENT))
+}
+
+/// Checks a message to a group again after it has waited. Meanwhile the member may have left, or
+/// the sender may have lost the right to send.
+pub(super) fn recheck_recipient(
+    ctx: &PollContext<'_>,
+    header: &MessageHeader,
+    recipient: ClientId,
+) -> Result<(), Refusal> {
+    let Some(group) = header.group() else { return Ok(()) };
+    // A sender that is connected elsewhere has its rights checked there.
+    if ctx.client.is_connected && !ctx.rules.access.may(Right::Send, group, ctx.client.key()) {
+        Err(Refusal(Status::DENIED, "you may no longer send to that group"))
+    } else if !ctx.directory.groups.has(group, recipient) {
+        Err(Refusal(Status::NO_SERVICE, "the member has left the group"))
+    } else {
+        Ok(())
+    }
+}
+
+/// The client at that address which awaits this response.
+fn requester(
+    ctx: &PollContext<'_>,
+    to: Target,
+    header: &MessageHeader,
+    id: MessageId,
+) -> Result<ClientId, Refusal> {
+    match requests::owed(ctx, to, id) {
+        Some((requester, request)) if request.sealed || header.flags.has(Flags::CLEAR) => Ok(requester),
+        Some(_) => Err(Refusal(
+            Status::UNSUPPORTED,
+            "the message was in the clear, so its sender could not open a sealed response",
+        )),
+        None => Err(Refusal(Status::DENIED, "that client awaits no such response from you")),
+    }
+}
+
+/// The next member in rotation that receives such a message and has a short backlog, or else the one
+/// with the shortest. `None` if the sender is the only member.
+fn pick_member(
+    ctx: &mut PollContext<'_>,
+    destinations: &Destinations,
+    group: &str,
+    header: &MessageHeader,
+) -> Option<Result<ClientId, Refusal>> {
+    let (threshold, sender) = (ctx.budget.backlog_threshold(ctx.limits), ctx.client.id);
+    ctx.directory.groups.read(group, |group| {
+        let mut best = None;
+        for member in group.rotation().filter(|&member| member != sender) {
+            ctx.work += 1;
+            best = match (backlog(ctx, destinations, member, header), best) {
+                (Ok(queued), Some(Ok((least, _)))) if queued >= least => continue,
+                (Err(_), Some(Ok(_))) => continue,
+                (found, _) => Some(found.map(|queued| (queued, member))),
+            };
+            if matches!(best, Some(Ok((queued, _))) if queued <= threshold) {
+                break;
+            }
+        }
+        Some(best?.map(|(_, member)| member).inspect(|&member| group.set_last_picked(member)))
+    })?
+}
+
+/// The bytes that are queued for a client, or a refusal if it does not receive such a message.
+fn backlog(
+    ctx: &PollContext<'_>,
+    destinations: &Destinations,
+    id: ClientId,
+    header: &MessageHeader,
+) -> Result<usize, Refusal> {
+    let deferred =
+        destinations.route(id).map(|route| destinations.of(route).backlog(route.number, id)).transpose()?;
+    let local = ctx.directory.registry.with(id, |client| client.outbox.backlog(header, ctx.now));
+    local.ok_or(Refusal::ABSENT)?.map(|local| deferred.unwrap_or(local))
+}

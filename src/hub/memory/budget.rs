@@ -1,0 +1,318 @@
+//! Counts the memory in each [`Account`], and says how much more one client may take.
+//!
+//! As an account fills, what one client may add to it falls, but never below a small allowance. A client
+//! that holds little is therefore served however much the others hold.
+//!
+//! Each kind of memory has an [`Account`] with a bound for the whole hub. As an account fills, what
+//! one client may add to it falls, but never below a small allowance. A client that holds little is
+//! therefore served however much the others hold. `docs/performance.md` adds it all up.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use super::account::Account;
+use crate::hub::config::Limits;
+use crate::hub::refusal::Refusal;
+use crate::hub::sharded::Sharded;
+use crate::protocol::{Address, ClientId, Status};
+
+/// The most that a connection reads in one poll: normally, and while memory for buffers is short.
+pub(crate) const FULL_READ: usize = 64 << 10;
+const SHORT_READ: usize = 16 << 10;
+
+/// The most that a connection writes between flushes: normally, and while memory for buffers is short.
+pub(crate) const LARGEST_WRITE: usize = 80 << 10;
+pub(crate) const SHORT_WRITE: usize = 16 << 10;
+
+/// A buffer up to this size is not counted. Every busy connection has one at times, and counting them
+/// would have all cores write to one counter.
+const UNCOUNTED_BUFFER: usize = 4 << 10;
+
+/// The largest cost of a block of small messages. An empty queue always takes such a block.
+pub(crate) const SMALL_BLOCK: usize = 18 << 10;
+
+/// A sender is always read until this much of its own is waiting.
+const WAITING_ALLOWANCE: usize = 8 << 10;
+
+/// A response that names more clients than this is refused while the room for responses is used up.
+const LONG_LIST: usize = 1000;
+
+/// How many responses one client may await: at most, and however full the hub is.
+pub(crate) const MOST_REQUESTS: usize = 4096;
+pub(crate) const REQUEST_ALLOWANCE: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Budget {
+    /// The bytes in use, indexed by [`Account`]. The figure for `Queued` lacks what is in `unreported`.
+    used: [AtomicIsize; Account::ALL.len()],
+    /// Small changes to `Queued` collect here, so that cores do not all write to one counter.
+    unreported: Sharded<AtomicIsize>,
+    /// A shard of `unreported` is moved to `used` when it exceeds this.
+    precision: AtomicUsize,
+    /// How many large messages wait for each address, by the hash of the address.
+    large_waiting: Mutex<HashMap<u64, usize>>,
+    hasher: foldhash::fast::RandomState,
+}
+
+/// How much a recipient's queue may take just now.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct QueueLimits {
+    /// The queue's limit while the hub has memory to spare.
+    pub(crate) normal: usize,
+    /// The queue's limit now.
+    pub(crate) limit: usize,
+    /// A block that adds more memory than this is refused.
+    pub(crate) largest_block: usize,
+    /// An empty queue takes a block that adds up to this much memory, whatever `limit` is.
+    pub(crate) first_block: usize,
+}
+
+impl QueueLimits {
+    /// For a block whose memory is reserved, or otherwise bounded.
+    pub(crate) const UNLIMITED: Self =
+        Self { normal: usize::MAX, limit: usize::MAX, largest_block: usize::MAX, first_block: usize::MAX };
+}
+
+/// What one waiting message is charged. It must be given to [`Budget::release_waiting`].
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct WaitingCharge {
+    account: Account,
+    pub(crate) bytes: usize,
+    /// The hash of the message's address, if the message is large.
+    address: Option<u64>,
+}
+
+/// The queued bytes of one sender's large and shared blocks, which count here and in
+/// [`Account::Queued`] once, however many queues hold them.
+pub(crate) struct SenderAccount {
+    budget: Arc<Budget>,
+    sender: ClientId,
+    queued: AtomicIsize,
+}
+
+impl SenderAccount {
+    pub(crate) fn new(budget: Arc<Budget>, sender: ClientId) -> Self {
+        Self { budget, sender, queued: AtomicIsize::new(0) }
+    }
+
+    pub(crate) fn change(&self, by: isize) {
+        self.queued.fetch_add(by, Relaxed);
+        self.budget.change_queued(self.sender, by);
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.queued.load(Relaxed).max(0) as usize
+    }
+}
+
+impl Budget {
+    pub(crate) fn configure(&self, limits: &Limits) {
+        self.precision.store(limits.total_queue / 4096, Relaxed);
+    }
+
+    #[inline]
+    fn used(&self, account: Account) -> usize {
+        self.used[account as usize].load(Relaxed).max(0) as usize
+    }
+
+    /// The exact bytes in an account. It reads every shard, so it is too slow for the path of a message.
+    /// It is negative only if the counting has a bug.
+    pub(crate) fn balance(&self, account: Account) -> isize {
+        let unreported = self.unreported.iter().filter(|_| account == Account::Queued);
+        self.used[account as usize].load(Relaxed) + unreported.map(|shard| shard.load(Relaxed)).sum::<isize>()
+    }
+
+    pub(crate) fn change(&self, account: Account, by: isize) {
+        self.used[account as usize].fetch_add(by, Relaxed);
+    }
+
+    /// Changes one holder's charge to `now`. The holder keeps its present charge in `charged`.
+    #[inline]
+    pub(crate) fn set(&self, account: Account, charged: &mut usize, now: usize) {
+        if now != *charged {
+            self.change(account, now as isize - std::mem::replace(charged, now) as isize);
+        }
+    }
+
+    /// Like [`Self::set`], for a connection's buffer.
+    #[inline]
+    pub(crate) fn set_buffer(&self, account: Account, charged: &mut usize, now: usize) {
+        self.set(account, charged, if now > UNCOUNTED_BUFFER { now } else { 0 });
+    }
+
+    /// Changes [`Account::Queued`]. `client` only selects a shard.
+    pub(crate) fn change_queued(&self, client: ClientId, by: isize) {
+        let shard = self.unreported.of(client);
+        if (shard.fetch_add(by, Relaxed) + by).unsigned_abs() > self.precision.load(Relaxed) {
+            self.change(Account::Queued, shard.swap(0, Relaxed));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_full(&self, account: Account, limits: &Limits) -> bool {
+        self.used(account) >= account.bound(limits)
+    }
+
+    #[inline]
+    pub(crate) fn is_half_full(&self, account: Account, limits: &Limits) -> bool {
+        self.used(account) > account.bound(limits) / 2
+    }
+
+    /// What one queue may hold just now.
+    ///
+    /// Once half the total is used, the limit falls with the cube of what is left, so the fullest
+    /// queues are refused first. It is 0 at seven eighths, and the rest is for queues that are empty.
+    #[inline]
+    pub(crate) fn queue_limit(&self, limits: &Limits) -> usize {
+        let total = limits.total_queue;
+        let share = share_left(self.used(Account::Queued), total / 2, total - total / 8);
+        scale(limits.queue.min(total / 2), share.powi(3))
+    }
+
+    /// The limits for a queue that is offered a block of this cost, whose sender has `outstanding` bytes
+    /// in queues already.
+    #[inline]
+    pub(crate) fn queue_limits(&self, limits: &Limits, cost: usize, outstanding: usize) -> QueueLimits {
+        let normal = limits.queue.min(limits.total_queue / 2);
+        if !self.is_half_full(Account::Queued, limits) {
+            return QueueLimits { normal, limit: normal, largest_block: usize::MAX, first_block: 0 };
+        }
+        let limit = self.queue_limit(limits);
+        let part = limits.total_queue.saturating_sub(self.used(Account::Queued)) / 4;
+        let first_block = if cost <= SMALL_BLOCK { part } else { part.saturating_sub(outstanding) };
+        QueueLimits { normal, limit, largest_block: limit.saturating_mul(4), first_block }
+    }
+
+    /// A group member with more than this queued is skipped in favour of one that has less.
+    pub(crate) fn backlog_threshold(&self, limits: &Limits) -> usize {
+        self.queue_limit(limits) / 64
+    }
+
+    /// A sender with more than this waiting is not read.
+    pub(crate) fn waiting_limit(&self, limits: &Limits) -> usize {
+        let bound = Account::Waiting.bound(limits);
+        let share = share_left(self.used(Account::Waiting), bound / 2, bound);
+        scale(limits.payload.saturating_add(1 << 20), share).max(WAITING_ALLOWANCE)
+    }
+
+    /// Whether so many bytes wait that a second large message for one address must be left unread.
+    #[inline]
+    pub(crate) fn is_waiting_crowded(&self, limits: &Limits) -> bool {
+        self.used(Account::Waiting) > Account::Waiting.bound(limits) / 7
+    }
+
+    pub(crate) fn has_large_waiting_for(&self, address: &Address) -> bool {
+        self.large_waiting.lock().contains_key(&self.hasher.hash_one(address))
+    }
+
+    /// Charges for a message that has to wait, or gives `None` if there is no room. One that is
+    /// within its sender's `allowance` is always taken.
+    pub(crate) fn admit_waiting(
+        &self,
+        limits: &Limits,
+        bytes: usize,
+        address: Option<&Address>,
+        allowance: usize,
+    ) -> Option<WaitingCharge> {
+        let fits = |account: Account| self.used(account).saturating_add(bytes) <= account.bound(limits);
+        let in_main = bytes <= allowance || fits(Account::Waiting);
+        let address = address.filter(|_| bytes > SMALL_BLOCK).map(|address| self.hasher.hash_one(address));
+        let account = match address {
+            Some(address) => {
+                let mut large_waiting = self.large_waiting.lock();
+                let in_reserve = !large_waiting.contains_key(&address) && fits(Account::WaitingReserve);
+                (in_main || in_reserve).then(|| *large_waiting.entry(address).or_default() += 1)?;
+                if in_main { Account::Waiting } else { Account::WaitingReserve }
+            }
+            None => in_main.then_some(Account::Waiting)?,
+        };
+        self.change(account, bytes as isize);
+        Some(WaitingCharge { account, bytes, address })
+    }
+
+    pub(crate) fn release_waiting(&self, charge: WaitingCharge) {
+        self.change(charge.account, -(charge.bytes as isize));
+        let Some(address) = charge.address else { return };
+        let mut large_waiting = self.large_waiting.lock();
+        match large_waiting.get_mut(&address) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(large_waiting.remove(&address)),
+        }
+    }
+
+    /// Refuses a response that would list this many clients, if the memory for responses is used up.
+    pub(crate) fn check_room_to_list(&self, limits: &Limits, clients: usize) -> Result<(), Refusal> {
+        if clients > LONG_LIST && self.is_full(Account::Responses, limits) {
+            return Err(Refusal(Status::NO_BUFFER, "the hub has no room for so long an answer; try again"));
+        }
+        Ok(())
+    }
+
+    /// How many responses one client may await just now.
+    pub(crate) fn request_limit(&self, limits: &Limits) -> usize {
+        let bound = Account::Requests.bound(limits);
+        scale(MOST_REQUESTS, share_left(self.used(Account::Requests), bound / 2, bound).powi(3))
+    }
+
+    /// How many bytes a connection may read in one poll. Its responses in that poll may take half as many.
+    /// This falls while many connections hold buffers that they cannot empty.
+    #[inline]
+    pub(crate) fn read_size(&self, limits: &Limits) -> usize {
+        let is_short =
+            self.is_full(Account::ReadBuffers, limits) || self.is_half_full(Account::Responses, limits);
+        if is_short { SHORT_READ } else { FULL_READ }
+    }
+
+    /// How many bytes a connection may write before it must flush.
+    #[inline]
+    pub(crate) fn write_size(&self, limits: &Limits) -> usize {
+        if self.is_full(Account::WriteBuffers, limits) { SHORT_WRITE } else { LARGEST_WRITE }
+    }
+}
+
+/// 1 while `used` is below `from`, falling evenly to 0 at `to`.
+#[inline]
+fn share_left(used: usize, from: usize, to: usize) -> f64 {
+    if used <= from { 1.0 } else { to.saturating_sub(used) as f64 / (to - from).max(1) as f64 }
+}
+
+#[inline]
+fn scale(limit: usize, share: f64) -> usize {
+    if share >= 1.0 { limit } else { (limit as f64 * share).ceil() as usize }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn recipients_that_stall_one_after_another_leave_room() {
+        let (budget, limits) = (Budget::default(), Limits::default());
+        assert_eq!(budget.queue_limit(&limits), limits.queue);
+        for recipient in 0..5000 {
+            budget.change_queued(ClientId::new(recipient), budget.queue_limit(&limits) as isize);
+        }
+        let room = |outstanding| budget.queue_limits(&limits, 1 << 20, outstanding).first_block;
+        assert!(room(0) > 1 << 20 && room(64 << 20) == 0);
+    }
+
+    #[test]
+    fn once_one_address_has_filled_the_room_for_waiting_another_gets_the_reserve() {
+        let (budget, limits) = (Budget::default(), Limits::default());
+        let [full, other] = [1, 2].map(|id| Address::from(ClientId::new(id)));
+        let admit = |address| budget.admit_waiting(&limits, 1 << 20, Some(address), 0);
+        let mut charges = Vec::from_iter(std::iter::from_fn(|| admit(&full)));
+        assert_eq!((charges.len(), budget.waiting_limit(&limits)), (112, WAITING_ALLOWANCE));
+        charges.extend(std::iter::from_fn(|| admit(&other)));
+        assert_eq!(charges.len(), 113);
+
+        charges.into_iter().for_each(|charge| budget.release_waiting(charge));
+        assert!(Account::ALL.iter().all(|&account| budget.balance(account) == 0));
+        assert!(!budget.has_large_waiting_for(&full));
+    }
+}

@@ -1,0 +1,12 @@
+//! Counts the memory that clients make the hub hold, and bounds it.
+
+mod account;
+mod budget;
+mod frame_pool;
+
+pub(crate) use account::Account;
+pub(crate) use budget::{
+    Budget, FULL_READ, LARGEST_WRITE, MOST_REQUESTS, QueueLimits, REQUEST_ALLOWANCE, SHORT_WRITE,
+    SMALL_BLOCK, SenderAccount, WaitingCharge,
+};
+pub(crate) use frame_pool::{FramePool, FrameReservation, UNRESERVED_FRAME};

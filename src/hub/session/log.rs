@@ -1,0 +1,90 @@
+//! The log lines for a client that connects, proves its key and disconnects.
+
+use crate::hub::close_reason::CloseReason;
+use crate::hub::config::Access;
+use crate::hub::state::{ClientHandle, ClientInfo};
+use crate::printable::Printable;
+use crate::protocol::Fault;
+
+pub(crate) fn connected(client: &ClientHandle, access: &Access) {
+    step(client, "connected", access);
+}
+
+pub(crate) fn proved_key(client: &ClientHandle, access: &Access) {
+    step(client, "proved its key", access);
+}
+
+fn step(client: &ClientHandle, what: &str, access: &Access) {
+    let info = client.info(access);
+    tracing::info!(
+        client_id = info.id.get(),
+        peer = info.peer.address.map(display),
+        identity = info.peer.key.map(display),
+        "{} {what}",
+        title(&info),
+    );
+}
+
+/// `fault` is the error that the client is sent, if any.
+pub(crate) fn disconnected(
+    client: &ClientHandle,
+    reason: CloseReason,
+    detail: &str,
+    fault: Option<&Fault>,
+    access: &Access,
+) {
+    let info = client.info(access);
+    let (traffic, undelivered) = (info.traffic, info.queued_messages);
+    let detail = match fault {
+        None if !client.is_admitted() => {
+            &format!("{detail}, with no proof of the key that [access] asks for")
+        }
+        _ => detail,
+    };
+    macro_rules! log {
+            ($level:ident) => {
+                tracing::$level!(
+                    client_id = info.id.get(),
+                    peer = info.peer.address.map(display),
+                    identity = info.peer.key.map(display),
+                    close_reason = reason.name(),
+                    messages_in = traffic.messages_in,
+                    messages_out = traffic.messages_out,
+                    bytes_in = traffic.bytes_in,
+                    bytes_out = traffic.bytes_out,
+                    refused = traffic.refused(),
+                    undelivered,
+                    "{} left after {:.1} s ({}): {}; it sent {} messages, got {}, had {} refused and left {undelivered} undelivered",
+                    title(&info),
+                    info.age.as_secs_f64(),
+                    reason,
+                    detail,
+                    traffic.messages_in,
+                    traffic.messages_out,
+                    traffic.refused(),
+                )
+            };
+        }
+    // Three call sites, so that a flood of one kind is summarised without hiding the others.
+    if fault.is_some() && reason != CloseReason::Kicked {
+        log!(warn);
+    } else if undelivered > 0 || reason == CloseReason::Stalled {
+        log!(warn);
+    } else {
+        log!(info);
+    }
+}
+
+/// Such as `client 7 (alice) from 192.0.2.1:50000`.
+fn title(info: &ClientInfo) -> String {
+    let mut title = format!("client {}", info.id);
+    match (&info.peer.name, info.peer.key) {
+        (Some(name), _) => title += &format!(" ({})", Printable(name)),
+        (None, Some(key)) => title += &format!(" ({key})"),
+        (None, None) => {}
+    }
+    if let Some(address) = info.peer.address {
+        title += &format!(" from {address}");
+    }
+    title
+}

@@ -1,0 +1,142 @@
+//! The parts of a session, and the order in which they start, change and end.
+//!
+//! Only the client's own task uses this state, so a change of rules cannot race with a request.
+
+use std::sync::Arc;
+
+use super::admission::Admission;
+use super::keepalive::Keepalive;
+use super::memberships::Memberships;
+use super::profile::{Profile, ProfileObserver, ProfileSync};
+use crate::hub::close_reason::CloseReason;
+use crate::hub::delivery::{Destinations, PendingSends, receipt_writer, requests};
+use crate::hub::queue::{Queues, Subscriptions};
+use crate::hub::state::PollContext;
+use crate::protocol::Encoding;
+use crate::protocol::session::HelloRequest;
+use crate::random::random;
+
+pub(crate) struct SessionState {
+    /// `None` for a core client, which has not said hello.
+    pub(crate) greeted: Option<Box<Greeted>>,
+    pub(crate) pending: PendingSends,
+    pub(crate) profile: ProfileSync,
+    admission: Admission,
+}
+
+/// The parts that exist only after the client's hello.
+pub(crate) struct Greeted {
+    /// What the client signs to prove its key.
+    pub(crate) nonce: [u8; 32],
+    pub(crate) memberships: Memberships,
+    pub(crate) keepalive: Keepalive,
+}
+
+impl SessionState {
+    /// Starts a session, and admits the client if the rules allow it as it is.
+    pub(crate) fn start(
+        ctx: &PollContext<'_>,
+        destinations: Destinations,
+        observer: Option<Arc<dyn ProfileObserver>>,
+    ) -> Self {
+        let mut session = Self {
+            greeted: None,
+            pending: PendingSends::new(destinations),
+            profile: ProfileSync::new(observer),
+            admission: Admission::default(),
+        };
+        session.try_admit(ctx);
+        session
+    }
+
+    /// Applies the client's hello.
+    pub(crate) fn greet(&mut self, ctx: &PollContext<'_>, hello: &HelloRequest) -> &Greeted {
+        let client = ctx.client;
+        client.outbox.with_queues(|queues| queues.start_flow_control(hello.window, hello.separate, ctx.now));
+        if client.is_admitted() {
+            client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, true));
+        }
+        let (memberships, keepalive) = (Memberships::default(), Keepalive::new(ctx.now));
+        self.greeted.insert(Box::new(Greeted { nonce: random(), memberships, keepalive }))
+    }
+
+    /// Admits the client, if it is not admitted yet and the rules allow it.
+    pub(crate) fn try_admit(&mut self, ctx: &PollContext<'_>) {
+        if self.admission.try_admit(ctx, self.greeted.is_some()) {
+            self.update_profile(ctx);
+        }
+    }
+
+    /// Lets messages to the client's key reach it. Call this after a frame and not before: until its
+    /// hello a client looks like a core client, and would take messages meant for another holder of the key.
+    #[inline]
+    pub(crate) fn register_key(&mut self, ctx: &PollContext<'_>) {
+        if self.admission.register_key(ctx) {
+            self.update_profile(ctx);
+        }
+    }
+
+    /// Call this after any change in what the client has proved, opened or joined.
+    pub(crate) fn profile_changed(&mut self, ctx: &PollContext<'_>) {
+        self.recharge(ctx);
+        self.update_profile(ctx);
+    }
+
+    /// Charges the budget for the client's groups, endpoints and card as they are now.
+    pub(crate) fn recharge(&mut self, ctx: &PollContext<'_>) {
+        self.greeted.iter_mut().for_each(|greeted| greeted.memberships.recharge(ctx));
+    }
+
+    /// Applies the access rules, which may have changed. Call this before the requests of each poll.
+    pub(crate) fn enforce_rules(&mut self, ctx: &mut PollContext<'_>) -> Result<(), CloseReason> {
+        if self.admission.check_new_rules(ctx)? {
+            self.try_admit(ctx);
+            self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_forbidden(ctx));
+            self.profile_changed(ctx);
+        }
+        self.admission.check_timeout(ctx)
+    }
+
+    /// Retries pending sends, expires requests and pings the client, as far as each is due.
+    /// Receipts and pings are appended to `out`. An error means that the client is dead.
+    pub(crate) fn poll_timers(
+        &mut self,
+        ctx: &mut PollContext<'_>,
+        is_reading: bool,
+        encoding: Encoding,
+        out: &mut Vec<u8>,
+    ) -> Result<(), CloseReason> {
+        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out));
+        let Some(greeted) = &mut self.greeted else { return Ok(()) };
+        requests::expire(ctx);
+        greeted.keepalive.poll(ctx, is_reading, encoding, out)
+    }
+
+    /// Undoes all that the client set up, once it makes no more requests. It is safe to call twice.
+    pub(crate) fn end(&mut self, ctx: &mut PollContext<'_>, encoding: Encoding, out: &mut Vec<u8>) {
+        ctx.client.outbox.close();
+        // What is queued for the client now goes out whether or not it has credit.
+        ctx.client.outbox.with_queues(Queues::end_flow_control);
+        self.admission.unregister_key(ctx);
+        self.pending.stop_waiting(ctx, receipt_writer(ctx.read_size, encoding, out));
+        self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_all(ctx));
+        requests::abandon(ctx);
+        self.profile.update(ctx, || None);
+    }
+
+    fn update_profile(&mut self, ctx: &PollContext<'_>) {
+        let (client, greeted) = (ctx.client, self.greeted.as_ref());
+        if client.is_admitted() {
+            self.profile.update(ctx, || {
+                Some(Profile {
+                    id: client.id,
+                    key: client.key(),
+                    key_registered_at: self.admission.key_registered_at,
+                    abilities: client.peer.abilities,
+                    subscriptions: client.outbox.subscriptions(),
+                    groups: greeted.map(|greeted| greeted.memberships.joined().clone()).unwrap_or_default(),
+                })
+            });
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Everything that the connections of one hub share.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+use super::groups::Groups;
+use super::keys::Keys;
+use super::registry::Registry;
+use super::rules::Rules;
+use super::stats::HubCounters;
+use crate::hub::config::{Access, Limits};
+use crate::hub::memory::Budget;
+
+pub(crate) struct HubState {
+    /// The `HUB` in an address such as `c.HUB.42`.
+    pub(crate) name: Box<str>,
+    pub(crate) rules: ArcSwap<Rules>,
+    pub(crate) directory: Directory,
+    pub(crate) budget: Arc<Budget>,
+    pub(crate) counters: HubCounters,
+}
+
+/// Finds clients by number, by key and by group.
+pub(crate) struct Directory {
+    pub(crate) registry: Registry,
+    pub(crate) keys: Keys,
+    pub(crate) groups: Groups,
+}
+
+impl HubState {
+    pub(crate) fn new(name: &str, limits: Limits, access: Access) -> Self {
+        let budget = Arc::<Budget>::default();
+        budget.configure(&limits);
+        Self {
+            name: name.into(),
+            rules: ArcSwap::from_pointee(Rules::new(limits, access)),
+            directory: Directory {
+                registry: Registry::default(),
+                keys: Keys::default(),
+                groups: Groups::new(budget.clone()),
+            },
+            budget,
+            counters: HubCounters::default(),
+        }
+    }
+
+    /// Changes the rules, and wakes every connection so that it applies them to itself.
+    pub(crate) fn change_rules(&self, change: impl Fn(&mut Rules)) {
+        self.rules.rcu(|old| {
+            let mut new = Rules { version: old.version + 1, ..Rules::clone(old) };
+            change(&mut new);
+            new
+        });
+        self.directory.registry.connected().iter().for_each(|client| client.outbox.wake());
+    }
+}
