@@ -184,8 +184,12 @@ impl Streaks {
 
     fn end(&mut self, is_over: impl FnMut(&(String, ClientId), &mut Streak) -> bool) {
         for ((group, member), Streak { status, first, last }) in self.0.extract_if(.., is_over) {
-            if last > first {
-                complain(format_args!("lines {first} to {last}: {}", not_sent(member, &group, status)));
+            // The first line has been named already.
+            let (second, what) = (first + 1, not_sent(member, &group, status));
+            if last > second {
+                complain(format_args!("lines {second} to {last}: {what}"));
+            } else if last == second {
+                complain(at(last, what));
             }
         }
     }

@@ -65,6 +65,67 @@ async fn many_senders_that_wait_for_one_recipient_refuse_no_bystander_and_all_ar
     }
 }
 
+/// Has 60 senders wait, each with 1 MiB, for a recipient that does not read. They go on while the result is held.
+async fn crowd_waiting_elsewhere(hub: &Embedded) -> impl Sized + use<> {
+    let (mut recipient, id) = paused(hub.raw().0).await;
+    recipient.request("lv", cbor!({ "grp" => "feed" })).await;
+    let mut senders = JoinSet::new();
+    for _ in 0..60 {
+        let sender = hub.client().await.0.to(&id.into()).wait_for_room(HOUR);
+        senders.spawn(async move { sender.send(vec![0; 1 << 20]).await });
+    }
+    sleep(Duration::from_secs(1)).await;
+    assert!(hub.0.stats().queued_bytes > 32 << 20);
+    (recipient, senders)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_crowd_that_waits_elsewhere_does_not_stop_the_hub_from_reading_another_sender() {
+    let hub = Embedded::new(|_| {});
+    let _crowd = crowd_waiting_elsewhere(&hub).await;
+    let ((_full, id), (client, _)) = (paused(hub.raw().0).await, hub.client().await);
+    fill(&client, id).await;
+    let (sender, mut receipts) = (client.to(&id.into()).wait_for_room(HOUR), Vec::new());
+    for _ in 0..4 {
+        receipts.push(sender.start(vec![0; 100_000]).await.unwrap());
+        sleep(Duration::from_millis(10)).await;
+    }
+    assert!(client.ping().await.unwrap() < Duration::from_millis(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn senders_that_wait_for_a_stalled_member_do_not_hold_up_one_that_skips_it() {
+    let hub = Embedded::new(|limits| (limits.stall_timeout, limits.dead_peer_timeout) = (HOUR, HOUR));
+    let (_stalled, (reader, mut inbox)) = (paused(hub.raw().0).await, hub.client().await);
+    let mut waiting = JoinSet::new();
+    for _ in 0..60 {
+        let sender = hub.client().await.0.to(&address("g.feed")).wait_for_room(HOUR);
+        waiting.spawn(async move { sender.send(vec![0; 1 << 20]).await });
+    }
+    sleep(Duration::from_secs(3)).await;
+    reader.join("feed").await.unwrap();
+    let skipping = hub.client().await.0.to(&address("g.feed")).wait_for_room(HOUR).skip_stalled();
+    assert_eq!(soon(skipping.send(vec![1; 100_000])).await.unwrap().reached(), 1);
+    assert_eq!(soon(inbox.recv()).await.unwrap().payload(), [1; 100_000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_inbox_that_is_read_takes_large_messages_beside_many_that_are_full() {
+    let hub = Embedded::new(|_| {});
+    let ((sender, _), (recipient, mut inbox)) = (hub.client().await, hub.client().await);
+    let mut unread = Vec::new();
+    for endpoint in 0..10 {
+        unread.push(recipient.inbox_at(&format!("e{endpoint}")).await.unwrap());
+        let to = address(format!("{}/e{endpoint}", recipient.id()));
+        while sender.send(&to, vec![0; 100_000]).await.is_ok() {}
+    }
+    for size in [20_000, 1 << 20] {
+        let waiting = sender.to(&recipient.address()).wait_for_room(Duration::from_secs(1));
+        waiting.send(vec![0; size]).await.unwrap();
+        assert_eq!(inbox.recv().await.unwrap().payload().len(), size);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_time_that_a_message_is_left_unread_counts_towards_its_wait() {
     let hub = Embedded::new(|limits| (limits.queue, limits.total_queue) = (1 << 20, 8 << 20));

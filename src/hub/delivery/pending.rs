@@ -9,10 +9,11 @@ use super::destination::{Destination, Destinations};
 use super::offer::Delivery;
 use super::report::Route;
 use super::send_table::{LONGEST_RETRY, PendingSend, SHORTEST_RETRY, SendTable};
-use crate::hub::memory::Budget;
-use crate::hub::queue::{Block, QUANTUM};
+use crate::hub::memory::{Budget, WaitingKey};
+use crate::hub::queue::Block;
 use crate::hub::refusal::Refusal;
 use crate::hub::state::PollContext;
+use crate::protocol::send::Flags;
 use crate::protocol::{ClientId, Status, borrowed};
 
 /// How long a block that did not ask to wait may still do so, when only the hub's memory is short.
@@ -64,20 +65,23 @@ impl PendingSends {
     /// Whether the frame that `input` starts with must be left unread for now, so that it waits in
     /// the sender's own buffers and takes none of the hub's memory.
     ///
-    /// That applies to a large message that may wait, while many messages wait in the hub and a
-    /// large one is for the same address.
+    /// That applies to a large message that may wait, while many messages wait in the hub and those for
+    /// the same recipients have used their share.
     #[inline]
     pub(crate) fn postpones(&mut self, ctx: &mut PollContext<'_>, input: &[u8]) -> bool {
         ctx.budget.is_waiting_crowded(ctx.limits) && self.postpones_when_crowded(ctx, input)
     }
 
     fn postpones_when_crowded(&mut self, ctx: &mut PollContext<'_>, input: &[u8]) -> bool {
-        let Some((send, _)) =
-            borrowed::peek_send(input).filter(|(send, len)| send.wait > 0 && *len > QUANTUM)
+        let Some((send, len)) =
+            borrowed::peek_send(input).filter(|(send, len)| send.wait > 0 && *len > ALWAYS_KEPT)
         else {
             return false;
         };
-        if !send.to.parse().is_ok_and(|address| ctx.budget.has_large_waiting_for(&address)) {
+        let Ok(address) = &send.to.parse() else { return false };
+        let key =
+            WaitingKey { address, any_member: send.flags.has(Flags::ANY), skips_stalled: send.skips_stalled };
+        if !ctx.budget.has_used_waiting_share(ctx.limits, key, len) {
             return false;
         }
         let since = *self.postponed_since.get_or_insert(ctx.now);
@@ -147,8 +151,11 @@ impl PendingSends {
         // A sender with no connection here cannot be slowed, so one allowance must cover all its blocks.
         let charged =
             self.table.as_ref().filter(|_| !ctx.client.is_connected).map_or(0, |table| table.charged());
-        let (address, allowance) = (delivery.header.address.as_ref(), ALWAYS_KEPT.saturating_sub(charged));
-        let admit = |bytes| ctx.budget.admit_waiting(ctx.limits, bytes, address, allowance);
+        let (any_member, skips_stalled) = (delivery.header.flags.has(Flags::ANY), delivery.skips_stalled);
+        let key =
+            delivery.header.address.as_ref().map(|address| WaitingKey { address, any_member, skips_stalled });
+        let admit =
+            |bytes| ctx.budget.admit_waiting(ctx.limits, bytes, key, ALWAYS_KEPT.saturating_sub(charged));
         // A block that may wait at a deferred destination is charged here too, to slow its sender in time.
         let may_wait = delivery.wait > 0 || delivery.ttl > 0 || !blocked.is_empty();
         let with_block = may_wait.then(|| admit(records + block.cost())).flatten();

@@ -7,7 +7,7 @@
 //! one client may add to it falls, but never below a small allowance. A client that holds little is
 //! therefore served however much the others hold. `docs/performance.md` adds it all up.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
@@ -53,7 +53,7 @@ pub(crate) struct Budget {
     unreported: Sharded<AtomicIsize>,
     /// A shard of `unreported` is moved to `used` when it exceeds this.
     precision: AtomicUsize,
-    /// How many large messages wait for each address, by the hash of the address.
+    /// The bytes of the large messages that wait, by the hash of their [`WaitingKey`].
     large_waiting: Mutex<HashMap<u64, usize>>,
     hasher: foldhash::fast::RandomState,
 }
@@ -77,14 +77,24 @@ impl QueueLimits {
         Self { normal: usize::MAX, limit: usize::MAX, largest_block: usize::MAX, first_block: usize::MAX };
 }
 
+/// Messages with the same key wait for the same recipients.
+#[derive(Clone, Copy, Hash)]
+pub(crate) struct WaitingKey<'a> {
+    pub(crate) address: &'a Address,
+    /// They are for any one member of a group.
+    pub(crate) any_member: bool,
+    /// They do not wait for a member that has stopped reading.
+    pub(crate) skips_stalled: bool,
+}
+
 /// What one waiting message is charged. It must be given to [`Budget::release_waiting`].
 #[derive(Debug)]
 #[must_use]
 pub(crate) struct WaitingCharge {
     account: Account,
     pub(crate) bytes: usize,
-    /// The hash of the message's address, if the message is large.
-    address: Option<u64>,
+    /// The hash of its [`WaitingKey`], if the message is large.
+    key: Option<u64>,
 }
 
 /// The queued bytes of one sender's large and shared blocks, which count here and in
@@ -200,14 +210,22 @@ impl Budget {
         scale(limits.payload.saturating_add(1 << 20), share).max(WAITING_ALLOWANCE)
     }
 
-    /// Whether so many bytes wait that a second large message for one address must be left unread.
+    /// Whether so many bytes wait in the hub that [`Self::has_used_waiting_share`] applies.
     #[inline]
     pub(crate) fn is_waiting_crowded(&self, limits: &Limits) -> bool {
-        self.used(Account::Waiting) > Account::Waiting.bound(limits) / 7
+        self.used(Account::Waiting) > Account::Waiting.bound(limits) / 7 * 2
     }
 
-    pub(crate) fn has_large_waiting_for(&self, address: &Address) -> bool {
-        self.large_waiting.lock().contains_key(&self.hasher.hash_one(address))
+    /// Whether the large messages that wait with this key have used their share, so that one more
+    /// of `len` bytes must be left unread.
+    ///
+    /// By default the share is 4 MiB, which is more than a single sender can have waiting. It is
+    /// zero once the account is so full that the message would be refused.
+    pub(crate) fn has_used_waiting_share(&self, limits: &Limits, key: WaitingKey<'_>, len: usize) -> bool {
+        let fits =
+            self.used(Account::Waiting).saturating_add(len + SMALL_BLOCK) <= Account::Waiting.bound(limits);
+        let share = if fits { limits.total_queue / 64 } else { 0 };
+        self.large_waiting.lock().get(&self.hasher.hash_one(key)).is_some_and(|&bytes| bytes > share)
     }
 
     /// Charges for a message that has to wait, or gives `None` if there is no room. One that is
@@ -216,32 +234,32 @@ impl Budget {
         &self,
         limits: &Limits,
         bytes: usize,
-        address: Option<&Address>,
+        key: Option<WaitingKey<'_>>,
         allowance: usize,
     ) -> Option<WaitingCharge> {
         let fits = |account: Account| self.used(account).saturating_add(bytes) <= account.bound(limits);
         let in_main = bytes <= allowance || fits(Account::Waiting);
-        let address = address.filter(|_| bytes > SMALL_BLOCK).map(|address| self.hasher.hash_one(address));
-        let account = match address {
-            Some(address) => {
+        let key = key.filter(|_| bytes > SMALL_BLOCK).map(|key| self.hasher.hash_one(key));
+        let account = match key {
+            Some(key) => {
                 let mut large_waiting = self.large_waiting.lock();
-                let in_reserve = !large_waiting.contains_key(&address) && fits(Account::WaitingReserve);
-                (in_main || in_reserve).then(|| *large_waiting.entry(address).or_default() += 1)?;
+                let in_reserve = !large_waiting.contains_key(&key) && fits(Account::WaitingReserve);
+                (in_main || in_reserve).then(|| *large_waiting.entry(key).or_default() += bytes)?;
                 if in_main { Account::Waiting } else { Account::WaitingReserve }
             }
             None => in_main.then_some(Account::Waiting)?,
         };
         self.change(account, bytes as isize);
-        Some(WaitingCharge { account, bytes, address })
+        Some(WaitingCharge { account, bytes, key })
     }
 
     pub(crate) fn release_waiting(&self, charge: WaitingCharge) {
         self.change(charge.account, -(charge.bytes as isize));
-        let Some(address) = charge.address else { return };
+        let Some(key) = charge.key else { return };
         let mut large_waiting = self.large_waiting.lock();
-        match large_waiting.get_mut(&address) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(large_waiting.remove(&address)),
+        match large_waiting.get_mut(&key) {
+            Some(bytes) if *bytes > charge.bytes => *bytes -= charge.bytes,
+            _ => drop(large_waiting.remove(&key)),
         }
     }
 
@@ -290,6 +308,28 @@ fn scale(limit: usize, share: f64) -> usize {
 mod tests {
     use super::*;
 
+    fn key(address: &Address) -> WaitingKey<'_> {
+        WaitingKey { address, any_member: false, skips_stalled: false }
+    }
+
+    #[test]
+    fn only_an_address_that_has_much_waiting_has_used_its_share_until_the_account_is_full() {
+        let (budget, limits) = (Budget::default(), Limits::default());
+        let [busy, quiet, unused] = [1, 2, 3].map(|id| Address::from(ClientId::new(id)));
+        let wait = |address, count| {
+            assert!(
+                (0..count).all(|_| budget.admit_waiting(&limits, 1 << 20, Some(key(address)), 0).is_some())
+            );
+        };
+        let used =
+            || [&busy, &quiet, &unused].map(|to| budget.has_used_waiting_share(&limits, key(to), 1 << 20));
+        wait(&quiet, 2);
+        wait(&busy, 50);
+        assert_eq!(used(), [true, false, false]);
+        wait(&busy, 60);
+        assert_eq!(used(), [true, true, false]);
+    }
+
     #[test]
     fn recipients_that_stall_one_after_another_leave_room() {
         let (budget, limits) = (Budget::default(), Limits::default());
@@ -305,7 +345,7 @@ mod tests {
     fn once_one_address_has_filled_the_room_for_waiting_another_gets_the_reserve() {
         let (budget, limits) = (Budget::default(), Limits::default());
         let [full, other] = [1, 2].map(|id| Address::from(ClientId::new(id)));
-        let admit = |address| budget.admit_waiting(&limits, 1 << 20, Some(address), 0);
+        let admit = |address| budget.admit_waiting(&limits, 1 << 20, Some(key(address)), 0);
         let mut charges = Vec::from_iter(std::iter::from_fn(|| admit(&full)));
         assert_eq!((charges.len(), budget.waiting_limit(&limits)), (112, WAITING_ALLOWANCE));
         charges.extend(std::iter::from_fn(|| admit(&other)));
@@ -313,6 +353,6 @@ mod tests {
 
         charges.into_iter().for_each(|charge| budget.release_waiting(charge));
         assert!(Account::ALL.iter().all(|&account| budget.balance(account) == 0));
-        assert!(!budget.has_large_waiting_for(&full));
+        assert!(budget.large_waiting.lock().is_empty());
     }
 }

@@ -216,11 +216,10 @@ impl Queues {
 
         let cost = block.cost();
         let added = if copied { cost } else { block.added_cost() };
-        let mut limit =
-            if added > room.largest_block { 0 } else { limit_beside(elsewhere, room.limit, cost) };
+        let mut limit = if added > room.largest_block { 0 } else { limit_beside(elsewhere, room.limit) };
         if held == 0 && (added <= room.first_block || (total == 0 && cost <= SMALL_BLOCK && room.normal > 0))
         {
-            limit = limit_beside(elsewhere, room.normal, cost);
+            limit = limit_beside(elsewhere, room.normal);
         }
         if queue.messages.has_room(from, cost, held, limit) {
             if queue.messages.is_empty() {
@@ -233,8 +232,7 @@ impl Queues {
             return Ok(usage.charge);
         }
 
-        let (idle, normal) =
-            (queue.idle_time(self.written_at, now), limit_beside(elsewhere, room.normal, cost));
+        let (idle, normal) = (queue.idle_time(self.written_at, now), limit_beside(elsewhere, room.normal));
         Err(match held {
             0 => Refusal::FULL,
             _ if idle >= STOPPED_AFTER => Refusal::STOPPED,
@@ -337,13 +335,12 @@ impl Queues {
 
 /// The limit for one of a client's queues while its other queues hold `elsewhere` bytes.
 ///
-/// It is what they leave of `limit`, but at least a quarter. Once they hold twice `limit`, only small
-/// blocks get in.
-fn limit_beside(elsewhere: usize, limit: usize, cost: usize) -> usize {
+/// It is what they leave of `limit`, but at least a quarter. Once they hold twice `limit` it is so low
+/// that the queue takes large blocks one at a time.
+fn limit_beside(elsewhere: usize, limit: usize) -> usize {
     match elsewhere / 2 {
         0 => limit,
         half if half < limit => limit.saturating_sub(elsewhere).max(limit / 4),
-        _ if cost <= SMALL_BLOCK => limit / 64,
-        _ => 0,
+        _ => limit / 64,
     }
 }
