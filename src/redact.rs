@@ -11,11 +11,16 @@ const KEY_STARTS: [&str; 8] =
 /// Shorter runs of base64 are taken for words.
 const SHORTEST_KEY: usize = 24;
 
+/// How far after `://` the `@` of a password with spaces is looked for.
+const LONGEST_CREDENTIALS: usize = 256;
+
 /// The text without private keys, NKey seeds, or the credentials and queries of URLs.
 pub(crate) fn redact(text: &str) -> String {
     let (mut shown, mut rest) = (String::new(), text);
-    while let Some(secret) =
-        [pem_key(rest), bare_key(rest), url_secret(rest)].into_iter().flatten().min_by_key(|at| at.start)
+    while let Some(secret) = [pem_key(rest), bare_key(rest), url_password(rest), url_secret(rest)]
+        .into_iter()
+        .flatten()
+        .min_by_key(|at| at.start)
     {
         shown.extend([&rest[..secret.start], HIDDEN]);
         rest = &rest[secret.end..];
@@ -76,6 +81,19 @@ fn bare_key(text: &str) -> Option<Range<usize>> {
         .map(|at| key_from(text, at))
 }
 
+/// The `USER:PASSWORD` of a URL whose password has a space or a quote, and so spans several words.
+fn url_password(text: &str) -> Option<Range<usize>> {
+    text[..text.rfind('@')?].match_indices("://").find_map(|(scheme, _)| {
+        let (start, rest) = (scheme + 3, &text[scheme + 3..]);
+        let line = rest[..rest.floor_char_boundary(LONGEST_CREDENTIALS)].lines().next()?;
+        let word = line.split([' ', '"', '\'', '`']).next()?;
+        let (user, after) = word.split_once(':')?;
+        let port = after.split(['/', ',', ':', ';', '\\']).next()?;
+        let is_password = !user.contains(['[', '/']) && !word.contains('@') && port.parse::<u16>().is_err();
+        Some(start..start + line.rfind('@').filter(|_| is_password)?)
+    })
+}
+
 fn url_secret(text: &str) -> Option<Range<usize>> {
     let mut start = 0;
     text.split([' ', '"', '\'', '`']).find_map(|word| {
@@ -92,6 +110,13 @@ fn url_secret(text: &str) -> Option<Range<usize>> {
         };
         (!secret.is_empty()).then(|| at + secret.start..at + secret.end)
     })
+}
+
+/// Keeps the values of variables out of `--help`, which is often pasted where others can read it.
+#[cfg(any(feature = "cli", feature = "daemon"))]
+pub(crate) fn hide_env_values(command: clap::Command) -> clap::Command {
+    let is_set = |arg: &clap::Arg| arg.get_env().is_some_and(|name| std::env::var_os(name).is_some());
+    command.mut_args(|arg| if is_set(&arg) { arg.hide_env_values(true) } else { arg })
 }
 
 /// Exits as clap would for this error, with no secret in the message.

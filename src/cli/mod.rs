@@ -44,9 +44,7 @@ enum Failure {
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
-    // A variable may hold a key, and the help is often pasted where others can read it.
-    let is_set = |arg: &clap::Arg| arg.get_env().is_some_and(|name| std::env::var_os(name).is_some());
-    Args::command().mut_args(|arg| if is_set(&arg) { arg.hide_env_values(true) } else { arg })
+    crate::redact::hide_env_values(Args::command())
 }
 
 /// Runs `bhclient`.

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// The bhub message hub
 ///
@@ -81,13 +81,14 @@ pub(super) enum CertCommand {
 impl Args {
     /// Exits with status 2 on a wrong call.
     pub(super) fn from_command_line() -> Self {
-        let args =
-            Self::try_parse().unwrap_or_else(|error| match error.get(ContextKind::InvalidSubcommand) {
-                Some(ContextValue::String(word)) if word.ends_with(".toml") => {
-                    Self::command().error(error.kind(), "a config file goes after --config").exit()
-                }
-                _ => crate::redact::exit_with(&error),
-            });
+        let matches = crate::redact::hide_env_values(Self::command()).try_get_matches();
+        let parsed = matches.and_then(|matches| Self::from_arg_matches(&matches));
+        let args = parsed.unwrap_or_else(|error| match error.get(ContextKind::InvalidSubcommand) {
+            Some(ContextValue::String(word)) if word.ends_with(".toml") => {
+                Self::command().error(error.kind(), "a config file goes after --config").exit()
+            }
+            _ => crate::redact::exit_with(&error),
+        });
         if args.check && args.command.is_some() {
             Self::command().error(ErrorKind::ArgumentConflict, "--check takes no command").exit();
         }

@@ -91,7 +91,7 @@ impl ClientVerifier {
             return Err(ca.unusable("every CA in it is revoked"));
         }
         let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), PROVIDER.clone());
-        let with_lists = builder.clone().with_crls(revocations.lists.iter().map(|list| list.der.clone()));
+        let with_lists = builder.clone().with_crls(revocations.for_rustls());
         let with_lists = match revocations.doubt {
             Some(_) => with_lists.only_check_end_entity_revocation(),
             // One CA's list must not lock out the clients of another that has none.
@@ -105,10 +105,32 @@ impl ClientVerifier {
         Ok(Self { verifier, without_lists, revocations, refused: Mutex::default() })
     }
 
-    /// Whether a list names any of these certificates.
-    fn lists_any(&self, certificates: &[CertificateDer<'_>]) -> bool {
+    /// Whether `test` holds for any of these certificates.
+    fn any(
+        &self,
+        certificates: &[CertificateDer<'_>],
+        test: fn(&Revocations, &CertificateId) -> bool,
+    ) -> bool {
         let mut parsed = certificates.iter().filter_map(|der| Certificate::parse(der));
-        parsed.any(|certificate| self.revocations.names(&CertificateId::of(&certificate)))
+        parsed.any(|certificate| test(&self.revocations, &CertificateId::of(&certificate)))
+    }
+
+    /// Checks what rustls has not: the record, the lists that it was not given, and the intermediates.
+    fn check_chain(
+        &self,
+        leaf: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+    ) -> Result<(), Error> {
+        let any = |test| self.any(std::slice::from_ref(leaf), test) || self.any(intermediates, test);
+        if self.revocations.lists.is_empty() {
+            Ok(())
+        } else if any(Revocations::names) {
+            Err(CertificateError::Revoked.into())
+        } else if any(Revocations::has_lost_list_for) {
+            Err(CertificateError::UnknownRevocationStatus.into())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -120,11 +142,10 @@ impl ClientCertVerifier for ClientVerifier {
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
         let revoked = Error::InvalidCertificate(CertificateError::Revoked);
-        match self.verifier.verify_client_cert(leaf, intermediates, now) {
-            // rustls has then held only the leaf against the lists.
-            Ok(_) if self.revocations.doubt.is_some() && self.lists_any(intermediates) => Err(revoked),
+        let verdict = self.verifier.verify_client_cert(leaf, intermediates, now);
+        match verdict.and_then(|verified| self.check_chain(leaf, intermediates).map(|()| verified)) {
             // Whoever has the key of a revoked intermediate could make up a certificate for anybody's key.
-            Err(error) if error == revoked && !self.lists_any(intermediates) => {
+            Err(error) if error == revoked && !self.any(intermediates, Revocations::names) => {
                 let is_genuine = self.without_lists.verify_client_cert(leaf, intermediates, now).is_ok();
                 let leaf = Certificate::parse(leaf).filter(|_| is_genuine);
                 let refused =

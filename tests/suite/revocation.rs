@@ -178,6 +178,102 @@ async fn the_list_of_an_intermediate_that_only_clients_present_still_counts() {
 }
 
 #[tokio::test]
+async fn the_clients_of_an_intermediate_whose_list_is_left_out_are_refused() {
+    let (root, end) = (Authority::named("root.test"), days_from_now(9));
+    let (middle, roots) = (root.intermediate("middle.test", end), root.revocation_list(1, &[], end));
+    let bob = middle.issue("bob");
+    let hub =
+        trusting(&root.pem(), &(middle.revocation_list(1, &[&bob.cert], end) + &roots), "").start().await;
+    hub.site.write("clients.crl", roots);
+    hub.site.bhd(&["reload"]).await.success();
+    present(&hub, &bob, &middle.pem()).await.unwrap_err();
+    hub.process.logged("has no list from its certificate's issuer").await;
+
+    let site = hub.site.clone();
+    hub.stop().await;
+    let hub = site.start().await;
+    present(&hub, &bob, &middle.pem()).await.unwrap_err();
+    present(&hub, &root.issue("alice"), "").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_newer_list_from_another_hub_with_the_same_ca_readmits_nobody() {
+    let (hub, other) = (with_bob_revoked("").await, Site::new(&format!("{GENERATED}{OWN_CA}")));
+    for file in ["ca.pem", "ca.key"] {
+        other.write(file, hub.site.read(file));
+    }
+    for _ in 0..5 {
+        other.bhd(&["cert", "crl"]).await.success();
+    }
+    hub.site.write("revoked.crl", other.read("revoked.crl"));
+    hub.site.bhd(&["reload"]).await.success();
+    assert_only_alice_gets_in(&hub).await;
+}
+
+#[tokio::test]
+async fn another_ca_can_lift_a_hold_with_a_newer_list() {
+    let (ca, end) = (Authority::new(), days_from_now(9));
+    let bob = ca.issue("bob");
+    let hub = trusting(&ca.pem(), &ca.revocation_list(1, &[&bob.cert], end), "").start().await;
+    present(&hub, &bob, "").await.unwrap_err();
+    hub.site.write("clients.crl", ca.revocation_list(2, &[], end));
+    hub.site.bhd(&["reload"]).await.success();
+    present(&hub, &bob, "").await.unwrap().ping().await.unwrap();
+}
+
+#[tokio::test]
+async fn two_cas_with_one_name_each_admit_their_own_unrevoked_clients() {
+    let (cas, end) = ([Authority::new(), Authority::new()], days_from_now(9));
+    let issue = |ca: &Authority, serial: u64| {
+        let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+        ca.issue_with("client", key, |params| params.serial_number = Some(serial.into()))
+    };
+    let (good, bad) = ([issue(&cas[0], 1), issue(&cas[1], 2)], [issue(&cas[0], 3), issue(&cas[1], 4)]);
+    let lists = [0, 1].map(|ca| cas[ca].revocation_list(1, &[&bad[ca].cert], end));
+    let hub = trusting(&(cas[0].pem() + &cas[1].pem()), &lists.concat(), "").start().await;
+    for (good, bad) in good.iter().zip(&bad) {
+        present(&hub, good, "").await.unwrap();
+        assert_eq!(present(&hub, bad, "").await.unwrap_err().kind(), ErrorKind::Denied);
+    }
+}
+
+#[tokio::test]
+async fn the_list_of_a_replaced_ca_is_kept_and_its_revoked_clients_stay_out() {
+    let hub = with_bob_revoked("").await;
+    let (site, old_ca, old_list) = (hub.site.clone(), hub.site.read("ca.pem"), hub.site.read("revoked.crl"));
+    hub.stop().await;
+    for file in ["ca.pem", "ca.key", "ca.record"] {
+        fs::remove_file(site.path(file)).unwrap();
+    }
+    site.start().await.stop().await;
+    assert_eq!(site.read("revoked.crl.old"), old_list);
+    site.write("both.pem", site.read("ca.pem") + &old_ca);
+    site.write("bhub.toml", format!("{GENERATED}client_ca = 'both.pem'\ncrl = 'revoked.crl'"));
+    assert_only_alice_gets_in(&site.start().await).await;
+}
+
+#[tokio::test]
+async fn a_ca_from_before_the_record_gets_no_empty_list() {
+    let site = Site::new(GENERATED);
+    site.start().await.stop().await;
+    let key = site.read("ca.key");
+    site.write("ca.key", key.split('#').next().unwrap());
+    site.write("bhub.toml", format!("{GENERATED}{OWN_CA}"));
+    site.bhd(&[]).await.assert_fails(1, "bhd cert crl");
+    site.write("ca.key", key);
+    site.start().await;
+}
+
+#[tokio::test]
+async fn a_record_that_is_not_text_stops_the_start() {
+    let hub = with_bob_revoked("").await;
+    let site = hub.site.clone();
+    hub.stop().await;
+    site.write("ca.record", b"a\x9f\x01#\xfe\x80\x81");
+    site.bhd(&["--check"]).await.assert_fails(1, "ca.record:1");
+}
+
+#[tokio::test]
 async fn the_key_of_a_revoked_certificate_is_out_on_a_listener_without_tls() {
     let hub = with_bob_revoked(&format!("{PLAIN}[access]\nanonymous = false")).await;
     let site = hub.site.clone();

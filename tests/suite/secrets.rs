@@ -103,3 +103,25 @@ async fn an_nkey_seed_signs_and_is_never_sent() {
         assert!(!finished.stderr.contains(&seed[..50]));
     }
 }
+
+#[tokio::test]
+async fn a_password_with_spaces_or_quotes_is_not_echoed() {
+    for url in [
+        "wss://me:open sesame@localhost:1",
+        "wss://me:open\"sesame@localhost:1",
+        "wss://me:sesame@localhost:1",
+    ] {
+        let site = Site::new(&format!("[tls]\ncert = 'a.pem'\nkey = '{url}'\ngenerate = true"));
+        let mut commands = vec![site.bhd_command(&["--check"]), site.bhd_command(&["--config", url])];
+        commands.push(site.bhd_command(&["--help"]));
+        for flag in ["--server", "--key", "--ca"] {
+            commands.push(site.command(env!("CARGO_BIN_EXE_bhclient")));
+            commands.last_mut().unwrap().args([flag, url, "id"]).env("BHUB_PORT", "1");
+        }
+        for mut command in commands {
+            command.env("BHUB_ADMIN_SOCKET", url);
+            let Finished { stdout, stderr, .. } = Finished::run(command, "").await;
+            assert!(!stdout.contains("sesame") && !stderr.contains("sesame"), "{stdout}{stderr}");
+        }
+    }
+}

@@ -12,7 +12,7 @@ use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, Ser
 use rustls::pki_types::CertificateDer;
 use time::OffsetDateTime;
 
-use super::{Authority, Plan, clients_in, exists, failed, profile};
+use super::{Authority, Plan, clients_in, exists, failed, is_generated, profile};
 use crate::protocol::KeyId;
 use crate::transport::SetupError;
 use crate::transport::certificate::{Certificate, Date};
@@ -22,6 +22,10 @@ use crate::transport::revocation::{CertificateId, List, ListId, ListVersion, Rec
 
 /// Ends the `ca.key` of a CA that is made with a list, since that file is in every backup.
 pub(super) const KEY_NOTE: &str = "# This CA has a revocation list. Back that up along with this key.\n";
+
+/// Ends the `ca.key` of a CA that is made without a list. A key with neither note is from release 0.1.0.
+pub(super) const KEY_NOTE_WITHOUT_LIST: &str =
+    "# bhd notes in ca.record whether this CA has a revocation list.\n";
 
 /// The `crl` and `client_ca` of the config.
 #[derive(Clone, Copy)]
@@ -124,16 +128,20 @@ impl Plan {
         let has_predecessor =
             !found.orphans.is_empty() && found.orphans.iter().all(|list| list.version.issued <= made);
         let is_unrecorded = |client: &Certificate| !record.issued.contains_key(&CertificateId::of(client));
+        if !exists(&key) {
+            return Ok(());
+        }
+        let key_text = file::decode(&file::read("CA key", &key)?);
+        let predates_record = is_generated(ca) && !key_text.contains(KEY_NOTE_WITHOUT_LIST.trim());
         let why = match () {
-            () if !exists(&key) => return Ok(()),
-            () if record.has_list_from(Signer::of(ca))
-                || file::decode(&file::read("CA key", &key)?).contains(KEY_NOTE.trim()) =>
-            {
+            () if record.has_list_from(Signer::of(ca)) || key_text.contains(KEY_NOTE.trim()) => {
                 "this CA has had one"
             }
             () if has_predecessor => return Ok(()),
             () if !found.orphans.is_empty() => "the list there is signed by no CA in client_ca",
-            () if clients_in(&self.folder.ca_cert()).iter().any(is_unrecorded) => "this CA may have had one",
+            () if predates_record || clients_in(&self.folder.ca_cert()).iter().any(is_unrecorded) => {
+                "this CA may have had one"
+            }
             () => return Ok(()),
         };
         Err(SetupError(format!(
@@ -143,6 +151,22 @@ impl Plan {
             self.folder.ca_cert().display(),
             self.folder.record().display(),
         )))
+    }
+
+    /// Keeps the lists of a replaced CA in `CRL.old`, and their entries in the record, in case that
+    /// CA is trusted again.
+    fn retire(&mut self, crl: &Path, lists: &[List]) -> Result<(), SetupError> {
+        if lists.is_empty() {
+            return Ok(());
+        }
+        let path = crl.with_added_extension("old");
+        let earlier = exists(&path).then(|| file::read("old revocation list", &path)).transpose()?;
+        let mut text = file::decode(&earlier.unwrap_or_default());
+        text.extend(lists.iter().map(to_pem));
+        self.create(&path, text, false, "the list of an earlier CA");
+        let revoked = lists.iter().flat_map(|list| list.revoked.keys());
+        revoked.for_each(|revoked| self.before.add_revoked(revoked.clone(), None));
+        Ok(())
     }
 
     /// Gives how many certificates the list names.
@@ -182,11 +206,8 @@ impl Plan {
             key_identifier_method: KeyIdMethod::Sha256,
         };
         let mut text = params.signed_by(&authority.issuer).and_then(|list| list.pem()).map_err(failed)?;
-        for list in found.others {
-            let lines =
-                String::from_iter(list.der.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n"));
-            text += &format!("-----BEGIN X509 CRL-----\n{lines}-----END X509 CRL-----\n");
-        }
+        text.extend(found.others.iter().map(to_pem));
+        self.retire(files.crl, &found.orphans)?;
         let why = if revoked.is_empty() { "an empty revocation list" } else { "the revocation list" };
         self.create(files.crl, text, false, why);
         self.after.add_list(id, ListVersion { number, issued: Date(now.unix_timestamp()) });
@@ -194,4 +215,9 @@ impl Plan {
         revoked.into_keys().for_each(|revoked| self.after.add_revoked(revoked, None));
         Ok(count)
     }
+}
+
+fn to_pem(list: &List) -> String {
+    let lines = String::from_iter(list.der.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n"));
+    format!("-----BEGIN X509 CRL-----\n{lines}-----END X509 CRL-----\n")
 }

@@ -20,6 +20,7 @@ use super::certificate::{Certificate, GENERATED_UNIT};
 use super::pem::Pem;
 use super::revocation::{CertificateId, Record};
 use crate::protocol::KeyId;
+use crate::redact::redact;
 use folder::{Change, Folder};
 pub(crate) use list::ListFiles;
 pub(crate) use profile::{server_names, wrong_clock};
@@ -53,7 +54,10 @@ impl Plan {
 
     /// Each file and why, such as `certs/ca.pem (a new CA)`.
     pub(crate) fn describe(&self) -> Vec<String> {
-        self.changes.iter().map(|change| format!("{} ({})", change.path.display(), change.why)).collect()
+        self.changes
+            .iter()
+            .map(|change| redact(&format!("{} ({})", change.path.display(), change.why)))
+            .collect()
     }
 
     /// A file as it will be once the plan is carried out.
@@ -109,7 +113,11 @@ impl Plan {
                 key.display(),
             )));
         }
-        let key = self.key("CA key", &key, if self.has_list { list::KEY_NOTE } else { "" })?;
+        let key = self.key(
+            "CA key",
+            &key,
+            if self.has_list { list::KEY_NOTE } else { list::KEY_NOTE_WITHOUT_LIST },
+        )?;
         let is_misdated = self.planned(&cert).is_none() && self.is_ca_misdated(now);
         if is_misdated || !self.will_have(&cert) {
             let made = profile::authority(&key, now)?.self_signed(&key).map_err(failed)?;

@@ -140,6 +140,12 @@ pub(crate) struct Revocations {
     pub(crate) trusted: Vec<CertificateDer<'static>>,
     /// The names of the others.
     revoked_cas: BTreeSet<Fingerprint>,
+    /// Certificates that the record has as revoked, and that no list has the authority to readmit.
+    recorded: BTreeSet<CertificateId>,
+    /// The names of intermediates that have had a list, and have none now.
+    lost_lists: BTreeSet<Fingerprint>,
+    /// The names that several CAs in `client_ca` have.
+    shared_names: BTreeSet<Fingerprint>,
     /// Set if no CA in `client_ca` has signed any of the lists.
     pub(crate) doubt: Option<String>,
     pub(crate) warnings: Vec<String>,
@@ -177,6 +183,8 @@ impl Revocations {
         let mut revocations = Self { lists: newest.into_values().collect(), ..Self::default() };
         revocations.check_issuers(crl, client_ca, &cas)?;
         revocations.check_against(record, crl, &cas)?;
+        revocations.apply_record(record);
+        revocations.shared_names = shared_names(&cas);
         revocations.trust_unrevoked(ders, &cas);
         Ok(revocations)
     }
@@ -234,6 +242,30 @@ impl Revocations {
         }
     }
 
+    /// Another CA may lift a hold by leaving a certificate out of its next list. bhd's own never does.
+    fn apply_record(&mut self, record: &Record) {
+        let has_list = |issuer| self.lists.iter().any(|list| list.issuer == issuer);
+        let has_foreign_list =
+            |issuer| self.lists.iter().any(|list| list.issuer == issuer && !list.is_generated);
+        self.recorded = record.revoked.keys().filter(|id| !has_foreign_list(id.issuer)).cloned().collect();
+        // A list that no known CA has signed is recorded under its issuer's name.
+        self.lost_lists = record.list_ids().map(|list| list.ca).filter(|&ca| !has_list(ca)).collect();
+    }
+
+    /// The lists that rustls can check. It takes the first list with the issuer's name, and fails the
+    /// handshake if another CA of that name has signed it.
+    pub(crate) fn for_rustls(&self) -> impl Iterator<Item = CertificateRevocationListDer<'static>> {
+        self.lists
+            .iter()
+            .filter(|list| !self.shared_names.contains(&list.issuer))
+            .map(|list| list.der.clone())
+    }
+
+    /// Whether this certificate's issuer has had a list and has none now, so that its status is unknown.
+    pub(crate) fn has_lost_list_for(&self, id: &CertificateId) -> bool {
+        self.lost_lists.contains(&id.issuer)
+    }
+
     fn trust_unrevoked(&mut self, ders: Vec<CertificateDer<'static>>, cas: &[Certificate]) {
         let mut trusted = Vec::from_iter(ders.into_iter().zip(cas));
         // Each round takes out one more level of the CAs below a revoked one.
@@ -247,13 +279,19 @@ impl Revocations {
         self.trusted = trusted.into_iter().map(|(der, _)| der).collect();
     }
 
-    /// Whether a list names this very certificate.
+    /// Whether a list or the record names this very certificate.
     pub(crate) fn names(&self, id: &CertificateId) -> bool {
-        self.lists.iter().any(|list| list.revoked.contains_key(id))
+        self.recorded.contains(id) || self.lists.iter().any(|list| list.revoked.contains_key(id))
     }
 
     /// Whether it is revoked, or its issuer in `client_ca` is.
     pub(crate) fn covers(&self, id: &CertificateId) -> bool {
         self.names(id) || self.revoked_cas.contains(&id.issuer)
     }
+}
+
+fn shared_names(cas: &[Certificate]) -> BTreeSet<Fingerprint> {
+    let signers = Vec::from_iter(cas.iter().map(Signer::of));
+    let is_shared = |one: &&Signer| signers.iter().any(|other| other.name == one.name && other.id != one.id);
+    signers.iter().filter(is_shared).map(|signer| signer.name).collect()
 }

@@ -43,7 +43,7 @@ impl Record {
         let (text, mut record) = (read_text(path)?, Self::default());
         for (number, line) in text.split_inclusive('\n').enumerate() {
             // A crash may have cut the last line short.
-            if record.add_line(line).is_none() && line.ends_with('\n') {
+            if !is_text(line) || (record.add_line(line).is_none() && line.ends_with('\n')) {
                 let (path, number) = (path.display(), number + 1);
                 return Err(SetupError(format!(
                     "{path}:{number}: this line is damaged; restore the file, or delete the line"
@@ -99,6 +99,10 @@ impl Record {
         self.lists.get(&id)
     }
 
+    pub(super) fn list_ids(&self) -> impl Iterator<Item = ListId> {
+        self.lists.keys().copied()
+    }
+
     pub(crate) fn has_list_from(&self, ca: Signer) -> bool {
         self.lists.keys().any(|list| list.ca == ca.id)
     }
@@ -132,6 +136,12 @@ impl Record {
         }
         if lines.is_empty() { Ok(()) } else { append(path, &lines) }
     }
+}
+
+/// A crash can leave NUL bytes in place of the last lines.
+fn is_text(line: &str) -> bool {
+    let before_comment = line.split('#').next().unwrap_or_default();
+    before_comment.chars().all(|next| next.is_ascii_graphic() || next.is_whitespace() || next == '\0')
 }
 
 fn read_text(path: &Path) -> Result<String, SetupError> {
