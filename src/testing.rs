@@ -11,3 +11,9 @@ pub(crate) fn hex(digits: &str) -> Vec<u8> {
     let digits = digits.replace(' ', "");
     (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap()).collect()
 }
+
+/// Each CBOR frame in `bytes`, as JSON.
+pub(crate) fn frames(bytes: &[u8]) -> Vec<serde_json::Value> {
+    let items = crate::cbor::Sequence::new(bytes);
+    items.map(|item| serde_json::from_str(&item.unwrap().to_json().unwrap()).unwrap()).collect()
+}

@@ -39,7 +39,10 @@ impl<W: Write> Writer<'_, W> {
                 write!(self.out, "{tag}{}(", width(head))?;
                 self.item(depth)?;
                 self.out.write_char(')')?;
-                let comment = self.pretty.then(|| tags::explain(tag, content)).flatten();
+                let comment = self
+                    .pretty
+                    .then(|| tags::explain(tag, content, |item, out| write(item, false, out)))
+                    .flatten();
                 // A slash can only be inside a string there, and would end the comment.
                 comment.map_or(Ok(()), |comment| write!(self.out, " / {} /", comment.replace('/', "\\u002f")))
             }

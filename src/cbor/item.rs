@@ -6,7 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::error::Place;
-use super::{BOUNDS, Error, ErrorKind, Scanner, diagnostic, json, validity};
+use super::well_formed::well_formed;
+use super::{Error, ErrorKind, diagnostic, json, validity};
 
 /// One well-formed CBOR item, as its bytes.
 ///
@@ -64,18 +65,6 @@ impl Item {
     pub fn into_bytes(self) -> Vec<u8> {
         self.0
     }
-}
-
-pub(super) fn well_formed(bytes: &[u8]) -> Result<(), Error> {
-    match Scanner::default().scan(bytes, BOUNDS)? {
-        Some(len) if len == bytes.len() => Ok(()),
-        Some(len) => Err(Error::at(ErrorKind::Malformed, len, "more follows the one item")),
-        None => Err(truncated(bytes.len())),
-    }
-}
-
-pub(super) fn truncated(len: usize) -> Error {
-    Error::at(ErrorKind::Truncated, len, "the input ends inside an item")
 }
 
 impl AsRef<[u8]> for Item {

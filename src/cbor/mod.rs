@@ -27,6 +27,7 @@ mod tags;
 #[cfg(all(test, feature = "notation"))]
 mod tests;
 mod validity;
+mod well_formed;
 
 #[cfg(any(feature = "cli", feature = "daemon"))]
 pub(crate) use diagnostic::Hex;

@@ -69,6 +69,7 @@ impl Scanner {
     }
 
     /// Whether the scan has stopped inside a string of indefinite length.
+    #[cfg(feature = "hub")]
     pub(crate) fn is_in_chunks(&self) -> bool {
         matches!(self.open.last(), Some(Open::Chunks(_)))
     }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use super::item::truncated;
+use super::well_formed::truncated;
 use super::{BOUNDS, Error, Item, Scanner};
 
 const CHUNK: usize = 64 << 10;

@@ -5,9 +5,9 @@ use num_bigint::BigUint;
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use super::item::well_formed;
+use super::Major;
 use super::reader::Reader;
-use super::{Major, diagnostic};
+use super::well_formed::well_formed;
 
 /// Larger numbers and embedded items are not spelled out in a comment.
 const LONGEST_EXPLAINED: usize = 1024;
@@ -40,8 +40,12 @@ pub(super) fn check(tag: u64, mut content: Reader<'_>) -> Result<(), &'static st
     if fits { Ok(()) } else { Err(expected) }
 }
 
-/// A comment for people, on the tags that are known here.
-pub(super) fn explain(tag: u64, mut content: Reader<'_>) -> Option<String> {
+/// A comment for people, on the tags that are known here. `write_embedded` shows the item inside tag 24.
+pub(super) fn explain(
+    tag: u64,
+    mut content: Reader<'_>,
+    write_embedded: fn(&[u8], &mut String) -> std::fmt::Result,
+) -> Option<String> {
     if let Err(expected) = check(tag, content) {
         return Some(format!("invalid: it must hold {expected}"));
     }
@@ -70,7 +74,7 @@ pub(super) fn explain(tag: u64, mut content: Reader<'_>) -> Option<String> {
             if item.len() > LONGEST_EXPLAINED {
                 comment += "a large item"
             } else {
-                diagnostic::write(&item, false, &mut comment).ok()?
+                write_embedded(&item, &mut comment).ok()?
             }
             comment
         }

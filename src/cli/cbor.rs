@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::path::PathBuf;
 
-use super::Failure;
+use super::failure::Failure;
 use crate::cbor::{self, Hex, HexReader, Notation, Sequence};
 use crate::transport::file;
 

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, Read};
 
-use super::Failure;
+use super::failure::Failure;
 
 pub(super) struct Lines<R> {
     input: R,

@@ -6,11 +6,11 @@ use std::pin::pin;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value};
 
-use super::Failure;
-use super::args::Connection;
+use super::connection::ConnectionOptions;
+use super::failure::Failure;
 use super::output::{complain, stdout_closed};
 use super::payload::Show;
-use super::station::{self, Station};
+use super::receive::{self, ReceiveOptions};
 use crate::Message;
 use crate::cbor::Hex;
 use crate::printable::Printable;
@@ -22,11 +22,11 @@ pub(super) struct Options {
     count: Option<u64>,
 
     /// Receive what is sent to ADDRESS/NAME
-    #[arg(long, value_name = "NAME", value_parser = station::endpoint)]
+    #[arg(long, value_name = "NAME", value_parser = receive::endpoint)]
     endpoint: Option<String>,
 
     #[command(flatten)]
-    station: Station,
+    receive: ReceiveOptions,
 
     /// Print an object a line: from, payload (or payload_base64 if it is not UTF-8), and any
     /// group and sealed_by
@@ -42,9 +42,9 @@ pub(super) struct Options {
     show: Option<Show>,
 }
 
-pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let (client, mut inbox) =
-        options.station.open(hub, options.endpoint.as_deref().unwrap_or_default(), false).await?;
+        options.receive.open(hub, options.endpoint.as_deref().unwrap_or_default(), false).await?;
     // A message is confirmed once it is out of this process.
     inbox.hold_confirmations();
 

@@ -6,7 +6,9 @@
 mod args;
 mod bench;
 mod cbor;
+mod connection;
 mod console;
+mod failure;
 mod keygen;
 mod lines;
 mod listen;
@@ -14,11 +16,11 @@ mod output;
 mod payload;
 mod pem_input;
 mod presence;
+mod receive;
 mod replies;
 mod request;
 mod send;
 mod serve;
-mod station;
 
 use std::io;
 use std::process::ExitCode;
@@ -26,21 +28,8 @@ use std::process::ExitCode;
 use clap::CommandFactory;
 
 use args::{Args, Command};
-use output::{complain, print_lines};
-
-/// Why a command did not do all that was asked.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error(transparent)]
-    Client(#[from] crate::Error),
-    #[error("cannot write to stdout: {0}")]
-    Output(#[from] io::Error),
-    #[error("{0}")]
-    Other(String),
-    /// The particulars have been printed as they came.
-    #[error("")]
-    Reported,
-}
+use failure::Failure;
+use output::{complain, milliseconds, print_lines};
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
@@ -108,8 +97,4 @@ async fn dispatch(mut args: Args) -> Result<(), Failure> {
         }
         Some(Command::Bench(options)) => bench::run(hub, options).await,
     }
-}
-
-fn milliseconds(time: std::time::Duration) -> String {
-    format!("{:.3} ms", time.as_secs_f64() * 1e3)
 }

@@ -41,3 +41,7 @@ pub(super) async fn stdout_closed() -> io::Error {
         Err(_) => std::future::pending().await,
     }
 }
+
+pub(super) fn milliseconds(time: std::time::Duration) -> String {
+    format!("{:.3} ms", time.as_secs_f64() * 1e3)
+}

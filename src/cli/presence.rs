@@ -5,16 +5,17 @@ use std::pin::pin;
 
 use serde_json::json;
 
-use super::args::Connection;
+use super::connection::ConnectionOptions;
+use super::failure::Failure;
 use super::output::{complain, print_lines, stdout_closed};
-use super::{Failure, station};
+use super::receive;
 use crate::client::Presence;
 use crate::protocol::Contact;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// The group's name, with or without g.
-    #[arg(value_parser = station::group)]
+    #[arg(value_parser = receive::group)]
     group: String,
 
     /// Print an object a line: address and id, and for watch, event
@@ -22,7 +23,7 @@ pub(super) struct Options {
     json: bool,
 }
 
-pub(super) async fn members(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn members(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let client = hub.connect().await?;
     let members = client.members(&options.group).await?;
     client.close().await;
@@ -33,22 +34,22 @@ pub(super) async fn members(hub: &Connection, options: Options) -> Result<(), Fa
     Ok(print_lines(members.iter().map(line))?)
 }
 
-pub(super) async fn watch(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let client = hub.builder().connect(&hub.servers()).await?;
     let mut watch = client.watch(&options.group).await?;
     complain(format_args!("watching {}", options.group));
-    station::narrate(&client);
+    receive::report_events(&client);
 
-    let (mut known, mut reader_gone) = (Roll::default(), pin!(stdout_closed()));
+    let (mut known, mut reader_gone) = (MemberSet::default(), pin!(stdout_closed()));
     loop {
-        let news = tokio::select! {
-            news = watch.recv() => news?,
+        let event = tokio::select! {
+            event = watch.recv() => event?,
             error = &mut reader_gone => return Err(error.into()),
         };
-        if news == Presence::Lagged {
+        if event == Presence::Lagged {
             complain("this watch fell behind; some who came and went are not shown");
         }
-        print_lines(known.apply(news).into_iter().map(|(event, member)| match options.json {
+        print_lines(known.apply(event).into_iter().map(|(event, member)| match options.json {
             true => {
                 json!({ "event": event, "address": member.address().as_str(), "id": member.id }).to_string()
             }
@@ -59,11 +60,11 @@ pub(super) async fn watch(hub: &Connection, options: Options) -> Result<(), Fail
 
 /// Who is in a group, so that a snapshot can be shown as the joins and leaves that lead to it.
 #[derive(Default)]
-pub(super) struct Roll(BTreeSet<Contact>);
+pub(super) struct MemberSet(BTreeSet<Contact>);
 
-impl Roll {
-    pub(super) fn apply(&mut self, news: Presence) -> Vec<(&'static str, Contact)> {
-        match news {
+impl MemberSet {
+    pub(super) fn apply(&mut self, event: Presence) -> Vec<(&'static str, Contact)> {
+        match event {
             Presence::Snapshot(members) => {
                 let before = std::mem::replace(&mut self.0, members.into_iter().collect());
                 let left = before.difference(&self.0).map(|member| ("leave", *member));

@@ -24,7 +24,7 @@ struct State {
 }
 
 /// One waiting reply's part of the bound, which is free again when this is dropped.
-pub(super) struct Place {
+pub(super) struct Reservation {
     replies: Arc<WaitingReplies>,
     caller: ClientId,
     bytes: usize,
@@ -37,7 +37,7 @@ impl WaitingReplies {
     }
 
     /// Counts a reply. Past the bound, the caller with the most waiting loses all its places.
-    pub(super) fn add(self: &Arc<Self>, caller: ClientId, bytes: usize) -> Place {
+    pub(super) fn add(self: &Arc<Self>, caller: ClientId, bytes: usize) -> Reservation {
         let (mut state, bytes) = (self.state.lock(), bytes + OVERHEAD);
         state.bytes += bytes;
         let (held, keeping) = state.callers.entry(caller).or_default();
@@ -49,18 +49,18 @@ impl WaitingReplies {
             state.callers.remove(&largest);
             state.bytes -= held;
         }
-        Place { replies: self.clone(), caller, bytes, kept }
+        Reservation { replies: self.clone(), caller, bytes, kept }
     }
 }
 
-impl Place {
+impl Reservation {
     /// Returns if the reply must give up its place.
     pub(super) async fn lost(&mut self) {
         let _nothing_is_ever_sent = self.kept.changed().await;
     }
 }
 
-impl Drop for Place {
+impl Drop for Reservation {
     fn drop(&mut self) {
         let mut state = self.replies.state.lock();
         if self.kept.has_changed().is_ok() {
@@ -81,7 +81,10 @@ mod tests {
     fn past_the_bound_only_the_caller_with_the_most_loses_its_places() {
         let (replies, [hoarder, other]) = (WaitingReplies::new(3 << 20), [1, 2].map(ClientId::new));
         let places = [hoarder, hoarder, other].map(|caller| replies.add(caller, 1 << 20));
-        assert_eq!(places.each_ref().map(|place| place.kept.has_changed().is_ok()), [false, false, true]);
+        assert_eq!(
+            places.each_ref().map(|reservation| reservation.kept.has_changed().is_ok()),
+            [false, false, true]
+        );
         let again = replies.add(hoarder, 0);
         drop((places, again));
         assert!(replies.state.lock().bytes == 0 && replies.state.lock().callers.is_empty());

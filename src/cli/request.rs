@@ -3,8 +3,8 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 
-use super::Failure;
-use super::args::Connection;
+use super::connection::ConnectionOptions;
+use super::failure::Failure;
 use super::lines::read_whole;
 use super::output::print_lines;
 use super::payload::{Show, longest_input, written};
@@ -33,7 +33,7 @@ pub(super) struct Options {
     show: Option<Show>,
 }
 
-pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let client = hub.connect().await?;
     let payload = match options.message {
         Some(message) => message.into_encoded_bytes(),

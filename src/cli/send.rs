@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 
-use super::Failure;
-use super::args::{Connection, duration};
+use super::connection::{ConnectionOptions, duration};
+use super::failure::Failure;
 use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
 use super::payload::{longest_input, written};
@@ -101,7 +101,7 @@ struct Started {
     receipt: Result<PendingReceipt, Error>,
 }
 
-pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let client = hub.connect().await?;
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);
@@ -154,36 +154,36 @@ fn at(line: u64, what: impl std::fmt::Display) -> String {
 /// The members of groups that have missed one line after another. Each is named at its first, and
 /// the rest are summed up when it is reached again, or the input ends.
 #[derive(Default)]
-struct Streaks(BTreeMap<(String, ClientId), Streak>);
+struct MissedRanges(BTreeMap<(String, ClientId), MissedRange>);
 
-struct Streak {
+struct MissedRange {
     status: Status,
     first: u64,
     last: u64,
 }
 
-impl Streaks {
+impl MissedRanges {
     fn note(&mut self, line: u64, group: &Address, receipt: &Receipt) {
         if self.0.is_empty() && receipt.is_success() {
             return;
         }
         let mut missed = BTreeMap::from_iter(receipt.failures());
-        self.end(|(to, member), streak| {
-            let goes_on = missed.get(member) == Some(&streak.status);
+        self.end(|(to, member), range| {
+            let goes_on = missed.get(member) == Some(&range.status);
             if to == group.as_str() && goes_on {
-                streak.last = line;
+                range.last = line;
                 missed.remove(member);
             }
             to == group.as_str() && !goes_on
         });
         for (member, status) in missed {
             complain(at(line, not_sent(member, group.as_str(), status)));
-            self.0.insert((group.to_string(), member), Streak { status, first: line, last: line });
+            self.0.insert((group.to_string(), member), MissedRange { status, first: line, last: line });
         }
     }
 
-    fn end(&mut self, is_over: impl FnMut(&(String, ClientId), &mut Streak) -> bool) {
-        for ((group, member), Streak { status, first, last }) in self.0.extract_if(.., is_over) {
+    fn end(&mut self, is_over: impl FnMut(&(String, ClientId), &mut MissedRange) -> bool) {
+        for ((group, member), MissedRange { status, first, last }) in self.0.extract_if(.., is_over) {
             // The first line has been named already.
             let (second, what) = (first + 1, not_sent(member, &group, status));
             if last > second {
@@ -195,7 +195,7 @@ impl Streaks {
     }
 }
 
-impl Drop for Streaks {
+impl Drop for MissedRanges {
     fn drop(&mut self) {
         self.end(|_, _| true);
     }
@@ -207,7 +207,7 @@ fn not_sent(member: ClientId, group: &str, status: Status) -> String {
 
 /// Names each message that did not reach a recipient, until the connection is lost.
 async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
-    let (mut outcome, mut streaks) = (Ok(()), Streaks::default());
+    let (mut outcome, mut missed_ranges) = (Ok(()), MissedRanges::default());
     while let Some(Started { line, to, receipt }) = under_way.recv().await {
         let mut missed = |what: std::fmt::Arguments<'_>| {
             complain(at(line, what));
@@ -219,7 +219,7 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
         };
         match receipt {
             Ok(receipt) => {
-                streaks.note(line, &to, &receipt);
+                missed_ranges.note(line, &to, &receipt);
                 if !receipt.is_success() {
                     outcome = Err(Failure::Reported);
                 }

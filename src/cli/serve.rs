@@ -11,11 +11,11 @@ use tokio::process::Command;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::JoinSet;
 
-use super::Failure;
-use super::args::{Connection, duration};
+use super::connection::{ConnectionOptions, duration};
+use super::failure::Failure;
 use super::output::complain;
+use super::receive::{self, ReceiveOptions};
 use super::replies::WaitingReplies;
-use super::station::{self, Station};
 use crate::Message;
 
 /// The bytes of replies, with their requests, that may wait for callers to read.
@@ -24,11 +24,11 @@ const MOST_WAITING: usize = 64 << 20;
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// Requests to ADDRESS/ENDPOINT come here
-    #[arg(value_parser = station::endpoint)]
+    #[arg(value_parser = receive::endpoint)]
     endpoint: String,
 
     #[command(flatten)]
-    station: Station,
+    receive: ReceiveOptions,
 
     /// How many copies of the program may run at once
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
@@ -47,7 +47,7 @@ pub(super) struct Options {
     command: Vec<OsString>,
 }
 
-pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failure> {
+pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let program = Path::new(&options.command[0]);
     let on_path = || {
         std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
@@ -60,7 +60,7 @@ pub(super) async fn run(hub: &Connection, options: Options) -> Result<(), Failur
         )));
     }
 
-    let (client, mut requests) = options.station.open(hub, &options.endpoint, true).await?;
+    let (client, mut requests) = options.receive.open(hub, &options.endpoint, true).await?;
     let slots = Arc::new(Semaphore::new(options.concurrency.into()));
     let waiting = WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload()));
     let (options, mut running) = (Arc::new(options), JoinSet::new());

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::protocol::{AddressError, Status};
+use crate::protocol::{AddressError, Fault, Status};
 use crate::transport::SetupError;
 
 const REMOTE: &str = "the recipient says: ";
@@ -27,7 +27,7 @@ pub enum ErrorKind {
     /// The hub's certificate was refused.
     Certificate,
     /// TLS failed for another reason.
-    Tls,
+    TlsSetup,
     /// The hub does not admit this client, or has kicked it.
     Denied,
     /// The hub or the recipient did not answer in time.
@@ -47,7 +47,7 @@ pub enum ErrorKind {
 }
 
 impl Error {
-    pub(super) fn new(kind: ErrorKind, text: impl Into<Arc<str>>) -> Self {
+    pub(crate) fn new(kind: ErrorKind, text: impl Into<Arc<str>>) -> Self {
         Self { kind, text: text.into(), in_doubt: false }
     }
 
@@ -67,32 +67,32 @@ impl Error {
         self.text.strip_prefix(REMOTE).filter(|_| self.kind == ErrorKind::Remote)
     }
 
-    pub(super) fn remote(text: impl fmt::Display) -> Self {
+    pub(crate) fn remote(text: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Remote, format!("{REMOTE}{text}"))
     }
 
-    pub(super) fn setup(error: SetupError) -> Self {
+    pub(crate) fn setup(error: SetupError) -> Self {
         Self::new(ErrorKind::Setup, error.0)
     }
 
-    pub(super) fn timeout(who: &str, after: std::time::Duration) -> Self {
+    pub(crate) fn timeout(who: &str, after: std::time::Duration) -> Self {
         Self::new(ErrorKind::Timeout, format!("{who} did not answer within {after:?}"))
     }
 
-    pub(super) fn refused(status: Status, why: impl fmt::Display) -> Self {
+    pub(crate) fn refused(status: Status, why: impl fmt::Display) -> Self {
         Self::new(ErrorKind::Refused(status), format!("{status}: {why}"))
     }
 
-    pub(super) fn in_doubt(self, in_doubt: bool) -> Self {
+    pub(crate) fn in_doubt(self, in_doubt: bool) -> Self {
         Self { in_doubt, ..self }
     }
 
-    pub(super) fn while_connecting(self, to: &str) -> Self {
+    pub(crate) fn while_connecting(self, to: &str) -> Self {
         if to.is_empty() { self } else { Self::new(self.kind, format!("cannot connect to {to}: {self}")) }
     }
 
     /// A failure of the stream, or of TLS on it.
-    pub(super) fn broken(error: &std::io::Error) -> Self {
+    pub(crate) fn broken(error: &std::io::Error) -> Self {
         let refusal = match crate::transport::tls_error(error) {
             Some(rustls::Error::AlertReceived(alert)) => crate::transport::dial::explain_refusal(*alert),
             _ => None,
@@ -104,11 +104,11 @@ impl Error {
         }
     }
 
-    pub(super) fn hung_up() -> Self {
+    pub(crate) fn hung_up() -> Self {
         Self::new(ErrorKind::Disconnected, "the hub closed the connection")
     }
 
-    pub(super) fn closed() -> Self {
+    pub(crate) fn closed() -> Self {
         Self::new(ErrorKind::Disconnected, "this client has been closed")
     }
 }
@@ -130,5 +130,11 @@ impl From<AddressError> for Error {
 impl From<crate::cbor::Error> for Error {
     fn from(error: crate::cbor::Error) -> Self {
         Self::new(ErrorKind::Payload, format!("the payload is {error}"))
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::new(ErrorKind::Protocol, format!("the other end does not speak the bhub protocol: {fault}"))
     }
 }

@@ -1,9 +1,10 @@
 //! What happens to a client, beside its messages.
 
-use tokio::sync::broadcast::{Receiver, error::RecvError};
+use tokio::sync::broadcast::Receiver;
+use tokio::sync::broadcast::error::RecvError;
 
-use super::Error;
-use crate::protocol::{Address, ClientId};
+use crate::client::error::Error;
+use crate::protocol::{Address, ClientId, Contact};
 
 /// Something that happened to a client.
 #[derive(Clone, Debug)]
@@ -37,17 +38,17 @@ pub enum Event {
     Closed(Error),
 }
 
-/// A client's events, from [`Client::events`](super::Client::events).
+/// A client's events, from [`Client::events`](crate::client::Client::events).
 #[derive(Debug)]
 pub struct Events(Option<Receiver<Event>>);
 
 impl Events {
-    pub(super) fn new(receiver: Receiver<Event>) -> Self {
+    pub(crate) fn new(receiver: Receiver<Event>) -> Self {
         Self(Some(receiver))
     }
 
     /// For a client that has ended already.
-    pub(super) fn closed(error: Error) -> Self {
+    pub(crate) fn closed(error: Error) -> Self {
         let (sender, receiver) = tokio::sync::broadcast::channel(1);
         let _its_receiver_is_right_here = sender.send(Event::Closed(error));
         Self::new(receiver)
@@ -63,4 +64,18 @@ impl Events {
         self.0.take_if(|_| matches!(event, Event::Closed(_)));
         Some(event)
     }
+}
+
+/// An event in a group that is being watched.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Presence {
+    /// All members, in place of whatever was known. It comes first, and again after any gap.
+    Snapshot(Vec<Contact>),
+    /// A connection has joined.
+    Joined(Contact),
+    /// A connection has left, or ended.
+    Left(Contact),
+    /// This watch fell behind and has missed events. A new snapshot follows.
+    Lagged,
 }

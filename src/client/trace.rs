@@ -18,28 +18,28 @@ pub enum Direction {
 type Callback = dyn Fn(Direction, &str) + Send + Sync;
 
 #[derive(Clone)]
-pub(super) struct Observer(pub(super) Arc<Callback>);
+pub(crate) struct TraceCallback(pub(crate) Arc<Callback>);
 
-impl std::fmt::Debug for Observer {
+impl std::fmt::Debug for TraceCallback {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("Observer")
     }
 }
 
 /// One direction of one connection.
-pub(super) struct Tracer {
-    observer: Observer,
+pub(crate) struct Tracer {
+    trace: TraceCallback,
     direction: Direction,
     framer: Framer,
     unfinished: Vec<u8>,
 }
 
 impl Tracer {
-    pub(super) fn new(observer: Observer, direction: Direction, encoding: Encoding) -> Self {
-        Self { observer, direction, framer: Framer::new(encoding), unfinished: Vec::new() }
+    pub(crate) fn new(trace: TraceCallback, direction: Direction, encoding: Encoding) -> Self {
+        Self { trace, direction, framer: Framer::new(encoding), unfinished: Vec::new() }
     }
 
-    pub(super) fn feed(&mut self, bytes: &[u8]) {
+    pub(crate) fn feed(&mut self, bytes: &[u8]) {
         self.unfinished.extend_from_slice(bytes);
         let mut rest = &self.unfinished[..];
         // What is not a frame ends the connection, with an error of its own.
@@ -53,7 +53,7 @@ impl Tracer {
                     .map_or_else(|error| format!("/ {error} /"), |item| item.to_string()),
                 Encoding::Json => Printable(frame.trim_ascii()).to_string(),
             };
-            (self.observer.0)(self.direction, &text);
+            (self.trace.0)(self.direction, &text);
         }
         self.unfinished.drain(..self.unfinished.len() - rest.len());
     }

@@ -4,6 +4,7 @@
 //! `PREFIX.link.TO.FROM`. Subjects hold the prefix and hub numbers, and nothing from a client.
 
 pub(crate) mod announcement;
+mod context;
 mod peer;
 pub(crate) mod stream;
 
@@ -20,6 +21,7 @@ use tokio::time::Instant;
 
 use crate::hub::{Connectivity, RemoteHubs};
 use announcement::Announcement;
+use context::Cluster;
 
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
 
@@ -39,31 +41,6 @@ pub(crate) struct Options {
     pub(crate) name: String,
     /// With TLS and credentials set.
     pub(crate) nats: ConnectOptions,
-}
-
-/// What the tasks of the cluster share.
-#[derive(Clone)]
-struct Cluster {
-    hubs: Arc<RemoteHubs>,
-    nats: Client,
-    prefix: Arc<str>,
-    number: u16,
-}
-
-impl Cluster {
-    fn is_connected(&self) -> bool {
-        self.nats.connection_state() == async_nats::connection::State::Connected
-    }
-
-    /// Publishes if NATS is connected, and otherwise drops the payload. Announcements and link packets are
-    /// both repeated.
-    async fn publish(&self, subject: &async_nats::Subject, payload: bytes::Bytes) {
-        if self.is_connected() {
-            let _dropped_on_failure =
-                tokio::time::timeout(Duration::from_millis(100), self.nats.publish(subject.clone(), payload))
-                    .await;
-        }
-    }
 }
 
 /// Keeps the hub in the cluster until `leave` is notified. An error means that the hub must stop. `ready`

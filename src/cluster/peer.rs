@@ -7,7 +7,7 @@ use async_nats::{Subject, Subscriber};
 use futures_util::{FutureExt, StreamExt};
 use tokio::time::Instant;
 
-use super::Cluster;
+use super::context::Cluster;
 use super::stream::{HEADER, Received, Stream};
 use crate::hub::LinkEnd;
 use crate::random::random;

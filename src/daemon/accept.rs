@@ -12,9 +12,9 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 
-use super::arrival::admit;
 use super::config::Listen;
-use super::gate::{Pass, Rejection};
+use super::connection_limits::{ConnectionSlot, Rejection};
+use super::handshake::admit;
 use super::listen::tune;
 use super::service::Service;
 use crate::transport::server::explain_handshake;
@@ -31,23 +31,25 @@ pub(super) async fn serve(service: Arc<Service>, socket: TcpListener, listen: Ar
         let settings = service.settings.load();
         // A proxy speaks for many, and each is counted once it has been named.
         let origin = Some(from.ip()).filter(|&address| !listen.trusts(address));
-        match service.gate.enter(origin, &settings.config) {
-            Ok((pass, evicted)) => {
-                drop(handshakes.spawn(greet(service.clone(), tcp, from, listen.clone(), pass, evicted)))
+        match service.connection_limits.acquire(origin, &settings.config) {
+            Ok((slot, evicted)) => {
+                drop(handshakes.spawn(greet(service.clone(), tcp, from, listen.clone(), slot, evicted)))
             }
             Err(rejection) => {
                 let why = match rejection {
                     Rejection::AddressFull => "its address is at connections_per_address".to_owned(),
-                    _ if service.gate.capacity(&settings.config) < settings.config.limits.connections => {
+                    _ if service.connection_limits.capacity(&settings.config)
+                        < settings.config.limits.connections =>
+                    {
                         "the hub is full; raise the descriptor limit (LimitNOFILE)".to_owned()
                     }
                     _ => format!("the hub is full, at connections = {}", settings.config.limits.connections),
                 };
-                service.gate.count(rejection);
+                service.connection_limits.count(rejection);
                 tracing::warn!(peer = %from, reject_reason = rejection.name(), "refused a connection from {from}: {why}");
             }
         }
-        if service.gate.is_full(&settings.config) {
+        if service.connection_limits.is_full(&settings.config) {
             drop(settings);
             // Lets an evicted handshake close its socket before the next is opened.
             tokio::task::yield_now().await;
@@ -77,17 +79,17 @@ async fn greet(
     tcp: TcpStream,
     from: SocketAddr,
     listen: Arc<Listen>,
-    pass: Pass,
+    slot: ConnectionSlot,
     evicted: oneshot::Receiver<()>,
 ) {
     let timeout = service.settings.load().config.limits.handshake_timeout;
     let (rejection, why) = tokio::select! {
         biased;
-        admitted = admit(service.clone(), listen, tcp, from, pass) => match admitted {
+        admitted = admit(service.clone(), listen, tcp, from, slot) => match admitted {
             Ok(()) => return,
             // Port checks by load balancers end this way all day.
             Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
-                service.gate.count(Rejection::HandshakeFailed);
+                service.connection_limits.count(Rejection::HandshakeFailed);
                 return tracing::debug!(peer = %from, "{from} hung up before the end of its handshake");
             }
             Err(error) => (Rejection::HandshakeFailed, explain_handshake(&error)),
@@ -95,6 +97,6 @@ async fn greet(
         () = tokio::time::sleep(timeout) => (Rejection::HandshakeTimeout, format!("it did not finish within {timeout:?}")),
         _ = evicted => (Rejection::HandshakeTimeout, "it stalled, and the hub needed its place".to_owned()),
     };
-    service.gate.count(rejection);
+    service.connection_limits.count(rejection);
     tracing::warn!(peer = %from, reject_reason = rejection.name(), "the handshake with {from} failed: {why}");
 }

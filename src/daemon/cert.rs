@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use time::OffsetDateTime;
 
-use super::Failure;
 use super::args::CertCommand;
 use super::config::{Source, TlsFiles};
+use super::failure::Failure;
 use crate::protocol::KeyId;
 use crate::transport::authority::{self, ListFiles};
 use crate::transport::credentials::Credentials;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::Failure;
 use super::config::{Config, Endpoint, Listen, Protocol};
+use super::failure::Failure;
 use crate::transport::SetupError;
 
 /// The kernel lowers this to `net.core.somaxconn`.

@@ -3,14 +3,15 @@
 mod accept;
 mod admin;
 mod args;
-mod arrival;
 mod cert;
+mod cluster_task;
 mod config;
-mod gate;
+mod connection_limits;
+mod failure;
+mod handshake;
 mod http;
 mod listen;
 mod log;
-mod membership;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod memory;
 mod metrics;
@@ -30,19 +31,9 @@ use clap::CommandFactory;
 
 use crate::printable::Printable;
 use crate::redact::redact;
-use crate::transport::SetupError;
 use args::{Args, Command};
 use config::Source;
-
-/// Why the program gives up.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    /// Starting again would end the same way.
-    #[error(transparent)]
-    Setup(#[from] SetupError),
-    #[error("{0}")]
-    Other(String),
-}
+use failure::Failure;
 
 /// The command line, for man pages and completions.
 pub fn command() -> clap::Command {
@@ -54,7 +45,7 @@ pub fn main() -> ExitCode {
     let args = Args::from_command_line();
 
     let source = Source::new(args.config, args.port);
-    let socket = admin::Place::new(args.admin_socket, &source);
+    let socket = admin::SocketPath::new(args.admin_socket, &source);
     let report = match args.command {
         None if args.check => check(&source),
         None => return run::run(source, &socket),
@@ -86,13 +77,13 @@ fn check(source: &Source) -> Result<String, Failure> {
         config.warnings().iter().map(|warning| format!("warning: {warning}")).collect();
     config.cluster.options(&config.name)?;
     if let Some(files) = &config.tls {
-        let (tls, writes) = tls::Tls::rehearse(files)?;
+        let (tls, writes) = tls::Tls::dry_run(files)?;
         report.extend(writes.iter().map(|file| format!("a start will write {file}")));
-        for concern in tls.concerns() {
-            if concern.fatal {
-                return Err(Failure::Other(concern.text));
+        for problem in tls.problems() {
+            if problem.fatal {
+                return Err(Failure::Other(problem.text));
             }
-            report.push(format!("warning: {}", concern.text));
+            report.push(format!("warning: {}", problem.text));
         }
     }
     report.push(format!("{source} is valid"));

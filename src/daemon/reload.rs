@@ -51,7 +51,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
         postponed.iter().map(|key| format!("{key} has changed, and takes effect only after a restart")),
     );
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    warnings.extend(tls.iter().flat_map(|tls| tls.concerns()).map(|concern| concern.text));
+    warnings.extend(tls.iter().flat_map(|tls| tls.problems()).map(|problem| problem.text));
     install(service, Settings { config, tls });
 
     let done = format!("reloaded {}", service.source);
@@ -79,7 +79,7 @@ fn install(service: &Service, settings: Settings) {
     let tls = settings.tls.clone();
     service.settings.store(Arc::new(settings));
     let Some(tls) = tls else { return service.hub.set_revoked_keys(Default::default()) };
-    tls.log_concerns();
+    tls.log_problems();
     let chains = service.chains.lock().clone();
     for (id, _) in chains.iter().filter(|(_, chain)| !tls.server.accepts(chain)) {
         service.hub.request_close(*id, CloseReason::Revoked);
@@ -105,7 +105,7 @@ pub(super) async fn watch_certificates(service: Arc<Service>) {
         }
         if remind {
             reminded = Instant::now();
-            service.settings.load().tls.iter().for_each(|tls| tls.log_concerns());
+            service.settings.load().tls.iter().for_each(|tls| tls.log_problems());
         }
     }
 }

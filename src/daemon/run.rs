@@ -12,12 +12,13 @@ use tokio::runtime::{self, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use super::cluster_task::ClusterTask;
 use super::config::{Config, Source, TlsFiles};
-use super::gate::Gate;
-use super::membership::Membership;
+use super::connection_limits::ConnectionLimits;
+use super::failure::Failure;
 use super::service::{Service, Settings};
 use super::tls::Tls;
-use super::{Failure, accept, admin, http, listen, log, reload, systemd};
+use super::{accept, admin, http, listen, log, reload, systemd};
 use crate::hub::Hub;
 use crate::printable::Printable;
 use crate::transport::{SetupError, authority};
@@ -25,7 +26,7 @@ use crate::transport::{SetupError, authority};
 /// `EX_CONFIG` of sysexits.h. The unit does not restart after it.
 const BAD_CONFIG: u8 = 78;
 
-pub(super) fn run(source: Source, admin_socket: &admin::Place) -> ExitCode {
+pub(super) fn run(source: Source, admin_socket: &admin::SocketPath) -> ExitCode {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     super::memory::limit_what_threads_keep();
     let inherited = listen::inherited();
@@ -69,7 +70,7 @@ async fn serve(
     source: Source,
     config: Config,
     inherited: Vec<std::net::TcpListener>,
-    admin_socket: &admin::Place,
+    admin_socket: &admin::SocketPath,
     relay: Handle,
 ) -> Result<(), Failure> {
     let mut signals = Signals::catch().map_err(cannot_start)?;
@@ -95,7 +96,7 @@ async fn serve(
         source,
         settings: ArcSwap::from_pointee(Settings { config, tls }),
         listening: sockets.iter().map(|bound| bound.listening).collect(),
-        gate: Arc::new(Gate::new()),
+        connection_limits: Arc::new(ConnectionLimits::new()),
         relay,
         chains: Default::default(),
         revoked_keys: Default::default(),
@@ -107,7 +108,7 @@ async fn serve(
     if let Some(tls) = &service.settings.load().tls {
         service.revoked_keys.update(tls, &service.hub, std::iter::empty());
     }
-    let mut membership = Membership::start(&service, cluster).await?;
+    let mut cluster_task = ClusterTask::start(&service, cluster).await?;
 
     let mut tasks = JoinSet::new();
     match admin::Listener::bind(admin_socket) {
@@ -143,7 +144,7 @@ async fn serve(
     let (cause, outcome) = tokio::select! {
         signal = stop.recv() => (signal, Ok(())),
         () = reloads => ("the end of signals", Ok(())),
-        failure = membership.refused() => ("a failure in the cluster", Err(failure)),
+        failure = cluster_task.refused() => ("a failure in the cluster", Err(failure)),
     };
 
     systemd::stopping();
@@ -155,7 +156,7 @@ async fn serve(
     tokio::select! {
     () = service.hub.shutdown() => tracing::info!("stopped"),
     signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"), }
-    membership.leave().await;
+    cluster_task.leave().await;
     outcome
 }
 
@@ -180,7 +181,7 @@ fn announce(service: &Service) {
     let Settings { config, tls } = &**service.settings.load();
     config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     if let (Some(tls), Some(files)) = (tls, &config.tls) {
-        tls.log_concerns();
+        tls.log_problems();
         tracing::info!(
             "the certificate covers {} and lasts until {}",
             tls.leaf.name_list(),
@@ -197,7 +198,7 @@ fn announce(service: &Service) {
         env!("CARGO_PKG_VERSION"),
         config.name,
         service.source,
-        service.gate.capacity(config),
+        service.connection_limits.capacity(config),
         listeners.join(", "),
     );
 }

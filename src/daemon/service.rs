@@ -10,7 +10,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 
 use super::config::{Config, Source};
-use super::gate::Gate;
+use super::connection_limits::ConnectionLimits;
 use super::listen::Listening;
 use super::revoked_keys::RevokedKeys;
 use super::tls::Tls;
@@ -22,7 +22,7 @@ pub(super) struct Service {
     pub(super) source: Source,
     pub(super) settings: ArcSwap<Settings>,
     pub(super) listening: Vec<Listening>,
-    pub(super) gate: Arc<Gate>,
+    pub(super) connection_limits: Arc<ConnectionLimits>,
     /// The runtime that serves admitted clients, and nothing else.
     pub(super) relay: Handle,
     /// What each TLS client presented, which may be nothing, to check again when trust changes.

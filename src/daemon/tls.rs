@@ -42,14 +42,14 @@ pub(super) struct Expiry {
     pub(super) date: Date,
 }
 
-pub(super) struct Concern {
+pub(super) struct Problem {
     /// Clients will be turned away for it.
     pub(super) fatal: bool,
     pub(super) text: String,
 }
 
 /// The files, with what `generate` would change already in them.
-struct Material<'a> {
+struct TlsInputs<'a> {
     files: &'a TlsFiles,
     /// What a running hub remembers of revocations.
     known: &'a Record,
@@ -61,7 +61,7 @@ struct Material<'a> {
     crl: Option<Pem>,
 }
 
-impl<'a> Material<'a> {
+impl<'a> TlsInputs<'a> {
     fn read(files: &'a TlsFiles, known: &'a Record) -> Result<Self, SetupError> {
         let plan = files.generate.then(|| {
             let names = authority::server_names(&files.names)?;
@@ -162,26 +162,26 @@ impl Tls {
         if files.generate {
             authority::make_folder(&files.cert)?;
         }
-        Self::commit(Material::read(files, known)?)
+        Self::commit(TlsInputs::read(files, known)?)
     }
 
     /// Like [`Self::load`], but `None` if the files are the ones in use.
     pub(super) fn load_changed(&self, files: &TlsFiles, known: &Record) -> Result<Option<Self>, SetupError> {
-        let material = Material::read(files, known)?;
-        (material.fingerprint() != self.fingerprint).then(|| Self::commit(material)).transpose()
+        let inputs = TlsInputs::read(files, known)?;
+        (inputs.fingerprint() != self.fingerprint).then(|| Self::commit(inputs)).transpose()
     }
 
     /// What [`Self::load`] would give, and the files that it would write.
-    pub(super) fn rehearse(files: &TlsFiles) -> Result<(Self, Vec<String>), SetupError> {
+    pub(super) fn dry_run(files: &TlsFiles) -> Result<(Self, Vec<String>), SetupError> {
         let known = Record::default();
-        let material = Material::read(files, &known)?;
-        material.plan.iter().try_for_each(Plan::check)?;
-        Ok((material.assemble()?, material.plan.iter().flat_map(Plan::describe).collect()))
+        let inputs = TlsInputs::read(files, &known)?;
+        inputs.plan.iter().try_for_each(Plan::check)?;
+        Ok((inputs.assemble()?, inputs.plan.iter().flat_map(Plan::describe).collect()))
     }
 
-    fn commit(material: Material<'_>) -> Result<Self, SetupError> {
-        let tls = material.assemble()?;
-        if let Some(plan) = material.plan {
+    fn commit(inputs: TlsInputs<'_>) -> Result<Self, SetupError> {
+        let tls = inputs.assemble()?;
+        if let Some(plan) = inputs.plan {
             let written = plan.describe();
             plan.carry_out()?;
             written.iter().for_each(|file| tracing::info!("wrote {file}"));
@@ -189,11 +189,11 @@ impl Tls {
         Ok(tls)
     }
 
-    pub(super) fn concerns(&self) -> Vec<Concern> {
+    pub(super) fn problems(&self) -> Vec<Problem> {
         let now = OffsetDateTime::now_utc().unix_timestamp();
         let own = &self.origin;
-        let mut concerns = Vec::new();
-        let mut note = |fatal, text| concerns.push(Concern { fatal, text });
+        let mut problems = Vec::new();
+        let mut note = |fatal, text| problems.push(Problem { fatal, text });
         for Expiry { role, origin, date } in &self.expiries {
             // Many CAs make lists that last only days.
             let days = (date.0 - now + 12 * 3600) / (24 * 3600);
@@ -222,11 +222,11 @@ impl Tls {
                 format!("{own} was not made by bhd, so generate = true will not renew it or add names to it"),
             );
         }
-        concerns
+        problems
     }
 
-    pub(super) fn log_concerns(&self) {
-        for Concern { fatal, text } in self.concerns() {
+    pub(super) fn log_problems(&self) {
+        for Problem { fatal, text } in self.problems() {
             if fatal { tracing::error!("{text}") } else { tracing::warn!("{text}") }
         }
     }

@@ -29,10 +29,12 @@ pub(super) fn origin_may_connect(request: &Head, listen: &Listen) -> bool {
         return allowed.iter().any(|allowed| allowed == "*" || allowed.eq_ignore_ascii_case(&origin));
     }
     let (scheme, page) = origin.split_once("://").unwrap_or_default();
-    let place = |authority: &str| {
+    let socket_path = |authority: &str| {
         Location::parse(&format!("{}://{authority}", if scheme == "https" { "wss" } else { "ws" })).ok()
     };
-    let (Some(page), Some(hub)) = (place(page), request.header("host").and_then(|host| place(&host))) else {
+    let (Some(page), Some(hub)) =
+        (socket_path(page), request.header("host").and_then(|host| socket_path(&host)))
+    else {
         return false;
     };
 

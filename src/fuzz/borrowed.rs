@@ -2,7 +2,8 @@
 
 use super::commands::{self, decoded};
 use crate::cbor::Scanner;
-use crate::protocol::message::{Failures, RelayIndication, RelayRequest, RelayResponse};
+use crate::protocol::core_commands::{RelayIndication, RelayRequest, RelayResponse};
+use crate::protocol::lists::Failures;
 use crate::protocol::send::{MessageIndication, SendRequest, SendResponse};
 use crate::protocol::{Encoding::Cbor, Status, borrowed, frame_bounds};
 

@@ -4,7 +4,8 @@ use std::fmt::Debug;
 
 use serde::de::DeserializeOwned;
 
-use crate::protocol::message::*;
+use crate::protocol::command::Command;
+use crate::protocol::core_commands::*;
 use crate::protocol::presence::*;
 use crate::protocol::send::*;
 use crate::protocol::session::*;

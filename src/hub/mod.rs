@@ -33,6 +33,8 @@ mod router;
 mod session;
 mod sharded;
 mod state;
+#[cfg(test)]
+mod testing;
 
 use std::collections::HashSet;
 use std::sync::Arc;

@@ -6,7 +6,7 @@ use serde::de::{DeserializeOwned, Deserializer, MapAccess, Visitor};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::value::RawValue;
 
-use super::message::{Command, KEYS};
+use super::command::{Command, KEYS};
 use super::{Fault, FaultKind};
 use crate::cbor::{self, Major};
 use crate::field_names::field_names;
@@ -28,6 +28,12 @@ pub enum Encoding {
 type Entries<'a> = Vec<(&'static str, &'a [u8])>;
 
 impl Encoding {
+    /// Appends the frame that tells the peer of a fault.
+    pub(crate) fn write_fault(self, fault: &Fault, out: &mut Vec<u8>) {
+        let (id, response) = fault.response();
+        self.write(id, &response, out);
+    }
+
     /// The encoding of a connection that opens with this byte. No CBOR frame starts like JSON.
     pub(crate) fn opening_with(byte: u8) -> Self {
         if byte == b'{' || byte.is_ascii_whitespace() { Self::Json } else { Self::Cbor }

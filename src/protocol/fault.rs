@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::message::ErrorResponse;
-use super::{Encoding, Status};
+use super::Status;
+use super::core_commands::ErrorResponse;
 use crate::printable::Printable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,8 +71,8 @@ impl Fault {
         Self { id, ..self }
     }
 
-    /// Appends the frame that tells the peer.
-    pub(crate) fn write(&self, encoding: Encoding, out: &mut Vec<u8>) {
+    /// The response that tells the peer, and the id of its frame.
+    pub(super) fn response(&self) -> (u32, ErrorResponse) {
         let (code, status) = self.kind.on_the_wire();
         let response = ErrorResponse {
             status,
@@ -81,7 +81,7 @@ impl Fault {
             offset: self.offset.map(|offset| offset as u64),
             closing: self.kind.is_fatal(),
         };
-        encoding.write(self.id, &response, out);
+        (self.id, response)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bounds::{self, MOST_PER_PAGE};
+use super::lists::{self, MOST_PER_PAGE};
 use super::send::{is_default, weight};
 use super::{Address, ClientId, KeyId};
 
@@ -49,7 +49,7 @@ pub(crate) struct MembersRequest {
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct MembersResponse {
-    #[serde(rename = "mem", deserialize_with = "bounds::list::<_, _, MOST_PER_PAGE>")]
+    #[serde(rename = "mem", deserialize_with = "lists::list::<_, _, MOST_PER_PAGE>")]
     pub(crate) members: Vec<Contact>,
     #[serde(rename = "mor", default, skip_serializing_if = "is_default")]
     pub(crate) more: bool,
@@ -61,7 +61,7 @@ pub(crate) struct PresenceIndication {
     #[serde(rename = "grp")]
     pub(crate) group: String,
     #[serde(rename = "all", default, skip_serializing_if = "is_default")]
-    #[serde(deserialize_with = "bounds::optional_list")]
+    #[serde(deserialize_with = "lists::optional_list")]
     pub(crate) everyone: Option<Vec<Contact>>,
     #[serde(rename = "add", default, skip_serializing_if = "is_default")]
     pub(crate) joined: Option<Contact>,

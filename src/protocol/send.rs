@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::message::Failures;
+use super::lists::Failures;
 use super::payload::{self, Bytes};
-use super::{ClientId, Status, bounds};
+use super::{ClientId, Status, lists};
 
 /// Chosen by the sender, and repeated by a response.
 pub(crate) type MessageId = Bytes<[u8; 16]>;
@@ -132,7 +132,7 @@ pub(crate) struct SendResponse {
         rename = "csm",
         default,
         skip_serializing_if = "is_default",
-        deserialize_with = "bounds::failures"
+        deserialize_with = "lists::failures"
     )]
     pub(crate) failures: Failures,
     #[serde(rename = "txt", default, skip_serializing_if = "is_default")]

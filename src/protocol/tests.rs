@@ -5,7 +5,9 @@ use std::fmt::Debug;
 use proptest::prelude::*;
 use serde::de::DeserializeOwned;
 
-use super::message::*;
+use super::command::{Command, KEYS};
+use super::core_commands::*;
+use super::lists::Failures;
 use super::payload::Bytes;
 use super::send::*;
 use super::*;
@@ -241,9 +243,9 @@ proptest! {
         let at = damage.0.index(sent.len().min(120));
         sent[at] = damage.1;
         let mut rest = &sent[..];
-        if let Some((id, post)) = borrowed::read_send(&mut rest) {
+        if let Some((id, send)) = borrowed::read_send(&mut rest) {
             let (found_id, found) = decoded::<SendRequest>(cbor, &sent[..sent.len() - rest.len()]).unwrap();
-            prop_assert_eq!((found_id, found.as_ref().map(SendRequest::borrow)), (id, Some(post)));
+            prop_assert_eq!((found_id, found.as_ref().map(SendRequest::borrow)), (id, Some(send)));
         }
     }
 

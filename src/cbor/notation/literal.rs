@@ -2,8 +2,8 @@
 
 use num_bigint::BigUint;
 
-use crate::cbor::item::well_formed;
 use crate::cbor::reader::Reader;
+use crate::cbor::well_formed::well_formed;
 use crate::cbor::{Head, Major};
 
 /// Big numbers take quadratic time.

@@ -11,9 +11,9 @@ use hdrhistogram::Histogram;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinSet, LocalSet};
 
-use super::{Mode, Options};
-use crate::cli::Failure;
-use crate::cli::args::{Connection, Servers};
+use super::options::{Mode, Options};
+use crate::cli::connection::{ConnectionOptions, Servers};
+use crate::cli::failure::Failure;
 use crate::client::{PendingReceipt, Sender};
 use crate::random::random;
 use crate::{Address, Client, ClientId, Error, ErrorKind, Inbox, Key};
@@ -21,9 +21,9 @@ use crate::{Address, Client, ClientId, Error, ErrorKind, Inbox, Key};
 const TICK: Duration = Duration::from_millis(100);
 
 /// What has not arrived after this long with no progress counts as lost.
-const PATIENCE: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) struct Tally {
+pub(super) struct Totals {
     pub(super) elapsed: Duration,
     pub(super) sent: u64,
     pub(super) delivered: u64,
@@ -56,7 +56,7 @@ impl Flow {
 struct Shared {
     start: Instant,
     flows: HashMap<ClientId, Flow>,
-    tally: RefCell<Tally>,
+    totals: RefCell<Totals>,
 }
 
 pub(super) struct Load {
@@ -67,7 +67,7 @@ pub(super) struct Load {
 }
 
 impl Load {
-    pub(super) async fn connect(hub: &Connection, options: &Options) -> Result<Self, Error> {
+    pub(super) async fn connect(hub: &ConnectionOptions, options: &Options) -> Result<Self, Error> {
         let mut load = Self { senders: Vec::new(), recipients: Vec::new(), addresses: Vec::new() };
         let group = format!("bench-{:04x}", u16::from_ne_bytes(random()));
         for _ in 0..options.recipients {
@@ -106,10 +106,10 @@ impl Load {
         self,
         options: &Options,
         progress: impl Fn(Duration, u64),
-    ) -> Result<Tally, Failure> {
+    ) -> Result<Totals, Failure> {
         let latency = Histogram::new_with_max(3_600_000_000_000, 3)
             .map_err(|error| Failure::Other(error.to_string()))?;
-        let tally = Tally {
+        let totals = Totals {
             elapsed: Duration::ZERO,
             sent: 0,
             delivered: 0,
@@ -118,7 +118,7 @@ impl Load {
             latency,
         };
         let flows = self.senders.iter().map(|sender| (sender.id(), Flow::default())).collect();
-        let shared = Rc::new(Shared { start: Instant::now(), flows, tally: RefCell::new(tally) });
+        let shared = Rc::new(Shared { start: Instant::now(), flows, totals: RefCell::new(totals) });
         let to: Rc<[ClientId]> = self.recipients.iter().map(|(client, _)| client.id()).collect();
 
         let (tasks, mut senders, mut recipients) = (LocalSet::new(), JoinSet::new(), JoinSet::new());
@@ -133,7 +133,7 @@ impl Load {
 
         let watched = tasks.run_until(async {
             let (mut ticks, mut last) = (tokio::time::interval(TICK), (0, Instant::now()));
-            while last.1.elapsed() < PATIENCE {
+            while last.1.elapsed() < DRAIN_TIMEOUT {
                 let ended = tokio::select! {
                     ended = senders.join_next() => ended,
                     ended = recipients.join_next() => ended,
@@ -141,10 +141,10 @@ impl Load {
                 };
                 let Some(ended) = ended else { break };
                 ended.map_err(|error| Failure::Other(error.to_string()))??;
-                let tally = shared.tally.borrow();
-                progress(shared.start.elapsed(), tally.delivered);
-                if tally.sent + tally.delivered > last.0 {
-                    last = (tally.sent + tally.delivered, Instant::now());
+                let totals = shared.totals.borrow();
+                progress(shared.start.elapsed(), totals.delivered);
+                if totals.sent + totals.delivered > last.0 {
+                    last = (totals.sent + totals.delivered, Instant::now());
                 }
             }
             Ok::<_, Failure>(shared.start.elapsed())
@@ -153,7 +153,7 @@ impl Load {
         drop((senders, recipients, tasks));
         let shared =
             Rc::into_inner(shared).ok_or_else(|| Failure::Other("the benchmark did not stop".into()))?;
-        Ok(Tally { elapsed, ..shared.tally.into_inner() })
+        Ok(Totals { elapsed, ..shared.totals.into_inner() })
     }
 }
 
@@ -181,7 +181,7 @@ async fn send(
             payload[..8].copy_from_slice(&sequence.to_be_bytes());
             payload[8..16].copy_from_slice(&(elapsed.as_nanos() as u64).to_be_bytes());
             flow.under_way.update(|under_way| under_way + copies);
-            shared.tally.borrow_mut().sent += 1;
+            shared.totals.borrow_mut().sent += 1;
             if posts.is_empty() {
                 let _the_other_half_has_failed = started.send(client.start_relay(&to, &payload).await?);
             }
@@ -195,7 +195,7 @@ async fn send(
     let checking = async {
         while let Some(receipt) = receipts.recv().await {
             let refused = |status: crate::Status| {
-                *shared.tally.borrow_mut().refused.entry(status.to_string()).or_default() += 1;
+                *shared.totals.borrow_mut().refused.entry(status.to_string()).or_default() += 1;
                 flow.settle(1);
             };
             match receipt.await {
@@ -215,7 +215,7 @@ async fn receive(mut inbox: Inbox, shared: Rc<Shared>) -> Result<(), Error> {
     let mut latest = HashMap::default();
     loop {
         let first = inbox.recv().await?;
-        let (now, mut tally) = (shared.start.elapsed().as_nanos() as u64, shared.tally.borrow_mut());
+        let (now, mut totals) = (shared.start.elapsed().as_nanos() as u64, shared.totals.borrow_mut());
         for message in [first].into_iter().chain(std::iter::from_fn(|| inbox.try_recv())) {
             // Anybody on the hub can send here; only the benchmark's own messages count.
             let (Some(flow), [sequence, sent, ..]) =
@@ -224,9 +224,9 @@ async fn receive(mut inbox: Inbox, shared: Rc<Shared>) -> Result<(), Error> {
                 continue;
             };
             let sequence = u64::from_be_bytes(*sequence);
-            tally.disordered += u64::from(latest.insert(message.sender().id, sequence) >= Some(sequence));
-            tally.delivered += 1;
-            tally.latency.saturating_record(now.saturating_sub(u64::from_be_bytes(*sent)));
+            totals.disordered += u64::from(latest.insert(message.sender().id, sequence) >= Some(sequence));
+            totals.delivered += 1;
+            totals.latency.saturating_record(now.saturating_sub(u64::from_be_bytes(*sent)));
             flow.settle(1);
         }
     }

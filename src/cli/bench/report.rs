@@ -5,8 +5,8 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::load::Tally;
-use super::{Mode, Options};
+use super::load::Totals;
+use super::options::{Mode, Options};
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -37,9 +37,9 @@ struct Latency {
 }
 
 impl Report {
-    pub(super) fn new(options: &Options, tally: &Tally) -> Self {
-        let (seconds, refused) = (tally.elapsed.as_secs_f64(), tally.refused.values().sum());
-        let at = |quantile| tally.latency.value_at_quantile(quantile) as f64 / 1e3;
+    pub(super) fn new(options: &Options, totals: &Totals) -> Self {
+        let (seconds, refused) = (totals.elapsed.as_secs_f64(), totals.refused.values().sum());
+        let at = |quantile| totals.latency.value_at_quantile(quantile) as f64 / 1e3;
         Self {
             mode: options.mode,
             senders: options.senders,
@@ -47,14 +47,14 @@ impl Report {
             size: options.size,
             window: options.window,
             seconds,
-            sent: tally.sent,
-            delivered: tally.delivered,
+            sent: totals.sent,
+            delivered: totals.delivered,
             refused,
-            refusals: tally.refused.clone(),
-            lost: (tally.sent * u64::from(options.recipients)).saturating_sub(tally.delivered + refused),
-            disordered: tally.disordered,
-            sent_per_second: (tally.sent as f64 / seconds).round(),
-            delivered_per_second: (tally.delivered as f64 / seconds).round(),
+            refusals: totals.refused.clone(),
+            lost: (totals.sent * u64::from(options.recipients)).saturating_sub(totals.delivered + refused),
+            disordered: totals.disordered,
+            sent_per_second: (totals.sent as f64 / seconds).round(),
+            delivered_per_second: (totals.delivered as f64 / seconds).round(),
             latency_us: Latency { p50: at(0.5), p90: at(0.9), p99: at(0.99), p999: at(0.999), max: at(1.0) },
         }
     }

@@ -2,7 +2,7 @@
 
 use crate::cbor::Item;
 use crate::cli::payload::written;
-use crate::cli::station::group;
+use crate::cli::receive::group;
 use crate::protocol::AddressError;
 use crate::{Address, ClientId};
 

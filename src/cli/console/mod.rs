@@ -11,36 +11,37 @@ use std::sync::Arc;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::args::Connection;
+use super::connection::ConnectionOptions;
+use super::failure::Failure;
 use super::lines::unreadable;
-use super::output::{note, print_lines};
-use super::presence::Roll;
-use super::{Failure, milliseconds, station};
+use super::output::{milliseconds, note, print_lines};
+use super::presence::MemberSet;
+use super::receive;
 use crate::client::{Receipt, Watch};
 use crate::printable::Printable;
 use crate::{Client, ClientId, Error, ErrorKind, Inbox};
 use command::{Command, HELP};
 use input::Input;
-use raw::Tap;
+use raw::FrameRecorder;
 use roger::Rogers;
 
 struct Console {
     client: Client,
-    tap: Tap,
+    recorder: FrameRecorder,
     rogers: Arc<Rogers>,
     /// Lines to show above the prompt.
-    news: mpsc::Sender<String>,
+    output: mpsc::Sender<String>,
     watches: HashMap<String, JoinHandle<()>>,
 }
 
-pub(super) async fn run(hub: &Connection, roger_count: u16) -> Result<(), Failure> {
+pub(super) async fn run(hub: &ConnectionOptions, roger_count: u16) -> Result<(), Failure> {
     // Messages to a key go to its newest connection, which must be the console's own.
     let early = if hub.has_key() { Some(Rogers::start(hub, roger_count).await?) } else { None };
-    let tap = Tap::default();
-    let (tracer, tapped) = (hub.tracer(), tap.clone());
+    let recorder = FrameRecorder::default();
+    let (tracer, for_trace) = (hub.tracer(), recorder.clone());
     let builder = hub.builder().reconnect(false).trace(move |direction, frame| {
         tracer(direction, frame);
-        tapped.observe(direction, frame);
+        for_trace.observe(direction, frame);
     });
     let client = builder.connect(&hub.servers()).await?;
     let inbox = client.inbox().await?;
@@ -48,18 +49,18 @@ pub(super) async fn run(hub: &Connection, roger_count: u16) -> Result<(), Failur
         Some(rogers) => rogers,
         None => Rogers::start(hub, roger_count).await?,
     });
-    station::narrate(&client);
+    receive::report_events(&client);
 
     let (mut input, mut printer) = Input::open();
     if input.is_typed() {
         note(format_args!("Connected as {}. Type help for the commands.", client.address()));
     }
-    let (news, mut lines) = mpsc::channel(64);
+    let (output, mut lines) = mpsc::channel(64);
     let printing = tokio::task::spawn_blocking(move || {
         std::iter::from_fn(|| lines.blocking_recv()).try_for_each(|line| printer.print(line))
     });
-    let mut receiving = tokio::spawn(show_messages(inbox, news.clone(), rogers.clone()));
-    let mut console = Console { client, tap, rogers, news, watches: HashMap::new() };
+    let mut receiving = tokio::spawn(show_messages(inbox, output.clone(), rogers.clone()));
+    let mut console = Console { client, recorder, rogers, output, watches: HashMap::new() };
 
     let mut all_done = true;
     let lost = loop {
@@ -136,7 +137,7 @@ impl Console {
                 let showing = tokio::spawn(show_presence(
                     client.watch(&group).await?,
                     group.clone(),
-                    self.news.clone(),
+                    self.output.clone(),
                 ));
                 self.watches.insert(group.clone(), showing);
                 format!("Watching g.{group}")
@@ -148,7 +149,7 @@ impl Console {
                 }
                 format!("Not watching g.{group}")
             }
-            Command::Raw(frame) => return self.tap.send(client, &frame).await.map(|()| true),
+            Command::Raw(frame) => return self.recorder.send(client, &frame).await.map(|()| true),
             Command::Ping => milliseconds(client.ping().await?),
             Command::Help => HELP.to_owned(),
             Command::Quit => return Ok(true),
@@ -167,7 +168,7 @@ impl Console {
 }
 
 /// Runs until the connection ends, and gives the reason; or until printing fails.
-async fn show_messages(mut inbox: Inbox, news: mpsc::Sender<String>, rogers: Arc<Rogers>) -> Option<Error> {
+async fn show_messages(mut inbox: Inbox, output: mpsc::Sender<String>, rogers: Arc<Rogers>) -> Option<Error> {
     loop {
         let message = match inbox.recv().await {
             Ok(message) => message,
@@ -178,19 +179,22 @@ async fn show_messages(mut inbox: Inbox, news: mpsc::Sender<String>, rogers: Arc
             (_, Some(_)) => " (sealed)".to_owned(),
             _ => String::new(),
         };
-        news.send(format!("Rx from {}{how}: {}", message.from(), Printable(message.payload()))).await.ok()?;
+        output
+            .send(format!("Rx from {}{how}: {}", message.from(), Printable(message.payload())))
+            .await
+            .ok()?;
         rogers.heard_from(message.sender().id);
     }
 }
 
-async fn show_presence(mut watch: Watch, group: String, news: mpsc::Sender<String>) {
-    let mut known = Roll::default();
+async fn show_presence(mut watch: Watch, group: String, output: mpsc::Sender<String>) {
+    let mut known = MemberSet::default();
     loop {
         match watch.recv().await {
             Ok(change) => {
                 for (event, member) in known.apply(change) {
                     let _the_console_may_be_over =
-                        news.send(format!("g.{group}: {event} {}", member.address())).await;
+                        output.send(format!("g.{group}: {event} {}", member.address())).await;
                 }
             }
             Err(error) if matches!(error.kind(), ErrorKind::Refused(_)) => {

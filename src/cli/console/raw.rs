@@ -6,15 +6,15 @@ use parking_lot::Mutex;
 
 use crate::Client;
 use crate::cbor::Item;
-use crate::cli::Failure;
+use crate::cli::failure::Failure;
 use crate::cli::output::print_lines;
 use crate::client::Direction;
 
 /// Keeps the frames that arrive while a raw one is under way.
 #[derive(Clone, Default)]
-pub(super) struct Tap(Arc<Mutex<Option<Vec<String>>>>);
+pub(super) struct FrameRecorder(Arc<Mutex<Option<Vec<String>>>>);
 
-impl Tap {
+impl FrameRecorder {
     const MOST_FRAMES: usize = 1000;
 
     pub(super) fn observe(&self, direction: Direction, frame: &str) {

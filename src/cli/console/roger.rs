@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tokio::sync::watch;
 
-use crate::cli::args::Connection;
+use crate::cli::connection::ConnectionOptions;
 use crate::cli::output::complain;
 
 use crate::{Client, ClientId, Error, Inbox};
 
 /// How long the console waits at its end for answers that are still owed.
-const PATIENCE: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Rogers {
     ids: HashSet<ClientId>,
@@ -20,7 +20,7 @@ pub(super) struct Rogers {
 }
 
 impl Rogers {
-    pub(super) async fn start(hub: &Connection, count: u16) -> Result<Self, Error> {
+    pub(super) async fn start(hub: &ConnectionOptions, count: u16) -> Result<Self, Error> {
         #[cfg(unix)]
         crate::descriptors::raise_limit();
         let mut ids = HashSet::new();
@@ -45,7 +45,8 @@ impl Rogers {
     /// Waits for the answers owed, so that a piped script sees them before it ends.
     pub(super) async fn settle(&self) {
         let mut owed = self.owed.subscribe();
-        let _late_answers_are_missed = tokio::time::timeout(PATIENCE, owed.wait_for(|owed| *owed <= 0)).await;
+        let _late_answers_are_missed =
+            tokio::time::timeout(DRAIN_TIMEOUT, owed.wait_for(|owed| *owed <= 0)).await;
     }
 }
 

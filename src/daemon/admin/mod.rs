@@ -3,8 +3,8 @@
 //! A request is one line of JSON, and the answer is all that comes back. The exchange is private
 //! to `bhd`; scripts use `bhd status --json`.
 
-mod place;
 mod server;
+mod socket_path;
 mod status;
 mod table;
 
@@ -14,9 +14,9 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::Failure;
-pub(super) use place::Place;
+use super::failure::Failure;
 pub(super) use server::Listener;
+pub(super) use socket_path::SocketPath;
 pub(super) use status::Status;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -29,21 +29,21 @@ enum Request {
     Kick(String),
 }
 
-pub(super) fn status(place: &Place, json: bool) -> Result<String, Failure> {
-    let status: Status = ask(place, &Request::Status)?;
+pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
+    let status: Status = ask(socket_path, &Request::Status)?;
     if json { serde_json::to_string_pretty(&status).map_err(garbled) } else { Ok(status.to_string()) }
 }
 
-pub(super) fn reload(place: &Place) -> Result<String, Failure> {
-    ask::<Vec<String>>(place, &Request::Reload).map(|lines| lines.join("\n"))
+pub(super) fn reload(socket_path: &SocketPath) -> Result<String, Failure> {
+    ask::<Vec<String>>(socket_path, &Request::Reload).map(|lines| lines.join("\n"))
 }
 
-pub(super) fn kick(place: &Place, address: String) -> Result<String, Failure> {
-    ask(place, &Request::Kick(address))
+pub(super) fn kick(socket_path: &SocketPath, address: String) -> Result<String, Failure> {
+    ask(socket_path, &Request::Kick(address))
 }
 
-fn ask<T: DeserializeOwned>(place: &Place, request: &Request) -> Result<T, Failure> {
-    let mut stream = place.connect().map_err(Failure::Other)?;
+fn ask<T: DeserializeOwned>(socket_path: &SocketPath, request: &Request) -> Result<T, Failure> {
+    let mut stream = socket_path.connect().map_err(Failure::Other)?;
     let line = serde_json::to_string(request).map_err(garbled)? + "\n";
     let mut answer = Vec::new();
     let mut exchange = || {

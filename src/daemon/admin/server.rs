@@ -10,7 +10,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use super::{PATIENCE, Place, Request, Status};
+use super::{PATIENCE, Request, SocketPath, Status};
 use crate::daemon::service::Service;
 use crate::daemon::{accept, reload};
 use crate::protocol::{Address, ClientId, Target};
@@ -25,8 +25,8 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn bind(place: &Place) -> io::Result<Self> {
-        let path = place.prepare()?;
+    pub(crate) fn bind(socket_path: &SocketPath) -> io::Result<Self> {
+        let path = socket_path.prepare()?;
         let explained =
             |error: io::Error| io::Error::other(format!("cannot listen on {}: {error}", path.display()));
         // A socket that nobody listens on was left by a hub that was killed.

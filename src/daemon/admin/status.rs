@@ -121,7 +121,7 @@ impl Status {
             ),
             totals: Totals {
                 clients: stats.clients as u64,
-                connection_limit: service.gate.capacity(&settings.config) as u64,
+                connection_limit: service.connection_limits.capacity(&settings.config) as u64,
                 connections: stats.connections,
                 tasks: service.tasks() as u64,
                 messages_in: stats.traffic.messages_in,
@@ -132,7 +132,7 @@ impl Status {
                 undelivered: stats.undelivered,
                 refusals: named(stats.traffic.refusals()),
                 closes: named(stats.closes()),
-                rejections: named(service.gate.rejections()),
+                rejections: named(service.connection_limits.rejections()),
             },
             memory: BTreeMap::from(service.hub.memory().map(|MemoryUse { account, used, bound, .. }| {
                 (account.to_owned(), MemoryStatus { used_bytes: used as u64, limit_bytes: bound as u64 })

@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use crate::protocol::message::{ErrorResponse, RelayIndication, RelayResponse};
+use crate::protocol::core_commands::{ErrorResponse, RelayIndication, RelayResponse};
 use crate::protocol::send::{Flags, MessageIndication, MessageRef, SendResponse};
 use crate::protocol::{ClientId, Encoding, Envelope, Fault, Status};
 

@@ -174,7 +174,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
                 if let Some(fault) =
                     fault.filter(|fault| fault.kind != FaultKind::Kicked || self.session.greeted.is_some())
                 {
-                    fault.write(self.reader.encoding(), &mut self.writer.responses);
+                    self.reader.encoding().write_fault(fault, &mut self.writer.responses);
                 }
                 self.close_by.get_or_insert(deadline(ctx.now, ctx.limits.drain_timeout));
                 self.enter(Phase::Ending, cx)

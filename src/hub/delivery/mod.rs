@@ -14,6 +14,8 @@ mod report;
 pub(crate) mod requests;
 mod resolve;
 mod send_table;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use destination::{DeferredDestination, Destinations, Offer, Priority};
 pub(crate) use offer::Delivery;

@@ -2,7 +2,7 @@
 
 use super::offer::Delivery;
 use super::report::DeliveryResult;
-use crate::protocol::message::Failures;
+use crate::protocol::lists::Failures;
 use crate::protocol::send::{Flags, SendResponse};
 use crate::protocol::{Encoding, Status, borrowed};
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::hub::refusal::Refusal;
 use crate::hub::state::ClientHandle;
 use crate::protocol::ClientId;
-use crate::protocol::message::Failures;
+use crate::protocol::lists::Failures;
 
 /// What became of one block. Hubs send this to each other, so the serialized names are fixed.
 #[derive(Debug, Default, Serialize, Deserialize)]

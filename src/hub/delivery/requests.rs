@@ -126,7 +126,7 @@ pub(crate) fn owed(ctx: &PollContext<'_>, to: Target, id: MessageId) -> Option<(
 }
 
 /// Undoes [`end`] for a response that was refused after all, so that it can be sent again.
-pub(crate) fn restore(ctx: &PollContext<'_>, requester: ClientId, id: MessageId, request: PendingRequest) {
+pub(super) fn restore(ctx: &PollContext<'_>, requester: ClientId, id: MessageId, request: PendingRequest) {
     if with_table(ctx, requester, |table| table.awaited.insert(id, request)).is_some() {
         with_table(ctx, request.responder, |table| table.owed.insert((id, requester)));
     }

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::cbor::{Bounds, Scanner};
 use crate::hub::memory::{SMALL_BLOCK, SenderAccount};
-use crate::protocol::message::Command;
+use crate::protocol::command::Command;
 use crate::protocol::send::weight;
-use crate::protocol::{borrowed, message};
+use crate::protocol::{borrowed, command};
 
 /// A block is finished once it costs this much. It is also what one sender may deliver per round of a fair
 /// queue.
@@ -50,7 +50,7 @@ impl Block {
     /// One command from the hub itself. It does not count as a message.
     pub(crate) fn notice(command: &impl Command, weight: u64) -> Self {
         let mut builder = BlockBuilder { bytes: Vec::with_capacity(128), ..BlockBuilder::default() };
-        builder.push(weight, |out| message::encode(command, out));
+        builder.push(weight, |out| command::encode(command, out));
         builder.bytes.shrink_to_fit();
         let packed = BlockBuilder { messages: 0, ..builder };
         Self(Arc::new(Contents { packed, account: None, entries: AtomicUsize::new(0) }))
@@ -144,7 +144,7 @@ impl Entry {
 
     /// Splits off the first messages, up to a weight of `most` but at least one. `None` if no message
     /// would be left.
-    pub(crate) fn split_front(&mut self, most: u64) -> Option<Self> {
+    pub(super) fn split_front(&mut self, most: u64) -> Option<Self> {
         let (mut len, mut front, mut front_weight) = (0, QueueUsage::default(), 0);
         for command in self.commands() {
             let weight = weight(borrowed::payload_len(command)?);

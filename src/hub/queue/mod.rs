@@ -9,6 +9,8 @@ mod signal;
 mod subscriptions;
 #[cfg(test)]
 mod testing;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use block::{Block, BlockBuilder, Entry, QUANTUM, QueueUsage};
 pub(crate) use header::MessageHeader;

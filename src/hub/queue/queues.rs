@@ -295,7 +295,7 @@ impl Queues {
     }
 
     /// Whether anything more can be taken, and since when anything has waited for credit.
-    pub(crate) fn readiness(&self) -> (bool, Option<Instant>) {
+    pub(super) fn readiness(&self) -> (bool, Option<Instant>) {
         let (mut more, mut starved_since) = (self.responses.is_some(), None::<Instant>);
         let endpoints = self.endpoints.iter().flat_map(|endpoints| &endpoints.queues);
         for queue in endpoints.map(|endpoint| &endpoint.queue).chain([&self.main]) {

@@ -4,8 +4,8 @@ use super::dispatch::Router;
 use crate::hub::config::Right;
 use crate::hub::memory::Account;
 use crate::hub::refusal::Refusal;
-use crate::protocol::bounds::MOST_PER_PAGE;
-use crate::protocol::message::{ListRequest, ListResponse};
+use crate::protocol::core_commands::{ListRequest, ListResponse};
+use crate::protocol::lists::MOST_PER_PAGE;
 use crate::protocol::presence::{
     JoinRequest, LeaveRequest, MembersRequest, MembersResponse, UnwatchRequest, WatchRequest,
 };

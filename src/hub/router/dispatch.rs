@@ -8,7 +8,7 @@ use super::batch::SendBatch;
 use crate::cbor::Bounds;
 use crate::hub::session::SessionState;
 use crate::hub::state::PollContext;
-use crate::protocol::message::Command;
+use crate::protocol::command::Command;
 use crate::protocol::{AddressError, Encoding, Envelope, Fault, FaultKind, Framer, borrowed};
 
 /// The most work in one poll, in messages as the rate limit counts them.
@@ -231,7 +231,7 @@ impl Router<'_, '_> {
             return Err(fault);
         }
         self.ctx.traffic.refuse(fault.kind.on_the_wire().1, 1);
-        fault.write(self.encoding, self.out());
+        self.encoding.write_fault(&fault, self.out());
         Ok(())
     }
 }

@@ -7,5 +7,7 @@ mod dispatch;
 mod endpoints;
 mod sending;
 mod session;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use dispatch::{Work, route_frames};

@@ -5,7 +5,8 @@ use super::dispatch::{Router, invalid};
 use crate::hub::delivery::{newest_key_holder, resolve_address, write_receipts};
 use crate::hub::queue::MessageHeader;
 use crate::hub::refusal::Refusal;
-use crate::protocol::message::{Failures, RelayRequest};
+use crate::protocol::core_commands::RelayRequest;
+use crate::protocol::lists::Failures;
 use crate::protocol::send::{
     CardRequest, CardResponse, Flags, LONGEST_WAIT, MessageRef, SEALING_ALLOWANCE, SendRequest,
     SendRequestRef, SendResponse, weight,

@@ -5,7 +5,7 @@ use crate::hub::refusal::Refusal;
 use crate::hub::session::log;
 use crate::identity::proof::{Binding, statement};
 use crate::identity::verify;
-use crate::protocol::message::{IdentifyRequest, IdentifyResponse};
+use crate::protocol::core_commands::{IdentifyRequest, IdentifyResponse};
 use crate::protocol::payload::Bytes;
 use crate::protocol::session::{Done, HelloRequest, HelloResponse, PingRequest, ProofRequest};
 use crate::protocol::{Fault, FaultKind, Status};

@@ -49,13 +49,13 @@ impl Traffic {
 pub(crate) struct TrafficCounters([AtomicU64; size_of::<Traffic>() / size_of::<u64>()]);
 
 impl TrafficCounters {
-    pub(crate) fn add(&self, mut traffic: Traffic) {
+    pub(super) fn add(&self, mut traffic: Traffic) {
         for (count, total) in traffic.counts().zip(&self.0).filter(|(count, _)| **count > 0) {
             total.fetch_add(*count, Relaxed);
         }
     }
 
-    pub(crate) fn added_to(&self, mut sum: Traffic) -> Traffic {
+    pub(super) fn added_to(&self, mut sum: Traffic) -> Traffic {
         sum.counts().zip(&self.0).for_each(|(sum, count)| *sum += count.load(Relaxed));
         sum
     }
@@ -104,7 +104,7 @@ pub(crate) struct HubCounters {
 }
 
 impl HubCounters {
-    pub(crate) fn add(&self, client: ClientId, traffic: Traffic) {
+    pub(super) fn add(&self, client: ClientId, traffic: Traffic) {
         self.traffic.of(client).add(traffic);
     }
 

@@ -1,8 +1,13 @@
 //! Reads and writes the fields of a command in one fixed order.
 
-use super::{TRUE, UP_TO_ID};
 use crate::cbor::{Head, Major};
 use crate::protocol::payload::Bytes;
+
+/// The longest text that is read in place, which is more than any address, endpoint or group has.
+pub(crate) const LONGEST_NAME: usize = 256;
+
+pub(super) const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
+pub(super) const TRUE: &[u8; 1] = b"\xf5";
 
 /// What is left of the input. Every read gives `None` if it finds anything else, or too little.
 #[derive(Clone, Copy)]
@@ -49,7 +54,7 @@ impl<'a> Cursor<'a> {
     /// Only as long as an address can be, so that a frame tried again and again costs little.
     #[inline(always)]
     pub(super) fn text(&mut self) -> Option<&'a str> {
-        str::from_utf8(self.string(Major::Text).filter(|text| text.len() <= super::LONGEST_NAME)?).ok()
+        str::from_utf8(self.string(Major::Text).filter(|text| text.len() <= LONGEST_NAME)?).ok()
     }
 
     #[inline(always)]

@@ -5,23 +5,20 @@
 
 mod cursor;
 
-use super::message::{Failures, RelayRequest, RelayResponse};
+use super::core_commands::{RelayRequest, RelayResponse};
+use super::lists::Failures;
 use super::payload::Bytes;
 use super::send::{Flags, MessageRef, SendRequestRef, SendResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
-use cursor::{Cursor, FieldWriter, Fields};
+pub(crate) use cursor::LONGEST_NAME;
+use cursor::{Cursor, FieldWriter, Fields, TRUE, UP_TO_ID};
 
-/// The longest text that is read in place, which is more than any address, endpoint or group has.
-pub(crate) const LONGEST_NAME: usize = 256;
-
-const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
 const REQUEST: &[u8; 8] = b"\x62rr\xa2\x63dst";
 const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
 const INDICATION: &[u8; 8] = b"\x62RI\xa2\x63src";
 const SENT: &[u8; 13] = b"\x62MS\xa2\x63sta\x00\x63cnt";
 const PAYLOAD: &[u8; 4] = b"\x63msg";
-const TRUE: &[u8; 1] = b"\xf5";
 const FAILURES: &[u8; 4] = b"\x63csm";
 
 /// A relay request, as its id and payload. The recipients replace the contents of `to`.
@@ -139,24 +136,24 @@ fn write_payload(payload: &[u8], out: &mut Vec<u8>) {
 /// An addressed message on its way to the hub, and the id of its request.
 #[inline]
 pub(crate) fn read_send<'a>(input: &mut &'a [u8]) -> Option<(u32, SendRequestRef<'a>)> {
-    let (id, post, mut fields) = read_post_start(input)?;
+    let (id, send, mut fields) = read_send_start(input)?;
     let payload = Bytes(fields.next(PAYLOAD, Cursor::bytes)??);
     *input = fields.end()?;
-    Some((id, SendRequestRef { payload, ..post }))
+    Some((id, SendRequestRef { payload, ..send }))
 }
 
 /// A message without its payload, which need not have arrived, and the length of that payload.
 pub(crate) fn peek_send(input: &[u8]) -> Option<(SendRequestRef<'_>, usize)> {
-    let (_, post, mut fields) = read_post_start(input)?;
-    Some((post, fields.next(PAYLOAD, |cursor| cursor.argument(Major::Bytes)?.try_into().ok())??))
+    let (_, send, mut fields) = read_send_start(input)?;
+    Some((send, fields.next(PAYLOAD, |cursor| cursor.argument(Major::Bytes)?.try_into().ok())??))
 }
 
 #[inline(always)]
-fn read_post_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)> {
+fn read_send_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)> {
     let mut frame = Cursor(input);
     let id = frame.opening(b"\x62ms")?;
     let mut fields = frame.fields()?;
-    let post = SendRequestRef {
+    let send = SendRequestRef {
         to: fields.next(b"\x63dst", Cursor::text)??,
         id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
         flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
@@ -167,7 +164,7 @@ fn read_post_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)
         return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
         payload: Bytes(b""),
     };
-    Some((id, post, fields))
+    Some((id, send, fields))
 }
 
 /// The key of the command in a frame, of which no more than the start need have arrived.
@@ -184,7 +181,7 @@ pub(crate) fn payload_len(mut command: &[u8]) -> Option<usize> {
         relay.argument(Major::Unsigned)?;
         return relay_payload(&mut relay).map(<[u8]>::len);
     }
-    decode_message(&mut command).map(|arrival| arrival.payload.0.len())
+    decode_message(&mut command).map(|message| message.payload.0.len())
 }
 
 /// The id of a send response that reports no failure, and how many it says were reached.
@@ -201,9 +198,9 @@ pub(crate) fn read_sent(input: &mut &[u8]) -> Option<(u32, u64)> {
 pub(crate) fn read_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>> {
     let mut frame = Cursor(input);
     frame.opening(b"")?;
-    let arrival = decode_message(&mut frame.0)?;
+    let message = decode_message(&mut frame.0)?;
     *input = frame.0;
-    Some(arrival)
+    Some(message)
 }
 
 /// Like [`read_message`], for the command alone.
@@ -212,7 +209,7 @@ pub(crate) fn decode_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>>
     let mut command = Cursor(input);
     command.literal(b"\x62MI")?;
     let mut fields = command.fields()?;
-    let arrival = MessageRef {
+    let message = MessageRef {
         from: ClientId::new(fields.next(b"\x63src", Cursor::number)??),
         key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
         return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
@@ -224,27 +221,27 @@ pub(crate) fn decode_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>>
         payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
     };
     *input = fields.end()?;
-    Some(arrival)
+    Some(message)
 }
 
 #[inline]
-pub(crate) fn write_send(encoding: Encoding, id: u32, post: &SendRequestRef<'_>, out: &mut Vec<u8>) {
+pub(crate) fn write_send(encoding: Encoding, id: u32, send: &SendRequestRef<'_>, out: &mut Vec<u8>) {
     if encoding != Encoding::Cbor {
-        return encoding.write(id, post, out);
+        return encoding.write(id, send, out);
     }
     write_opening(id, b"\x62ms", out);
     let mut fields = FieldWriter::new(out);
-    fields.string(b"\x63dst", Major::Text, post.to.as_bytes());
-    if post.id != Bytes::default() {
-        fields.string(b"\x63mid", Major::Bytes, &post.id.0);
+    fields.string(b"\x63dst", Major::Text, send.to.as_bytes());
+    if send.id != Bytes::default() {
+        fields.string(b"\x63mid", Major::Bytes, &send.id.0);
     }
-    fields.number(b"\x63flg", post.flags.0.into());
-    fields.unless_zero(b"\x63wai", post.wait);
-    fields.if_true(b"\x63skp", post.skips_stalled);
-    fields.unless_zero(b"\x63ttl", post.ttl);
-    post.card.iter().for_each(|card| fields.string(b"\x63crd", Major::Bytes, &card.0));
-    fields.unless_empty(b"\x63ret", post.return_to);
-    fields.string(PAYLOAD, Major::Bytes, post.payload.0);
+    fields.number(b"\x63flg", send.flags.0.into());
+    fields.unless_zero(b"\x63wai", send.wait);
+    fields.if_true(b"\x63skp", send.skips_stalled);
+    fields.unless_zero(b"\x63ttl", send.ttl);
+    send.card.iter().for_each(|card| fields.string(b"\x63crd", Major::Bytes, &card.0));
+    fields.unless_empty(b"\x63ret", send.return_to);
+    fields.string(PAYLOAD, Major::Bytes, send.payload.0);
 }
 
 #[inline]
@@ -258,18 +255,18 @@ pub(crate) fn write_sent(encoding: Encoding, id: u32, response: &SendResponse, o
 
 /// Appends the command alone, for [`Encoding::write_encoded`].
 #[inline]
-pub(crate) fn encode_message(arrival: &MessageRef<'_>, out: &mut Vec<u8>) {
+pub(crate) fn encode_message(message: &MessageRef<'_>, out: &mut Vec<u8>) {
     out.extend_from_slice(b"\x62MI");
     let mut fields = FieldWriter::new(out);
-    fields.number(b"\x63src", arrival.from.get());
-    fields.unless_empty(b"\x63key", arrival.key);
-    fields.unless_empty(b"\x63ret", arrival.return_to);
-    fields.unless_empty(b"\x63grp", arrival.group);
-    fields.unless_empty(b"\x63ept", arrival.endpoint);
-    fields.unless_zero(b"\x63ttl", arrival.ttl);
-    fields.number(b"\x63flg", arrival.flags.0.into());
-    if arrival.id != Bytes::default() {
-        fields.string(b"\x63mid", Major::Bytes, &arrival.id.0);
+    fields.number(b"\x63src", message.from.get());
+    fields.unless_empty(b"\x63key", message.key);
+    fields.unless_empty(b"\x63ret", message.return_to);
+    fields.unless_empty(b"\x63grp", message.group);
+    fields.unless_empty(b"\x63ept", message.endpoint);
+    fields.unless_zero(b"\x63ttl", message.ttl);
+    fields.number(b"\x63flg", message.flags.0.into());
+    if message.id != Bytes::default() {
+        fields.string(b"\x63mid", Major::Bytes, &message.id.0);
     }
-    fields.string(PAYLOAD, Major::Bytes, arrival.payload.0);
+    fields.string(PAYLOAD, Major::Bytes, message.payload.0);
 }

@@ -102,3 +102,13 @@ pub(super) fn same_place(one: &Path, other: &Path) -> bool {
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
+
+/// Where the CA's certificate is, for a server certificate at `cert`.
+pub(crate) fn ca_path(cert: &Path) -> PathBuf {
+    cert.with_file_name(CA_CERT)
+}
+
+/// True for a dangling link and for a path that cannot be looked at: neither may be written over.
+pub(super) fn exists(path: &Path) -> bool {
+    !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+}

@@ -12,27 +12,16 @@ use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, Ser
 use rustls::pki_types::CertificateDer;
 use time::OffsetDateTime;
 
-use super::{Authority, Plan, clients_in, exists, failed, is_generated, profile};
+use super::folder::exists;
+use super::inspect::{clients_in, is_generated};
+use super::plan::{Authority, KEY_NOTE, KEY_NOTE_WITHOUT_LIST, ListFiles, Plan};
+use super::profile::{self, failed};
 use crate::protocol::KeyId;
 use crate::transport::SetupError;
 use crate::transport::certificate::{Certificate, Date};
 use crate::transport::file;
 use crate::transport::pem::Pem;
 use crate::transport::revocation::{CertificateId, List, ListId, ListVersion, Record, Signer};
-
-/// Ends the `ca.key` of a CA that is made with a list, since that file is in every backup.
-pub(super) const KEY_NOTE: &str = "# This CA has a revocation list. Back that up along with this key.\n";
-
-/// Ends the `ca.key` of a CA that is made without a list. A key with neither note is from release 0.1.0.
-pub(super) const KEY_NOTE_WITHOUT_LIST: &str =
-    "# bhd notes in ca.record whether this CA has a revocation list.\n";
-
-/// The `crl` and `client_ca` of the config.
-#[derive(Clone, Copy)]
-pub(crate) struct ListFiles<'a> {
-    pub(crate) crl: &'a Path,
-    pub(crate) client_ca: &'a Path,
-}
 
 /// The lists in the `crl` file, as the hub's own CA finds them.
 struct Found {

@@ -10,9 +10,9 @@ use rcgen::{
 use rustls::pki_types::DnsName;
 use time::{Duration, OffsetDateTime};
 
-use super::{SetupError, failed};
 use crate::printable::Printable;
 use crate::random::random;
+use crate::transport::SetupError;
 use crate::transport::certificate::GENERATED_UNIT;
 
 /// The start of 2026, which is before this program was written. A clock that says less is wrong.
@@ -106,4 +106,8 @@ fn base(
     serial[0] = serial[0] & 0x3f | 0x40;
     params.serial_number = Some(SerialNumber::from_slice(&serial));
     Ok(params)
+}
+
+pub(super) fn failed(error: impl std::fmt::Display) -> SetupError {
+    SetupError(format!("cannot make a certificate: {error}"))
 }

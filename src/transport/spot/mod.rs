@@ -55,7 +55,7 @@ pub(crate) struct Spot<S> {
 }
 
 /// What the client has sent.
-enum Heard {
+enum Input {
     Packet(ToHub),
     /// A message whose body goes on.
     Start(spot::Message),
@@ -102,24 +102,24 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         self.socket.queue(Data::Binary, true, &challenge);
         let why = loop {
             match poll_fn(|cx| self.poll_heard(cx)).await? {
-                Heard::Packet(ToHub::Handshake(proof)) => {
+                Input::Packet(ToHub::Handshake(proof)) => {
                     match crate::identity::verify(&proof.key, &challenge[1..], &proof.signature) {
                         Some(key) => return Ok(key),
                         None => break "the signature is wrong, or the key is not Ed25519 or P-256",
                     }
                 }
-                Heard::Packet(_) | Heard::Start(_) | Heard::Piece => {
+                Input::Packet(_) | Input::Start(_) | Input::Piece => {
                     break "the handshake must come before any message";
                 }
-                Heard::SignOfLife => {}
-                Heard::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Input::SignOfLife => {}
+                Input::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
             }
         };
         Err(self.socket.fail(CloseCode::Policy, why))
     }
 
     /// Answers pings on the way.
-    fn poll_heard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Heard>> {
+    fn poll_heard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Input>> {
         // A client that does not read its echoes is not read.
         if self.echoing {
             ready!(self.socket.poll_flush(cx))?;
@@ -129,8 +129,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         loop {
             let (bytes, last) = match ready!(self.socket.poll_incoming(cx, LONGEST_GATHERED))? {
                 Incoming::Piece { kind: Data::Binary, bytes, last } => (bytes, last),
-                Incoming::Piece { .. } | Incoming::Pong => return Poll::Ready(Ok(Heard::SignOfLife)),
-                Incoming::Closed => return Poll::Ready(Ok(Heard::Closed)),
+                Incoming::Piece { .. } | Incoming::Pong => return Poll::Ready(Ok(Input::SignOfLife)),
+                Incoming::Closed => return Poll::Ready(Ok(Input::Closed)),
             };
             self.packet.extend_from_slice(bytes);
             if let Some(len) = self.translator.partial_len() {
@@ -142,7 +142,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
                 // Short pieces are joined, so that the heads of their chunks add little to the frame.
                 if last || self.packet.len() >= LONGEST_GATHERED / 8 {
                     self.translator.continue_post(&std::mem::take(&mut self.packet), last);
-                    return Poll::Ready(Ok(Heard::Piece));
+                    return Poll::Ready(Ok(Input::Piece));
                 }
                 continue;
             }
@@ -152,7 +152,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
             if self.packet.len() >= LONGEST_GATHERED && self.long_packet.is_none() {
                 if let Ok(ToHub::Message(start)) = ToHub::parse(&self.packet) {
                     self.packet = Vec::new();
-                    return Poll::Ready(Ok(Heard::Start(start)));
+                    return Poll::Ready(Ok(Input::Start(start)));
                 }
                 self.long_packet = LongPacket::new();
                 if self.long_packet.is_none() {
@@ -167,9 +167,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
             Ok(ToHub::Ping(_)) => {
                 self.socket.queue(Data::Binary, true, &packet);
                 self.echoing = true;
-                Ok(Heard::SignOfLife)
+                Ok(Input::SignOfLife)
             }
-            Ok(packet) => Ok(Heard::Packet(packet)),
+            Ok(packet) => Ok(Input::Packet(packet)),
             Err(error) => Err(self.socket.fail(CloseCode::Protocol, &error.to_string())),
         })
     }
@@ -180,14 +180,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Spot<S> {
         let this = self.get_mut();
         while !this.translator.read_frames(out) {
             match ready!(this.poll_heard(cx))? {
-                Heard::Packet(ToHub::Message(message)) => this.translator.post(message),
-                Heard::Packet(_) => {
+                Input::Packet(ToHub::Message(message)) => this.translator.send_message(message),
+                Input::Packet(_) => {
                     return Poll::Ready(Err(this.socket.fail(CloseCode::Protocol, "the handshake is over")));
                 }
-                Heard::Start(message) => this.translator.start_post(message),
-                Heard::Piece => {}
-                Heard::SignOfLife => this.translator.show_life(),
-                Heard::Closed => break,
+                Input::Start(message) => this.translator.start_post(message),
+                Input::Piece => {}
+                Input::SignOfLife => this.translator.show_life(),
+                Input::Closed => break,
             }
         }
         Poll::Ready(Ok(()))
@@ -242,7 +242,7 @@ mod tests {
             echoing: false,
         };
         let (recipient, sender) = ("c.hub.1".into(), String::new());
-        spot.translator.post(Message {
+        spot.translator.send_message(Message {
             id: [1; 16],
             flags: Message::RESPONSE,
             recipient,

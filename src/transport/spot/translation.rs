@@ -6,7 +6,7 @@ use std::io;
 use tokio::io::ReadBuf;
 
 use crate::cbor::Major;
-use crate::protocol::message::ErrorResponse;
+use crate::protocol::core_commands::ErrorResponse;
 use crate::protocol::payload::Bytes;
 use crate::protocol::presence::JoinRequest;
 use crate::protocol::send::{Flags, MessageRef, SendRequestRef, SendResponse};
@@ -75,9 +75,9 @@ impl Translator {
         }
     }
 
-    pub(super) fn post(&mut self, message: Message) {
+    pub(super) fn send_message(&mut self, message: Message) {
         let flags = Flags(message.flags as u8 & (Flags::RESPONSE | Flags::ERROR | Flags::CLEAR).0);
-        let post = SendRequestRef {
+        let send = SendRequestRef {
             to: &message.recipient,
             id: Bytes(message.id),
             flags: flags | Flags::ANY.when(message.recipient.trim().starts_with("g.")),
@@ -88,7 +88,7 @@ impl Translator {
         };
         let id = self.last_request.wrapping_add(1);
         self.last_request = id;
-        self.send(|out| borrowed::write_send(Encoding::Cbor, id, &post, out));
+        self.send(|out| borrowed::write_send(Encoding::Cbor, id, &send, out));
         self.unreceipted.insert(id, Message { body: Vec::new(), ..message });
     }
 
@@ -96,7 +96,7 @@ impl Translator {
     /// does any other unfinished frame, within its bound for those.
     pub(super) fn start_post(&mut self, mut message: Message) {
         let body = std::mem::take(&mut message.body);
-        self.post(message);
+        self.send_message(message);
         // The empty byte string that ends the frame becomes one of indefinite length.
         self.to_hub.pop_back();
         self.to_hub.push_back(0x5f);
@@ -165,10 +165,10 @@ impl Translator {
     }
 
     fn translate(&mut self, mut frame: &[u8]) -> Result<Option<Output>, crate::protocol::Fault> {
-        let message = if let Some(arrival) = borrowed::read_message(&mut frame) {
-            Some(self.arrival(&arrival))
+        let message = if let Some(incoming) = borrowed::read_message(&mut frame) {
+            Some(self.to_spot_message(&incoming))
         } else if let Some((from, payload)) = borrowed::read_indication(&mut frame) {
-            Some(self.arrival(&MessageRef::relayed(from, payload)))
+            Some(self.to_spot_message(&MessageRef::relayed(from, payload)))
         } else if let Some((id, _)) = borrowed::read_sent(&mut frame) {
             self.receipt(id, Status::SUCCESS)
         } else if let Some(envelope) = Envelope::open(Encoding::Cbor, frame)? {
@@ -190,26 +190,27 @@ impl Translator {
         Ok(message.map(|message| Output::Packet(FromHub::Message(message))))
     }
 
-    fn arrival(&self, arrival: &MessageRef<'_>) -> Message {
-        let sender = if arrival.key.is_empty() {
+    fn to_spot_message(&self, incoming: &MessageRef<'_>) -> Message {
+        let sender = if incoming.key.is_empty() {
             format!(
                 "c.{}.{}",
-                (self.remote_hub_of)(arrival.from).as_ref().unwrap_or(&self.greeting.hub),
-                arrival.from
+                (self.remote_hub_of)(incoming.from).as_ref().unwrap_or(&self.greeting.hub),
+                incoming.from
             )
         } else {
-            arrival.key.to_owned()
+            incoming.key.to_owned()
         };
         let recipient =
-            if arrival.group.is_empty() { self.address.clone() } else { format!("g.{}", arrival.group) };
+            if incoming.group.is_empty() { self.address.clone() } else { format!("g.{}", incoming.group) };
         // Other clients leave the id out when they expect no answer.
-        let has_id = arrival.id != Bytes::default() || arrival.ttl > 0 || arrival.flags.has(Flags::RESPONSE);
+        let has_id =
+            incoming.id != Bytes::default() || incoming.ttl > 0 || incoming.flags.has(Flags::RESPONSE);
         Message {
-            id: if has_id { arrival.id.0 } else { random() },
-            flags: u64::from(arrival.flags.0) & (Message::RESPONSE | Message::ERROR | Message::CLEAR),
-            recipient: at(recipient, arrival.endpoint),
-            sender: at(sender, arrival.return_to),
-            body: arrival.payload.0.to_vec(),
+            id: if has_id { incoming.id.0 } else { random() },
+            flags: u64::from(incoming.flags.0) & (Message::RESPONSE | Message::ERROR | Message::CLEAR),
+            recipient: at(recipient, incoming.endpoint),
+            sender: at(sender, incoming.return_to),
+            body: incoming.payload.0.to_vec(),
         }
     }
 
@@ -230,7 +231,7 @@ impl Translator {
         }
         // A response causes no other, but its asker need not wait for one that it could not open.
         if status == Status::UNSUPPORTED && message.flags & Message::CLEAR == 0 {
-            self.post(Message {
+            self.send_message(Message {
                 flags,
                 body: "UNSUPPORTED: the reply was encrypted for Spot clients".into(),
                 ..message

@@ -1,0 +1,79 @@
+//! The flags and the set-up of the commands that receive: `listen` and `serve`.
+
+use super::connection::ConnectionOptions;
+use super::output::{complain, note};
+use crate::client::Event;
+use crate::protocol::{AddressError, check_endpoint, check_group};
+use crate::{Client, Error, Inbox};
+
+#[derive(Debug, clap::Args)]
+pub(super) struct ReceiveOptions {
+    /// Also receive what is sent to this group; may be repeated
+    #[arg(long, value_name = "GROUP", value_parser = group)]
+    join: Vec<String>,
+
+    /// Reject every message that is not sealed
+    #[arg(long, conflicts_with = "join")]
+    sealed_only: bool,
+}
+
+impl ReceiveOptions {
+    /// Connects, and prints the address once it can be reached.
+    pub(super) async fn open(
+        &self,
+        hub: &ConnectionOptions,
+        endpoint: &str,
+        serving: bool,
+    ) -> Result<(Client, Inbox), Error> {
+        let builder = if self.sealed_only { hub.builder().sealed_only() } else { hub.builder() };
+        let client = builder.connect(&hub.servers()).await?;
+        let inbox = if serving { client.serve(endpoint).await? } else { client.inbox_at(endpoint).await? };
+        for group in &self.join {
+            client.join(group).await?;
+        }
+        note(client.address());
+        report_events(&client);
+        Ok((client, inbox))
+    }
+}
+
+/// Prints the client's events on stderr. An outage is printed again only when its reason changes.
+pub(super) fn report_events(client: &Client) {
+    let mut events = client.events();
+    tokio::spawn(async move {
+        let mut outage = String::new();
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Disconnected(error)
+                    if std::mem::replace(&mut outage, error.to_string()) != error.to_string() =>
+                {
+                    complain(format_args!("{error}; trying again"));
+                }
+                Event::Reconnected { address } => {
+                    outage.clear();
+                    complain(format_args!("connected again, as {address}"));
+                }
+                Event::Expelled { group } => {
+                    complain(format_args!("the hub no longer lets this client be in {group}"))
+                }
+                Event::Rejected { from, error } => {
+                    complain(format_args!("rejected a message from {from}: {error}"))
+                }
+                Event::Missed(count) => complain(format_args!("and {count} more events")),
+                Event::Disconnected(_) | Event::Closed(_) => {}
+            }
+        }
+    });
+}
+
+/// A group's name, with or without `g.`.
+pub(super) fn group(text: &str) -> Result<String, AddressError> {
+    let name = text.trim().strip_prefix("g.").unwrap_or(text.trim());
+    check_group(name).map(|()| name.to_owned())
+}
+
+/// An endpoint's name, with or without its slash.
+pub(super) fn endpoint(text: &str) -> Result<String, AddressError> {
+    let name = text.trim().strip_prefix('/').unwrap_or(text.trim());
+    check_endpoint(name).map(|()| name.to_owned())
+}

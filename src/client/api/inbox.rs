@@ -1,0 +1,126 @@
+//! The messages for one endpoint, until the application takes them.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use super::handle::Handle;
+use super::message::Message;
+use crate::client::error::{Error, ErrorKind};
+use crate::client::state::{ENDPOINT_CLOSED, InboxBuffer, ReceiveQueue, ReplyTo};
+use crate::protocol::check_endpoint;
+use crate::protocol::session::{OpenRequest, ShutRequest};
+
+/// The messages for one endpoint.
+///
+/// None is ever dropped while the inbox lasts. When it holds
+/// [`inbox_limit`](crate::client::Builder::inbox_limit), the hub holds back the rest and in time refuses
+/// senders. The client's other inboxes, its watches and its own calls go on.
+///
+/// Each sender's messages come in order. Senders take turns once one has a backlog.
+///
+/// Dropping it closes the endpoint. Senders that await a reply or confirmation are told.
+pub struct Inbox {
+    client: Handle,
+    endpoint: String,
+    queue: Arc<ReceiveQueue<InboxBuffer>>,
+    /// Confirmations that wait for [`Self::confirm_taken`], if they are being held.
+    held: Option<Vec<ReplyTo>>,
+}
+
+impl Inbox {
+    pub(super) async fn open(client: &Handle, endpoint: &str, serving: bool) -> Result<Self, Error> {
+        check_endpoint(endpoint)?;
+        let state = client.state();
+        let (queue, window) = {
+            let mut subscriptions = state.subscriptions.lock();
+            let queue = subscriptions.inboxes.entry(endpoint.to_owned()).or_default().clone();
+            state.credit.set_inboxes(subscriptions.inboxes.len());
+            let window = queue.with(|unread| {
+                unread.serving.is_none().then(|| {
+                    unread.serving = Some(serving);
+                    state.credit.open(&mut unread.window)
+                })
+            });
+            let twice = || format!("this client has an inbox for the endpoint \"{endpoint}\" already");
+            (queue, window.ok_or_else(|| Error::new(ErrorKind::Setup, twice()))?)
+        };
+        let inbox = Self { client: client.clone(), endpoint: endpoint.to_owned(), queue, held: None };
+        if serving || !endpoint.is_empty() || !state.is_core_only() {
+            state.call_beyond_core(&OpenRequest { endpoint: endpoint.to_owned(), serving, window }).await?;
+        }
+        Ok(inbox)
+    }
+
+    /// The next message, which is confirmed now if its sender asked for that. It waits through a
+    /// reconnection. Once the client has ended and every message is taken, it gives the reason.
+    /// This is cancel-safe.
+    pub async fn recv(&mut self) -> Result<Message, Error> {
+        tokio::task::coop::consume_budget().await;
+        poll_fn(|cx| self.poll_recv(cx)).await
+    }
+
+    /// The next message, if one has arrived.
+    pub fn try_recv(&mut self) -> Option<Message> {
+        if let Poll::Ready(Ok(message)) = self.take(None) { Some(message) } else { None }
+    }
+
+    /// [`recv`](Self::recv) for hand-written futures and streams.
+    pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Result<Message, Error>> {
+        self.take(Some(cx))
+    }
+
+    /// From now on, taking a message does not confirm it: [`confirm_taken`](Self::confirm_taken) does.
+    /// Use it to confirm only what you have stored or passed on.
+    pub fn hold_confirmations(&mut self) {
+        self.held.get_or_insert_default();
+    }
+
+    /// Confirms every message taken so far.
+    pub fn confirm_taken(&mut self) {
+        self.held
+            .iter_mut()
+            .flat_map(|held| held.drain(..))
+            .for_each(|reply_to| reply_to.confirm(&self.client.state().calls));
+    }
+
+    fn take(&mut self, cx: Option<&mut Context<'_>>) -> Poll<Result<Message, Error>> {
+        let state = self.client.state();
+        let mut message = ready!(self.queue.poll_pop(cx, |unread| unread.pop(
+            &self.endpoint,
+            &state.credit,
+            &state.calls
+        )))?;
+        match (message.reply_to.take_if(|reply_to| reply_to.confirmation), &mut self.held) {
+            (Some(reply_to), Some(held)) => held.push(*reply_to),
+            (Some(reply_to), None) => reply_to.confirm(&state.calls),
+            (None, _) => {}
+        }
+        Poll::Ready(Ok(Message::new(message, state)))
+    }
+}
+
+impl Drop for Inbox {
+    fn drop(&mut self) {
+        let state = self.client.state();
+        let mut subscriptions = state.subscriptions.lock();
+        subscriptions.inboxes.remove(&self.endpoint);
+        state.credit.set_inboxes(subscriptions.inboxes.len());
+        if !state.is_core_only() {
+            state.calls.send_internal(|frame| frame.write(&ShutRequest { endpoint: self.endpoint.clone() }));
+        }
+        self.held.iter().flatten().for_each(|reply_to| reply_to.decline(&state.calls, ENDPOINT_CLOSED));
+        self.queue.end(&Error::closed());
+        while let Some(message) =
+            self.queue.with(|unread| unread.pop(&self.endpoint, &state.credit, &state.calls))
+        {
+            message.reply_to.iter().for_each(|reply_to| reply_to.decline(&state.calls, ENDPOINT_CLOSED));
+        }
+    }
+}
+
+impl std::fmt::Debug for Inbox {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Inbox").field("endpoint", &self.endpoint).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,145 @@
+//! A message that has arrived, and answering it.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+
+use super::sender::check_size;
+use crate::cbor;
+use crate::cbor::Item;
+use crate::client::calls::{CallOptions, Expected};
+use crate::client::error::{Error, ErrorKind};
+use crate::client::state::{ClientState, Received};
+use crate::protocol::send::Flags;
+use crate::protocol::{Address, Contact, KeyId, Status};
+
+/// The longest time between retries of a reply that finds no room.
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// A message from another client.
+pub struct Message {
+    received: Received,
+    /// For sending a reply. It is set only for a request.
+    client: Weak<ClientState>,
+}
+
+impl Message {
+    pub(super) fn new(received: Received, client: &Arc<ClientState>) -> Self {
+        let client = if received.reply_to.is_some() { Arc::downgrade(client) } else { Weak::new() };
+        Self { received, client }
+    }
+
+    /// The connection that sent it and its key, as the hub wrote them. If the message is sealed,
+    /// there is a key here only if it is the one that sealed it.
+    pub fn sender(&self) -> Contact {
+        self.received.sender
+    }
+
+    /// Where to send something back: the sender's `k.` address, or else its number. For a sealed
+    /// message from a client with a key, the hub has no say in it.
+    pub fn from(&self) -> Address {
+        self.received
+            .sealed_by
+            .filter(|_| self.received.is_proved)
+            .map_or_else(|| self.received.sender.address(), Address::from)
+    }
+
+    /// The key that sealed it, which no hub can forge. `None` if it came in the clear.
+    pub fn sealed_by(&self) -> Option<KeyId> {
+        self.received.sealed_by
+    }
+
+    /// The name of the group that it was sent to.
+    pub fn group(&self) -> Option<&str> {
+        self.received.group.as_deref()
+    }
+
+    /// What was sent.
+    pub fn payload(&self) -> &[u8] {
+        &self.received.payload
+    }
+
+    /// What was sent, without a copy.
+    pub fn into_payload(self) -> Vec<u8> {
+        self.received.payload
+    }
+
+    /// The payload as a value, if it is one CBOR item. [`Item::encode`] makes such payloads.
+    pub fn decode<T: DeserializeOwned>(&self) -> Result<T, cbor::Error> {
+        Item::from_bytes(self.payload())?.decode()
+    }
+
+    /// For a request, how much longer its sender waits at most. `None` for any other message.
+    ///
+    /// For a sealed request the sender has sealed this time too. It is an hour if the seal does not hold
+    /// one.
+    pub fn time_to_reply(&self) -> Option<Duration> {
+        self.received
+            .reply_to
+            .as_ref()
+            .map(|reply_to| reply_to.until.saturating_duration_since(Instant::now()))
+    }
+
+    /// Answers a request, sealed if it was. Only the first answer counts.
+    pub async fn reply(&self, payload: impl AsRef<[u8]>) -> Result<(), Error> {
+        self.respond(Ok(payload.as_ref()), || {}).await
+    }
+
+    /// Answers a request with an error.
+    pub async fn reply_error(&self, text: &str) -> Result<(), Error> {
+        self.respond(Err(text), || {}).await
+    }
+
+    /// Sends a reply or an error. Calls `on_wait` if it has to wait for room in the requester's queue.
+    pub(crate) async fn respond(
+        &self,
+        response: Result<&[u8], &str>,
+        on_wait: impl FnOnce(),
+    ) -> Result<(), Error> {
+        let (flags, payload) =
+            response.map_or_else(|text| (Flags::ERROR, text.as_bytes()), |reply| (Flags::NONE, reply));
+        let reply_to = self
+            .received
+            .reply_to
+            .as_ref()
+            .ok_or_else(|| Error::refused(Status::DENIED, "the message is not a request"))?;
+        let state = self.client.upgrade().ok_or_else(Error::closed)?;
+        check_size(payload, state.hub_info.lock().largest_payload)?;
+        let options = CallOptions::new(Expected::Sent, state.calls.timeout);
+        let attempt = async || {
+            state.calls.start(options, |frame| reply_to.write(flags, payload, frame)).await?.await.map(drop)
+        };
+        let is_full = |result: &Result<(), Error>| {
+            result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused(Status::NO_BUFFER))
+        };
+        let mut result = attempt().await;
+        if !is_full(&result) {
+            return result;
+        }
+
+        // The reply waits here and not at the hub, where one requester that does not read would hold up
+        // the replies to all others. Each retry sends the whole reply, so only one per requester retries
+        // at a time.
+        on_wait();
+        let lock = state.reply_locks.of(reply_to.requester);
+        let Ok(_only_one) = tokio::time::timeout_at(reply_to.until, lock.lock()).await else { return result };
+        let mut pause = Duration::from_millis(1);
+        while is_full(&result) && Instant::now() + pause < reply_to.until {
+            tokio::time::sleep(pause).await;
+            result = attempt().await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+        result
+    }
+}
+
+impl std::fmt::Debug for Message {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Received { sender, group, sealed_by, payload, .. } = &self.received;
+        let mut shown = f.debug_struct("Message");
+        shown.field("sender", sender).field("group", group).field("sealed_by", sealed_by);
+        shown.field("bytes", &payload.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,78 @@
+//! The hub's answer to a send.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use crate::client::calls::{Answer, Call};
+use crate::client::error::Error;
+use crate::protocol::lists::Failures;
+use crate::protocol::{ClientId, Status};
+
+/// Says whom a message reached. For them it is queued on a live connection, or confirmed if that
+/// was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Receipt {
+    reached: u64,
+    failures: Failures,
+}
+
+impl Receipt {
+    /// Whether no recipient was missed. Only a group or a relay can miss some and not be an error.
+    pub fn is_success(&self) -> bool {
+        self.failures.is_empty()
+    }
+
+    /// How many recipients were reached.
+    pub fn reached(&self) -> u64 {
+        self.reached
+    }
+
+    /// Each recipient that was not reached, and why, in order of number. In a cluster, one with
+    /// `CONNECTION_ERROR` may have got the message all the same.
+    pub fn failures(&self) -> impl ExactSizeIterator<Item = (ClientId, Status)> {
+        self.failures.iter().map(|(&recipient, &status)| (recipient, status))
+    }
+}
+
+/// The [`Receipt`] of a message that is on its way. Dropping this does not stop the message.
+#[derive(Debug)]
+#[must_use = "this is the only sign that a recipient was not reached"]
+pub struct PendingReceipt {
+    call: Call,
+    /// How many recipients a relay names.
+    recipients: usize,
+    /// The relay stands for a send to one recipient, so a failure is an error and not a receipt.
+    failure_is_error: bool,
+}
+
+impl PendingReceipt {
+    pub(super) fn of_message(call: Call) -> Self {
+        Self::of_relay(call, 0)
+    }
+
+    pub(super) fn of_relay(call: Call, recipients: usize) -> Self {
+        Self { call, recipients, failure_is_error: false }
+    }
+
+    pub(super) fn for_one_recipient(self) -> Self {
+        Self { failure_is_error: true, ..self }
+    }
+}
+
+impl Future for PendingReceipt {
+    type Output = Result<Receipt, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        Poll::Ready(match ready!(Pin::new(&mut self.call).poll(cx))? {
+            Answer::Relayed(failures) => match failures.values().next().filter(|_| self.failure_is_error) {
+                Some(&status) => Err(Error::refused(status, "the recipient was not reached")),
+                None => {
+                    Ok(Receipt { reached: self.recipients.saturating_sub(failures.len()) as u64, failures })
+                }
+            },
+            Answer::Sent(reached, failures) => Ok(Receipt { reached, failures }),
+            Answer::Reply(_) => Ok(Receipt { reached: 1, failures: Failures::new() }),
+            _ => Err(Answer::mismatch()),
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! Sets up the client's card, endpoints, groups and watches on a new connection.
+
+use crate::client::calls::Call;
+use crate::client::error::{Error, ErrorKind};
+use crate::client::events::Event;
+use crate::client::state::{ClientState, CreditMode};
+use crate::protocol::Status;
+use crate::protocol::presence::{JoinRequest, WatchRequest};
+use crate::protocol::session::{OpenRequest, PublishRequest};
+
+/// What to do if the hub refuses to restore something.
+type OnRefusal<'a> = Box<dyn FnOnce(&Error) + Send + 'a>;
+
+pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(), Error> {
+    let mut steps: Vec<(Call, OnRefusal<'_>)> = Vec::new();
+    {
+        // Under this lock, an inbox that is being dropped is either left out or shut afterwards.
+        let subscriptions = state.subscriptions.lock();
+        state.calls.set_restoring();
+        state.credit.start(credit, &state.calls);
+        if let Some(opener) = &state.opener {
+            steps.push((
+                state.calls.start_setup(&PublishRequest { card: opener.lock().card().bytes.clone() })?,
+                Box::new(|_| {}),
+            ));
+        }
+        for (endpoint, queue) in subscriptions.inboxes.clone() {
+            // Under the queue's lock, so that no acknowledgement comes between the window and its request.
+            let opened = queue.with(|unread| {
+                let (serving, window) = (unread.serving?, state.credit.open(&mut unread.window));
+                Some(state.calls.start_setup(&OpenRequest { endpoint, serving, window }))
+            });
+            if let Some(call) = opened {
+                steps.push((call?, Box::new(move |error| queue.end(error))));
+            }
+        }
+        for group in subscriptions.groups.iter().cloned() {
+            let call = state.calls.start_setup(&JoinRequest { group: group.clone() })?;
+            let expel = move |_: &Error| {
+                state.subscriptions.lock().groups.remove(&group);
+                state.report(Event::Expelled { group });
+            };
+            steps.push((call, Box::new(expel)));
+        }
+        for (group, queue) in subscriptions.watches.clone() {
+            steps.push((
+                state.calls.start_setup(&WatchRequest { group })?,
+                Box::new(move |error| queue.end(error)),
+            ));
+        }
+    }
+    for (call, on_refusal) in steps {
+        match call.await {
+            Err(error) if matches!(error.kind(), ErrorKind::Refused(status) if status != Status::NO_BUFFER) => {
+                on_refusal(&error)
+            }
+            result => drop(result?),
+        }
+    }
+    Ok(())
+}

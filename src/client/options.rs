@@ -1,0 +1,62 @@
+//! The settings that a [`Builder`](crate::client::Builder) collects.
+
+use std::time::Duration;
+
+use crate::client::trace::TraceCallback;
+use crate::identity::Key;
+use crate::protocol::Encoding;
+use crate::transport::SetupError;
+use crate::transport::pem::PemSource;
+
+pub(crate) const OTHER_KIND: &str = "it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one";
+
+#[derive(Clone, Debug)]
+pub(crate) struct ClientOptions {
+    pub(crate) ca: Option<PemSource>,
+    pub(crate) certificate: Option<(PemSource, PemSource)>,
+    pub(crate) key: Option<PemSource>,
+    pub(crate) tls: bool,
+    pub(crate) reconnect: bool,
+    pub(crate) sealed_only: bool,
+    pub(crate) timeout: Duration,
+    pub(crate) encoding: Encoding,
+    pub(crate) inbox_limit: usize,
+    pub(crate) trace: Option<TraceCallback>,
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self {
+            ca: None,
+            certificate: None,
+            key: None,
+            tls: true,
+            reconnect: true,
+            sealed_only: false,
+            timeout: Duration::from_secs(5),
+            encoding: Encoding::Cbor,
+            inbox_limit: 2 << 20,
+            trace: None,
+        }
+    }
+}
+
+impl ClientOptions {
+    /// The key that the client seals and opens with. `None` also for a certificate whose key is not
+    /// Ed25519 or P-256: the client then has an address, but cannot seal or open.
+    pub(crate) fn identity(&self) -> Result<Option<Key>, SetupError> {
+        let Some(source) = self.key.as_ref().or(self.certificate.as_ref().map(|(_, key)| key)) else {
+            return Ok(None);
+        };
+        let pem = source.load()?;
+        if self.key.is_none() && pem.is_certificate_alone() {
+            return Err(pem.unusable(
+                "it holds a certificate, and no private key; give the certificate's key too (--key)",
+            ));
+        }
+        match Key::from_der(pem.private_key()?.secret_der()) {
+            None if self.key.is_some() => Err(pem.unusable(OTHER_KIND)),
+            key => Ok(key),
+        }
+    }
+}

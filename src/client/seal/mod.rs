@@ -1,0 +1,7 @@
+//! End-to-end encryption at the sender: the recipient's card, the sealing, and the opening of a reply.
+
+mod context;
+mod reply;
+
+pub(crate) use context::{SealContext, SealContexts, SealedCall};
+pub(crate) use reply::read_reply;

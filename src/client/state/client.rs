@@ -1,0 +1,157 @@
+//! The state of one client, shared by its handles and its task.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+
+use super::credit::Credit;
+use super::inbox_buffer::InboxBuffer;
+use super::receive_queue::ReceiveQueue;
+use super::reply_locks::ReplyLocks;
+use super::watch_buffer::WatchBuffer;
+use crate::client::calls::{Answer, Calls};
+use crate::client::error::Error;
+use crate::client::events::Event;
+use crate::client::options::ClientOptions;
+use crate::client::seal::{SealContext, SealContexts};
+use crate::client::trace::TraceCallback;
+use crate::identity::Key;
+use crate::identity::seal::Opener;
+use crate::protocol::command::Command;
+use crate::protocol::send::CardRequest;
+use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
+
+/// Locks are taken in this order: `subscriptions`, a [`ReceiveQueue`], `credit`, `calls`, a
+/// [`SealContext`].
+pub(crate) struct ClientState {
+    pub(crate) calls: Calls,
+    pub(crate) credit: Credit,
+    pub(crate) hub_info: Mutex<HubInfo>,
+    pub(crate) subscriptions: Mutex<Subscriptions>,
+    pub(crate) events: broadcast::Sender<Event>,
+    pub(crate) key: Option<Key>,
+    /// What a client with no key seals with.
+    temporary_key: OnceLock<Key>,
+    pub(crate) opener: Option<Mutex<Opener>>,
+    pub(super) seal_contexts: SealContexts,
+    pub(crate) reply_locks: ReplyLocks,
+    pub(crate) sealed_only: bool,
+    pub(crate) trace: Option<TraceCallback>,
+}
+
+/// What the hub said in the greeting of the present connection.
+#[derive(Clone, Copy)]
+pub(crate) struct HubInfo {
+    pub(crate) contact: Contact,
+    pub(crate) largest_payload: usize,
+    /// How long either end may be silent. `None` for a hub that knows only the core commands.
+    pub(crate) silence: Option<Duration>,
+}
+
+impl HubInfo {
+    pub(crate) fn core_only(id: ClientId) -> Self {
+        Self { contact: Contact { id, key: None }, largest_payload: MAX_RELAY_BYTES, silence: None }
+    }
+}
+
+/// All that is set up again after a reconnection.
+#[derive(Default)]
+pub(crate) struct Subscriptions {
+    pub(crate) inboxes: HashMap<String, Arc<ReceiveQueue<InboxBuffer>>>,
+    pub(crate) watches: HashMap<String, Arc<ReceiveQueue<WatchBuffer>>>,
+    pub(crate) groups: BTreeSet<String>,
+}
+
+impl ClientState {
+    pub(crate) fn new(options: &ClientOptions, key: Option<Key>) -> Self {
+        // Relays can come before the application has its inbox: always from a core-only hub, and
+        // from any hub before the hello.
+        let early = (String::new(), Arc::default());
+        Self {
+            calls: Calls::new(options.encoding, options.timeout),
+            credit: Credit::new(options.inbox_limit as u64),
+            hub_info: Mutex::new(HubInfo::core_only(ClientId::new(0))),
+            subscriptions: Mutex::new(Subscriptions { inboxes: [early].into(), ..Subscriptions::default() }),
+            events: broadcast::Sender::new(32),
+            opener: key.clone().map(|key| Mutex::new(Opener::new(key))),
+            key,
+            temporary_key: OnceLock::new(),
+            seal_contexts: SealContexts::default(),
+            reply_locks: ReplyLocks::default(),
+            sealed_only: options.sealed_only,
+            trace: options.trace.clone(),
+        }
+    }
+
+    /// A context that is ready to seal messages for this address, whose key is `key`.
+    /// It asks the hub for the recipient's card, unless the last one is known to be current.
+    pub(crate) async fn seal_context(
+        &self,
+        to: &Address,
+        key: KeyId,
+        serving: bool,
+    ) -> Result<Arc<SealContext>, Error> {
+        let context = self.seal_contexts.get(to, serving);
+        if !context.is_fresh() {
+            Box::pin(self.fetch_card(&context, CardRequest { to: to.to_string(), serving }, key)).await?;
+        }
+        Ok(context)
+    }
+
+    async fn fetch_card(&self, context: &SealContext, request: CardRequest, key: KeyId) -> Result<(), Error> {
+        let _only_one_caller = context.refreshing.lock().await;
+        if context.is_fresh() {
+            return Ok(());
+        }
+        match self.call_beyond_core(&request).await.map_err(|error| error.in_doubt(false))? {
+            Answer::Card(card) => context.accept_card(&card, key, self.sealing_key()),
+            _ => Err(Answer::mismatch()),
+        }
+    }
+
+    fn sealing_key(&self) -> &Key {
+        self.key.as_ref().unwrap_or_else(|| self.temporary_key.get_or_init(Key::generate))
+    }
+
+    pub(crate) fn is_core_only(&self) -> bool {
+        self.hub_info.lock().silence.is_none()
+    }
+
+    /// Makes a call that a core-only hub does not know. With such a hub it fails at once, since the hub
+    /// would never answer.
+    pub(crate) async fn call_beyond_core(&self, request: &impl Command) -> Result<Answer, Error> {
+        if self.is_core_only() { Err(core_only_error()) } else { self.calls.call(request).await }
+    }
+
+    /// Drops the messages that came for the default inbox, if the application has not opened it during a
+    /// whole connection.
+    pub(crate) fn drop_unopened_inbox(&self) {
+        let is_unopened = |queue: &ReceiveQueue<InboxBuffer>| queue.with(|unread| unread.serving.is_none());
+        for (endpoint, queue) in self.subscriptions.lock().inboxes.extract_if(|_, queue| is_unopened(queue)) {
+            while queue.with(|unread| unread.pop(&endpoint, &self.credit, &self.calls)).is_some() {}
+        }
+    }
+
+    pub(crate) fn report(&self, event: Event) {
+        let _nobody_need_be_listening = self.events.send(event);
+    }
+
+    /// Ends the client for good: its inboxes, watches and calls all get this error.
+    pub(crate) fn end(&self, error: &Error) {
+        let subscriptions = self.subscriptions.lock();
+        subscriptions.inboxes.values().for_each(|queue| queue.end(error));
+        subscriptions.watches.values().for_each(|queue| queue.end(error));
+        self.calls.end(error);
+        self.report(Event::Closed(error.clone()));
+    }
+}
+
+pub(crate) fn core_only_error() -> Error {
+    Error::refused(
+        Status::UNSUPPORTED,
+        "this hub knows only the core commands: list, and short messages to numbers",
+    )
+}

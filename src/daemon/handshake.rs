@@ -1,0 +1,214 @@
+//! One accepted connection, through TLS and any WebSocket and Spot handshakes, until the hub has it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rustls::ProtocolVersion;
+use rustls::pki_types::CertificateDer;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use super::config::{Listen, Protocol};
+use super::connection_limits::ConnectionSlot;
+use super::listen::tune;
+use super::names::Names;
+use super::service::{Service, Settings};
+use super::web;
+use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
+use crate::identity::proof::EXPORTER_LABEL;
+use crate::protocol::Abilities;
+use crate::protocol::{KeyId, frame_bounds};
+use crate::transport::certificate::Certificate;
+use crate::transport::client_hello;
+use crate::transport::http::{self, Head};
+use crate::transport::socket::Socket;
+use crate::transport::spot::{self, Spot};
+use crate::transport::websocket::{Frames, Role, WebSocket, upgrade};
+
+pub(super) struct Handshake {
+    service: Arc<Service>,
+    settings: Arc<Settings>,
+    listen: Arc<Listen>,
+    local: SocketAddr,
+    from: SocketAddr,
+    peer: Peer,
+    /// What a TLS client presented, which may be nothing.
+    chain: Option<Arc<[CertificateDer<'static>]>>,
+    slot: ConnectionSlot,
+}
+
+/// A stream with a socket at the bottom.
+trait OnSocket: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    fn socket(&mut self) -> &mut Socket;
+}
+
+impl OnSocket for Socket {
+    fn socket(&mut self) -> &mut Socket {
+        self
+    }
+}
+
+impl OnSocket for TlsStream<Socket> {
+    fn socket(&mut self) -> &mut Socket {
+        self.get_mut().0
+    }
+}
+
+impl<S: OnSocket> OnSocket for Frames<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+}
+
+impl<S: OnSocket> OnSocket for Spot<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+}
+
+pub(super) async fn admit(
+    service: Arc<Service>,
+    listen: Arc<Listen>,
+    tcp: TcpStream,
+    from: SocketAddr,
+    slot: ConnectionSlot,
+) -> io::Result<()> {
+    let settings = service.settings.load_full();
+    tune(&(&tcp).into(), settings.config.limits.dead_peer_timeout)?;
+    let mut handshake = Handshake {
+        service,
+        settings,
+        listen,
+        local: tcp.local_addr()?,
+        from,
+        peer: Peer::default(),
+        chain: None,
+        slot,
+    };
+    if !handshake.listen.tls {
+        return handshake.speak(Socket::new(tcp)).await;
+    }
+
+    let tls =
+        handshake.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
+    let has_extended_master_secret = client_hello::offers_extended_master_secret(&tcp).await;
+    let accepted = tls.server.acceptor.accept(Socket::new(tcp)).await;
+    let mut stream =
+        accepted.inspect_err(|_| handshake.service.revoked_keys.note_refused(tls, &handshake.service.hub))?;
+    let session = stream.get_mut().1;
+    // Each of the hub's writes becomes one system call.
+    session.set_buffer_limit(Some(LARGEST_WRITE + (4 << 10)));
+    if (has_extended_master_secret || session.protocol_version() == Some(ProtocolVersion::TLSv1_3))
+        && let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None)
+    {
+        handshake.peer = handshake.peer.channel(channel);
+    }
+    let chain = handshake.chain.insert(session.peer_certificates().unwrap_or_default().into());
+    if let Some(leaf) = chain.first().and_then(|der| Certificate::parse(der)) {
+        (handshake.peer.key, handshake.peer.name) =
+            (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);
+        handshake.peer.certified = handshake.peer.key;
+        handshake.service.revoked_keys.note_admitted(chain);
+    }
+    handshake.speak(stream).await
+}
+
+impl Handshake {
+    async fn speak(self, stream: impl OnSocket) -> io::Result<()> {
+        match self.listen.protocol {
+            Protocol::Stream => self.hand_over(stream),
+            Protocol::Websocket => Box::pin(self.upgrade(stream)).await,
+        }
+    }
+
+    async fn upgrade(mut self, mut stream: impl OnSocket) -> io::Result<()> {
+        let request = Head::read_request(&mut stream).await?;
+        let not_http =
+            ("400 Bad Request", "This port speaks WebSocket; dial it with a ws:// or wss:// URL.\n");
+        let (request, acceptance) =
+            match (request.as_ref().ok_or(not_http).and_then(|request| self.judge(request)), request) {
+                (Ok(acceptance), Some(request)) => (request, acceptance),
+                (judged, request) => {
+                    let (status, text) = judged.err().unwrap_or(not_http);
+                    http::answer(
+                        &mut stream,
+                        request.as_ref(),
+                        status,
+                        "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n",
+                        text,
+                    )
+                    .await?;
+                    let origin = request
+                        .and_then(|request| request.header("origin"))
+                        .map(|origin| format!(" to a page from {origin:.100}"));
+                    return Err(io::Error::other(format!(
+                        "this listener speaks WebSocket, and answered {status}{}",
+                        origin.unwrap_or_default()
+                    )));
+                }
+            };
+        stream.write_all(acceptance.as_bytes()).await?;
+        stream.flush().await?;
+
+        let config = &self.settings.config;
+        let largest = frame_bounds(config.limits.payload, 0).size as u64;
+        let mut socket = WebSocket::new(stream, Role::Server, request.rest, largest);
+        socket.ping_every(config.limits.dead_peer_timeout / 3);
+        if !self.listen.spot || request.start.1 != spot::PATH {
+            return self.hand_over(Frames::new(socket));
+        }
+        let id = self.service.hub.reserve_id();
+        let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
+        let hub = self.service.hub.clone();
+        let remote_hub_of = Box::new(move |client| hub.remote()?.hub_name_of(client));
+        let (spot, key) = Spot::handshake(socket, &config.name, id, remote_hub_of, groups).await?;
+        (self.peer.key, self.peer.reserved_id) = (Some(key), Some(id));
+        self.peer.abilities = Abilities::SPOT;
+        self.hand_over(spot)
+    }
+
+    /// The response that accepts the request, or the status and text with which to refuse it.
+    fn judge(&mut self, request: &Head) -> Result<String, (&'static str, &'static str)> {
+        let acceptance = upgrade::acceptance(request)?;
+        if !web::origin_may_connect(request, &self.listen) {
+            return Err((
+                "403 Forbidden",
+                "Pages from this origin may not connect. Add it to origins in the hub's [[listen]] section.\n",
+            ));
+        }
+        self.from = web::client_address(request, self.from, &self.listen);
+        match self.slot.count_under(self.from.ip(), &self.settings.config) {
+            Ok(()) => Ok(acceptance),
+            Err(_) => Err(("429 Too Many Requests", "Your address has too many connections to this hub.\n")),
+        }
+    }
+
+    fn hand_over(self, mut stream: impl OnSocket) -> io::Result<()> {
+        let Self { service, settings, listen, local, from, mut peer, chain, slot } = self;
+        stream.socket().move_to(&service.relay)?;
+        peer.address = Some(from);
+        slot.finish_handshake();
+        let mut connection =
+            service.hub.serve(stream, peer.dialled_as(Names::check(&service, listen, local, from)));
+        let id = connection.id();
+        if let Some(chain) = chain {
+            service.chains.lock().insert(id, chain.clone());
+            // A reload during the handshake has not seen this chain.
+            let now = service.settings.load();
+            if !Arc::ptr_eq(&now, &settings)
+                && now.tls.as_ref().is_some_and(|tls| !tls.server.accepts(&chain))
+            {
+                service.hub.request_close(id, CloseReason::Revoked);
+            }
+        }
+        service.relay.clone().spawn(async move {
+            // By reference, or the task would have room for two of them.
+            (&mut connection).await;
+            service.chains.lock().remove(&id);
+            drop(slot);
+        });
+        Ok(())
+    }
+}
