@@ -67,7 +67,7 @@ impl Announcement {
         }
     }
 
-    pub(crate) fn is_a_peer_of(&self, own: &Self) -> bool {
+    pub(crate) fn can_link_with(&self, own: &Self) -> bool {
         if !self.versions.contains(&VERSION) {
             tracing::warn!(
                 "hub {} speaks versions {:?} between hubs, and this one only {VERSION}",

@@ -5,7 +5,7 @@
 
 pub(crate) mod announcement;
 mod context;
-mod peer;
+mod link_task;
 pub(crate) mod stream;
 
 use std::collections::HashMap;
@@ -60,7 +60,7 @@ pub(crate) async fn run(
         cluster.nats.subscribe(subject.clone()).await.map_err(|error| format!("cannot use NATS: {error}"))?;
 
     let (mut own, mut ready, started) = (Announcement::new(number, name), Some(ready), Instant::now());
-    let (mut tasks, mut peers) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
+    let (mut tasks, mut links) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
     let (mut ticks, mut next_announcement, mut connected_since) =
         (tokio::time::interval(Duration::from_millis(100)), started, None);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -74,7 +74,7 @@ pub(crate) async fn run(
         while tasks.try_join_next().is_some() {}
         let (now, connected) = (Instant::now(), cluster.is_connected());
         connected_since = connected_since.or(Some(now)).filter(|_| connected);
-        // Time to probe, and as long again for the others to answer.
+        // After two probe times, every hub is assumed to have announced itself.
         cluster.hubs.set_connectivity(match connected_since {
             Some(since) if now >= since + 2 * PROBE_TIME => Connectivity::Connected,
             Some(_) => Connectivity::Discovering,
@@ -83,12 +83,12 @@ pub(crate) async fn run(
 
         if let Some(other) = heard.filter(|other| other.instance != own.instance) {
             own.conflict_with(&other).map_or(Ok(()), Err)?;
-            let running = peers
+            let running = links
                 .get(&other.number)
                 .filter(|(_, task)| !task.is_finished())
                 .map(|(instance, _)| *instance);
             if other.leaving && running == Some(other.instance) {
-                peers.remove(&other.number).iter().for_each(|(_, task)| task.abort());
+                links.remove(&other.number).iter().for_each(|(_, task)| task.abort());
                 tracing::info!(
                     hub_number = other.number,
                     "hub {} ({}) has left the cluster",
@@ -97,13 +97,16 @@ pub(crate) async fn run(
                 );
             } else if !other.leaving && running != Some(other.instance) && own.joined.is_some() {
                 next_announcement = next_announcement.min(now + Duration::from_millis(50));
-                if other.is_a_peer_of(&own) {
+                if other.can_link_with(&own) {
                     // If two hubs have this number, the newer soon stops, and the older's next
                     // announcement restores its link.
-                    peers.remove(&other.number).iter().for_each(|(_, task)| task.abort());
-                    peers.insert(
+                    links.remove(&other.number).iter().for_each(|(_, task)| task.abort());
+                    links.insert(
                         other.number,
-                        (other.instance, tasks.spawn(peer::run(cluster.clone(), other.number, other.name))),
+                        (
+                            other.instance,
+                            tasks.spawn(link_task::run(cluster.clone(), other.number, other.name)),
+                        ),
                     );
                 }
             }

@@ -37,9 +37,9 @@ pub(crate) enum Received<'a> {
 pub(crate) struct Stream {
     token: u64,
     /// The other end's token, once it has shown that it knows ours.
-    peer: Option<u64>,
-    /// The other end's token, until it has shown that. It is echoed in the next packet.
-    unconfirmed_peer: u64,
+    other_token: Option<u64>,
+    /// The other end's token, before it has echoed ours. Our next packet echoes it.
+    unconfirmed_token: u64,
     next_expected: u64,
     owes_ack: bool,
     /// The data of the packets from number `first_unacked` on. The first `sent` of them have been sent.
@@ -59,8 +59,8 @@ impl Stream {
     pub(crate) fn new(token: u64, now: Instant) -> Self {
         Self {
             token: token.max(1),
-            peer: None,
-            unconfirmed_peer: 0,
+            other_token: None,
+            unconfirmed_token: 0,
             next_expected: 0,
             owes_ack: true,
             unacked: VecDeque::new(),
@@ -79,7 +79,7 @@ impl Stream {
     }
 
     pub(crate) fn has_room(&self) -> bool {
-        self.peer.is_some()
+        self.other_token.is_some()
             && self.unacked.len() < MOST_PACKETS
             && self.unacked.iter().map(Bytes::len).sum::<usize>() < MOST_BYTES
     }
@@ -95,12 +95,12 @@ impl Stream {
         };
         let [from, to, number, ack] =
             std::array::from_fn(|field| u64::from_be_bytes(header.as_chunks().0[field]));
-        match self.peer {
-            Some(peer) if from != peer => {
+        match self.other_token {
+            Some(other_token) if from != other_token => {
                 return if to == 0 || to == self.token { Received::Reset } else { Received::Nothing };
             }
-            None if to == 0 => (self.unconfirmed_peer, self.owes_ack) = (from, true),
-            None if to == self.token => (self.peer, self.owes_ack) = (Some(from), true),
+            None if to == 0 => (self.unconfirmed_token, self.owes_ack) = (from, true),
+            None if to == self.token => (self.other_token, self.owes_ack) = (Some(from), true),
             _ => {}
         }
         if to != self.token {
@@ -137,13 +137,13 @@ impl Stream {
         );
         if data.is_none()
             && !self.owes_ack
-            && now < self.last_sent + if self.peer.is_some() { HEARTBEAT } else { GREET_EVERY }
+            && now < self.last_sent + if self.other_token.is_some() { HEARTBEAT } else { GREET_EVERY }
         {
             return None;
         }
         let header = [
             self.token,
-            self.peer.unwrap_or(std::mem::take(&mut self.unconfirmed_peer)),
+            self.other_token.unwrap_or(std::mem::take(&mut self.unconfirmed_token)),
             number,
             self.next_expected,
         ]

@@ -96,7 +96,7 @@ impl Sealer {
         Some(Self { card: card.id, replies, header, cipher: cipher(&messages)?, sealed: 0 })
     }
 
-    pub(crate) fn is_worn_out(&self) -> bool {
+    pub(crate) fn is_exhausted(&self) -> bool {
         self.sealed >= MOST_MESSAGES
     }
 

@@ -124,7 +124,7 @@ impl Client {
             let after = contacts.last().map(|last| last.id);
             let request = MembersRequest { group: group.map(str::to_owned), after, most: None };
             let Answer::Members(MembersResponse { members, more }) =
-                self.state().call_beyond_core(&request).await?
+                self.state().call_extended(&request).await?
             else {
                 return Err(Answer::mismatch());
             };
@@ -144,11 +144,11 @@ impl Client {
     pub async fn join(&self, group: &str) -> Result<(), Error> {
         // Recorded first, so that a caller who cancels is still a member after a reconnection.
         let (state, group) = (self.state(), group.to_owned());
-        let is_new = state.subscriptions.lock().groups.insert(group.clone());
-        let joined = state.call_beyond_core(&JoinRequest { group: group.clone() }).await;
+        let is_new = state.registrations.lock().groups.insert(group.clone());
+        let joined = state.call_extended(&JoinRequest { group: group.clone() }).await;
         if is_new
             && joined.is_err()
-            && state.subscriptions.lock().groups.remove(&group)
+            && state.registrations.lock().groups.remove(&group)
             && !state.is_core_only()
         {
             // After a timeout the hub may still carry out the join, so undo it.
@@ -159,8 +159,8 @@ impl Client {
 
     /// Leaves a group. Even if this fails, the group is not joined again after a reconnection.
     pub async fn leave(&self, group: &str) -> Result<(), Error> {
-        self.state().subscriptions.lock().groups.remove(group);
-        self.state().call_beyond_core(&LeaveRequest { group: group.to_owned() }).await.map(drop)
+        self.state().registrations.lock().groups.remove(group);
+        self.state().call_extended(&LeaveRequest { group: group.to_owned() }).await.map(drop)
     }
 
     /// Starts to follow who is in a group.
@@ -171,7 +171,7 @@ impl Client {
     /// The time that a request takes to the hub and back.
     pub async fn ping(&self) -> Result<std::time::Duration, Error> {
         let start = tokio::time::Instant::now();
-        self.state().call_beyond_core(&PingRequest {}).await?;
+        self.state().call_extended(&PingRequest {}).await?;
         Ok(start.elapsed())
     }
 

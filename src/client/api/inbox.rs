@@ -33,9 +33,9 @@ impl Inbox {
         check_endpoint(endpoint)?;
         let state = client.state();
         let (queue, window) = {
-            let mut subscriptions = state.subscriptions.lock();
-            let queue = subscriptions.inboxes.entry(endpoint.to_owned()).or_default().clone();
-            state.credit.set_inboxes(subscriptions.inboxes.len());
+            let mut registrations = state.registrations.lock();
+            let queue = registrations.inboxes.entry(endpoint.to_owned()).or_default().clone();
+            state.credit.set_inboxes(registrations.inboxes.len());
             let window = queue.with(|unread| {
                 unread.serving.is_none().then(|| {
                     unread.serving = Some(serving);
@@ -47,7 +47,7 @@ impl Inbox {
         };
         let inbox = Self { client: client.clone(), endpoint: endpoint.to_owned(), queue, held: None };
         if serving || !endpoint.is_empty() || !state.is_core_only() {
-            state.call_beyond_core(&OpenRequest { endpoint: endpoint.to_owned(), serving, window }).await?;
+            state.call_extended(&OpenRequest { endpoint: endpoint.to_owned(), serving, window }).await?;
         }
         Ok(inbox)
     }
@@ -103,9 +103,9 @@ impl Inbox {
 impl Drop for Inbox {
     fn drop(&mut self) {
         let state = self.client.state();
-        let mut subscriptions = state.subscriptions.lock();
-        subscriptions.inboxes.remove(&self.endpoint);
-        state.credit.set_inboxes(subscriptions.inboxes.len());
+        let mut registrations = state.registrations.lock();
+        registrations.inboxes.remove(&self.endpoint);
+        state.credit.set_inboxes(registrations.inboxes.len());
         if !state.is_core_only() {
             state.calls.send_internal(|frame| frame.write(&ShutRequest { endpoint: self.endpoint.clone() }));
         }

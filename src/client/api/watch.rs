@@ -26,7 +26,7 @@ pub struct Watch {
 impl Watch {
     pub(super) async fn open(client: &Handle, group: &str) -> Result<Self, Error> {
         let queue = Arc::<ReceiveQueue<_>>::default();
-        match client.state().subscriptions.lock().watches.entry(group.to_owned()) {
+        match client.state().registrations.lock().watches.entry(group.to_owned()) {
             std::collections::hash_map::Entry::Vacant(entry) => drop(entry.insert(queue.clone())),
             _ => return Err(Error::new(ErrorKind::Setup, format!("this client watches {group} already"))),
         }
@@ -41,7 +41,7 @@ impl Watch {
     }
 
     async fn request(&self) -> Result<(), Error> {
-        self.client.state().call_beyond_core(&WatchRequest { group: self.group.clone() }).await.map(drop)
+        self.client.state().call_extended(&WatchRequest { group: self.group.clone() }).await.map(drop)
     }
 
     /// The next event. It waits through a reconnection, and fails once the client has ended or may no
@@ -75,8 +75,8 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         let state = self.client.state();
-        let mut subscriptions = state.subscriptions.lock();
-        subscriptions.watches.remove(&self.group);
+        let mut registrations = state.registrations.lock();
+        registrations.watches.remove(&self.group);
         if !state.is_core_only() {
             state.calls.send_internal(|frame| frame.write(&UnwatchRequest { group: self.group.clone() }));
         }

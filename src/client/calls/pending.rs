@@ -83,7 +83,7 @@ impl PendingCalls {
             Err(error) if call.has_receipt => Err(error.in_doubt(true)),
             result => result,
         };
-        call.request.sealed.iter_mut().for_each(|sealed| sealed.settle(result.is_ok()));
+        call.request.sealed.iter_mut().for_each(|sealed| sealed.record_receipt(result.is_ok()));
         if call.options.awaits_reply && result.is_ok() {
             self.leave_window(&mut call);
             self.calls.insert(id, PendingCall { has_receipt: true, ..call });

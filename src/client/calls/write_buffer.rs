@@ -90,7 +90,8 @@ impl FrameWriter<'_> {
     pub(crate) fn stamp(&mut self, ttl: u32, proved: bool) {
         let id = u128::from_be_bytes(self.message_id.0);
         let (salt, serial) = ((id >> 64) as u64, id as u64);
-        // A stamp holds only the low bits of the serial number. The high bits go into its `run`.
+        // A stamp holds only the low bits of the serial number. The high bits are added to `run`, the
+        // random number that tells this client's stamps from others'.
         let [_, _, run @ ..] = salt.wrapping_add(serial >> SERIAL_BITS).to_be_bytes();
         self.message_id = Stamp { run, serial, ttl, proved }.to_id();
     }

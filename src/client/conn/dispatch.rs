@@ -77,7 +77,7 @@ impl Dispatcher {
 
     fn dispatch_frames(&mut self, input: &mut &[u8]) -> Result<(), Error> {
         loop {
-            if self.framer.may_borrow() && self.borrowed(input) {
+            if self.framer.may_borrow() && self.try_fast_path(input) {
                 continue;
             }
             let bounds = if self.has_answered {
@@ -88,16 +88,16 @@ impl Dispatcher {
             let Some(len) = self.framer.scan(input, bounds)? else { return Ok(()) };
             let (frame, rest) = input.split_at(len);
             *input = rest;
-            if !(self.framer.may_borrow() && self.borrowed(&mut { frame }))
+            if !(self.framer.may_borrow() && self.try_fast_path(&mut { frame }))
                 && let Some(envelope) = Envelope::open(self.framer.encoding(), frame)?
             {
-                self.decoded(&envelope)?;
+                self.dispatch_decoded(&envelope)?;
             }
         }
     }
 
     #[inline]
-    fn borrowed(&mut self, input: &mut &[u8]) -> bool {
+    fn try_fast_path(&mut self, input: &mut &[u8]) -> bool {
         if let Some((from, payload)) = borrowed::read_indication(input) {
             self.receive(&MessageRef::relayed(from, payload));
         } else if let Some(incoming) = borrowed::read_message(input) {
@@ -114,7 +114,7 @@ impl Dispatcher {
 
     /// Dispatches a frame that was decoded with serde. Commands that this release does not know are
     /// ignored.
-    fn decoded(&mut self, envelope: &Envelope<'_>) -> Result<(), Error> {
+    fn dispatch_decoded(&mut self, envelope: &Envelope<'_>) -> Result<(), Error> {
         if let Some(RelayIndication { from, payload }) = envelope.command()? {
             check_length("relay", payload.len(), MAX_RELAY_BYTES)?;
             self.receive(&MessageRef::relayed(from, &payload));
@@ -157,10 +157,8 @@ impl Dispatcher {
                 Err(reply_to) => (reply_to, ENDPOINT_CLOSED.to_owned()),
             },
             Err(why) => {
-                self.state.report(Event::Rejected {
-                    from: incoming.from,
-                    error: Error::new(ErrorKind::Seal, &*why),
-                });
+                self.state
+                    .emit(Event::Rejected { from: incoming.from, error: Error::new(ErrorKind::Seal, &*why) });
                 (self.reply_to(incoming, incoming.ttl, None), format!("the message was rejected: {why}"))
             }
         };
@@ -170,8 +168,8 @@ impl Dispatcher {
 
     /// Gives back the credit of a message that is not kept.
     fn discard(&mut self, endpoint: &str, weight: u64) {
-        let ClientState { credit, calls, subscriptions, .. } = &*self.state;
-        let Some(queue) = subscriptions.lock().inboxes.get(endpoint).cloned() else {
+        let ClientState { credit, calls, registrations, .. } = &*self.state;
+        let Some(queue) = registrations.lock().inboxes.get(endpoint).cloned() else {
             return credit.give_back(weight, calls);
         };
         self.arrived += weight;
@@ -263,14 +261,14 @@ impl Dispatcher {
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
         if self.last_inbox.as_ref().is_none_or(|(last, _)| differ(last, endpoint)) {
-            let subscriptions = self.state.subscriptions.lock();
+            let registrations = self.state.registrations.lock();
             self.last_inbox =
-                subscriptions.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
+                registrations.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
         }
         let Some((_, queue)) = &self.last_inbox else { return Err(message.reply_to) };
         match queue.push(message, |unread, message| unread.push(message, weight, sequence)) {
             Ok(MessageCredit::Held(weight)) => self.arrived += weight,
-            Ok(MessageCredit::Early(weight)) => {
+            Ok(MessageCredit::AlreadyReturned(weight)) => {
                 self.arrived_early += weight;
                 self.state.credit.give_back(weight, &self.state.calls);
             }
@@ -285,19 +283,19 @@ impl Dispatcher {
     fn presence(&mut self, indication: PresenceIndication) {
         self.state.credit.give_back(indication.weight(), &self.state.calls);
         let PresenceIndication { group, everyone, joined, left, end } = indication;
-        let mut subscriptions = self.state.subscriptions.lock();
-        let queue = subscriptions.watches.get(&group).cloned();
+        let mut registrations = self.state.registrations.lock();
+        let queue = registrations.watches.get(&group).cloned();
         let event = match end.as_deref() {
             None => {
                 everyone.map(Presence::Snapshot).or(joined.map(Presence::Joined)).or(left.map(Presence::Left))
             }
             Some(PresenceIndication::LAGGED) => Some(Presence::Lagged),
             Some(PresenceIndication::EXPELLED) => {
-                subscriptions
+                registrations
                     .groups
                     .take(&group)
                     .into_iter()
-                    .for_each(|group| self.state.report(Event::Expelled { group }));
+                    .for_each(|group| self.state.emit(Event::Expelled { group }));
                 None
             }
             Some(_) => {

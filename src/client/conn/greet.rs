@@ -51,8 +51,8 @@ pub(super) async fn greet(
             Some(own.id())
         }
         (Some(_), certified) => certified,
-        // Unless it is the key of our certificate, the hub could make this client give out an address that
-        // the hub controls.
+        // The key that the hub reports is accepted only if it may be our certificate's. Otherwise the hub
+        // could choose our address.
         (None, certified) => certified.filter(|&key| certificate.may_have(key)),
     };
     let silence =

@@ -15,7 +15,7 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
     let mut steps: Vec<(Call, OnRefusal<'_>)> = Vec::new();
     {
         // Under this lock, an inbox that is being dropped is either left out or shut afterwards.
-        let subscriptions = state.subscriptions.lock();
+        let registrations = state.registrations.lock();
         state.calls.set_restoring();
         state.credit.start(credit, &state.calls);
         if let Some(opener) = &state.opener {
@@ -24,8 +24,9 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
                 Box::new(|_| {}),
             ));
         }
-        for (endpoint, queue) in subscriptions.inboxes.clone() {
-            // Under the queue's lock, so that no acknowledgement comes between the window and its request.
+        for (endpoint, queue) in registrations.inboxes.clone() {
+            // The queue's lock is held, so that no acknowledgement is sent between resetting the window
+            // and sending `op`.
             let opened = queue.with(|unread| {
                 let (serving, window) = (unread.serving?, state.credit.open(&mut unread.window));
                 Some(state.calls.start_setup(&OpenRequest { endpoint, serving, window }))
@@ -34,15 +35,15 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
                 steps.push((call?, Box::new(move |error| queue.end(error))));
             }
         }
-        for group in subscriptions.groups.iter().cloned() {
+        for group in registrations.groups.iter().cloned() {
             let call = state.calls.start_setup(&JoinRequest { group: group.clone() })?;
             let expel = move |_: &Error| {
-                state.subscriptions.lock().groups.remove(&group);
-                state.report(Event::Expelled { group });
+                state.registrations.lock().groups.remove(&group);
+                state.emit(Event::Expelled { group });
             };
             steps.push((call, Box::new(expel)));
         }
-        for (group, queue) in subscriptions.watches.clone() {
+        for (group, queue) in registrations.watches.clone() {
             steps.push((
                 state.calls.start_setup(&WatchRequest { group })?,
                 Box::new(move |error| queue.end(error)),

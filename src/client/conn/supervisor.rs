@@ -93,7 +93,7 @@ impl Supervisor {
             tokio::select! {
                 biased;
                 () = self.state.calls.closing() => return,
-                () = async { self.state.report(Event::Disconnected(error)); tokio::time::sleep(pause).await } => {}
+                () = async { self.state.emit(Event::Disconnected(error)); tokio::time::sleep(pause).await } => {}
             }
         }
     }
@@ -125,7 +125,7 @@ impl Supervisor {
         state.calls.set_connected();
         match self.first.take() {
             Some(first) => drop(first.send(())),
-            None => state.report(Event::Reconnected { address: state.hub_info.lock().contact.address() }),
+            None => state.emit(Event::Reconnected { address: state.hub_info.lock().contact.address() }),
         }
         (driving.await, true)
     }

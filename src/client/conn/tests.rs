@@ -36,7 +36,7 @@ impl Harness {
         ));
         state.credit.start(CreditMode::Separate, &state.calls);
         state.calls.set_connected();
-        let inbox = state.subscriptions.lock().inboxes.entry(endpoint.into()).or_default().clone();
+        let inbox = state.registrations.lock().inboxes.entry(endpoint.into()).or_default().clone();
         inbox.with(|buffer| buffer.serving = Some(false));
         (Self { dispatcher: Dispatcher::new(state.clone()), state }, inbox)
     }
@@ -167,7 +167,7 @@ fn a_request_for_an_endpoint_that_has_closed_is_declined() {
 #[test]
 fn a_watch_that_is_not_read_lags_once_and_tells_the_hub_to_stop() {
     let mut client = Harness::new();
-    let watch = client.state.subscriptions.lock().watches.entry("g".into()).or_default().clone();
+    let watch = client.state.registrations.lock().watches.entry("g".into()).or_default().clone();
     (0..1000).for_each(|_| client.hub_sends(0, "PR", cbor!({ "grp" => "g", "all" => [] })));
     let events = Vec::from_iter(std::iter::from_fn(|| watch.with(WatchBuffer::pop)));
     assert!(events.len() < 200 && events.last() == Some(&Presence::Lagged));

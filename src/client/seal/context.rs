@@ -76,14 +76,14 @@ impl SealContext {
         state
             .confirmed_at
             .is_some_and(|confirmed_at| state.awaiting_receipt > 0 || confirmed_at.elapsed() < FRESH)
-            && state.sealer.as_ref().is_some_and(|sealer| !sealer.is_worn_out())
+            && state.sealer.as_ref().is_some_and(|sealer| !sealer.is_exhausted())
     }
 
     /// Seals to this card from now on, as `sender`, if `key` has signed it.
     pub(crate) fn accept_card(&self, card: &[u8], key: KeyId, sender: &Key) -> Result<(), Error> {
         let id = card_id(card);
         let mut state = self.state.lock();
-        if state.sealer.as_ref().is_none_or(|sealer| sealer.card != id || sealer.is_worn_out()) {
+        if state.sealer.as_ref().is_none_or(|sealer| sealer.card != id || sealer.is_exhausted()) {
             let card = Card::verify(card, key).ok_or_else(|| {
                 seal_error(format!("the hub gave an encryption key that {key} has not signed"))
             })?;
@@ -91,7 +91,7 @@ impl SealContext {
             let sealer = known.or_else(|| Sealer::new(sender, &card));
             let before =
                 state.sealer.replace(sealer.ok_or_else(|| seal_error("the message cannot be sealed"))?);
-            state.earlier.extend(before.filter(|sealer| !sealer.is_worn_out()));
+            state.earlier.extend(before.filter(|sealer| !sealer.is_exhausted()));
             if state.earlier.len() > MOST_EARLIER {
                 state.earlier.remove(0);
             }
@@ -126,7 +126,7 @@ pub(crate) struct SealedCall {
 
 impl SealedCall {
     /// Records the receipt. A message that the hub has queued shows that the card is still current.
-    pub(crate) fn settle(&mut self, queued: bool) {
+    pub(crate) fn record_receipt(&mut self, queued: bool) {
         if let Some(context) = self.context.take() {
             let mut state = context.state.lock();
             (state.awaiting_receipt, state.confirmed_at) =
@@ -137,7 +137,7 @@ impl SealedCall {
 
 impl Drop for SealedCall {
     fn drop(&mut self) {
-        self.settle(false);
+        self.record_receipt(false);
     }
 }
 

@@ -24,13 +24,13 @@ use crate::protocol::command::Command;
 use crate::protocol::send::CardRequest;
 use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
 
-/// Locks are taken in this order: `subscriptions`, a [`ReceiveQueue`], `credit`, `calls`, a
+/// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit`, `calls`, a
 /// [`SealContext`].
 pub(crate) struct ClientState {
     pub(crate) calls: Calls,
     pub(crate) credit: Credit,
     pub(crate) hub_info: Mutex<HubInfo>,
-    pub(crate) subscriptions: Mutex<Subscriptions>,
+    pub(crate) registrations: Mutex<Registrations>,
     pub(crate) events: broadcast::Sender<Event>,
     pub(crate) key: Option<Key>,
     /// What a client with no key seals with.
@@ -59,7 +59,7 @@ impl HubInfo {
 
 /// All that is set up again after a reconnection.
 #[derive(Default)]
-pub(crate) struct Subscriptions {
+pub(crate) struct Registrations {
     pub(crate) inboxes: HashMap<String, Arc<ReceiveQueue<InboxBuffer>>>,
     pub(crate) watches: HashMap<String, Arc<ReceiveQueue<WatchBuffer>>>,
     pub(crate) groups: BTreeSet<String>,
@@ -74,7 +74,7 @@ impl ClientState {
             calls: Calls::new(options.encoding, options.timeout),
             credit: Credit::new(options.inbox_limit as u64),
             hub_info: Mutex::new(HubInfo::core_only(ClientId::new(0))),
-            subscriptions: Mutex::new(Subscriptions { inboxes: [early].into(), ..Subscriptions::default() }),
+            registrations: Mutex::new(Registrations { inboxes: [early].into(), ..Registrations::default() }),
             events: broadcast::Sender::new(32),
             opener: key.clone().map(|key| Mutex::new(Opener::new(key))),
             key,
@@ -106,7 +106,7 @@ impl ClientState {
         if context.is_fresh() {
             return Ok(());
         }
-        match self.call_beyond_core(&request).await.map_err(|error| error.in_doubt(false))? {
+        match self.call_extended(&request).await.map_err(|error| error.in_doubt(false))? {
             Answer::Card(card) => context.accept_card(&card, key, self.sealing_key()),
             _ => Err(Answer::mismatch()),
         }
@@ -122,7 +122,7 @@ impl ClientState {
 
     /// Makes a call that a core-only hub does not know. With such a hub it fails at once, since the hub
     /// would never answer.
-    pub(crate) async fn call_beyond_core(&self, request: &impl Command) -> Result<Answer, Error> {
+    pub(crate) async fn call_extended(&self, request: &impl Command) -> Result<Answer, Error> {
         if self.is_core_only() { Err(core_only_error()) } else { self.calls.call(request).await }
     }
 
@@ -130,22 +130,22 @@ impl ClientState {
     /// whole connection.
     pub(crate) fn drop_unopened_inbox(&self) {
         let is_unopened = |queue: &ReceiveQueue<InboxBuffer>| queue.with(|unread| unread.serving.is_none());
-        for (endpoint, queue) in self.subscriptions.lock().inboxes.extract_if(|_, queue| is_unopened(queue)) {
+        for (endpoint, queue) in self.registrations.lock().inboxes.extract_if(|_, queue| is_unopened(queue)) {
             while queue.with(|unread| unread.pop(&endpoint, &self.credit, &self.calls)).is_some() {}
         }
     }
 
-    pub(crate) fn report(&self, event: Event) {
+    pub(crate) fn emit(&self, event: Event) {
         let _nobody_need_be_listening = self.events.send(event);
     }
 
     /// Ends the client for good: its inboxes, watches and calls all get this error.
     pub(crate) fn end(&self, error: &Error) {
-        let subscriptions = self.subscriptions.lock();
-        subscriptions.inboxes.values().for_each(|queue| queue.end(error));
-        subscriptions.watches.values().for_each(|queue| queue.end(error));
+        let registrations = self.registrations.lock();
+        registrations.inboxes.values().for_each(|queue| queue.end(error));
+        registrations.watches.values().for_each(|queue| queue.end(error));
         self.calls.end(error);
-        self.report(Event::Closed(error.clone()));
+        self.emit(Event::Closed(error.clone()));
     }
 }
 

@@ -36,7 +36,7 @@ pub(crate) enum CreditMode {
 /// The state of one flow-control window: an endpoint's, or the whole connection's. It counts in weight,
 /// which is a message's payload plus 256.
 #[derive(Default)]
-pub(crate) struct Window {
+pub(crate) struct CreditWindow {
     /// It can be negative for a moment, when a message is taken before the batch that it came in is
     /// counted.
     unread: i64,
@@ -45,7 +45,7 @@ pub(crate) struct Window {
     acknowledged_at: Option<Instant>,
 }
 
-impl Window {
+impl CreditWindow {
     pub(crate) fn arrived(&mut self, weight: u64) {
         self.unread += weight as i64;
     }
@@ -78,7 +78,7 @@ pub(crate) struct Credit {
 struct State {
     mode: CreditMode,
     /// Everything in open inboxes, whatever the mode.
-    connection: Window,
+    connection: CreditWindow,
     /// The weight in the inbox that the application has not opened, which holds no credit.
     early: i64,
     /// What was unread when the present connection was made.
@@ -139,7 +139,7 @@ impl Credit {
     }
 
     /// The credit with which an endpoint is to be opened, if it has its own.
-    pub(crate) fn open(&self, window: &mut Window) -> Option<u64> {
+    pub(crate) fn open(&self, window: &mut CreditWindow) -> Option<u64> {
         (self.state.lock().mode == CreditMode::Separate).then(|| window.restart(self.limit))
     }
 
@@ -151,7 +151,7 @@ impl Credit {
     }
 
     /// A message has left the inbox for `endpoint`, which has this window.
-    pub(crate) fn taken(&self, (endpoint, window): (&str, &mut Window), weight: u64, calls: &Calls) {
+    pub(crate) fn taken(&self, (endpoint, window): (&str, &mut CreditWindow), weight: u64, calls: &Calls) {
         let mut state = self.state.lock();
         window.unread -= weight as i64;
         state.connection.unread -= weight as i64;

@@ -2,9 +2,6 @@
 //!
 //! Messages come out in order of arrival until a sender has more than a few unread. Its further messages
 //! are held back, and each goes to the end of the order when an earlier one is taken.
-//!
-//! Messages come out in the order of arrival until a sender has more than a few waiting. Its further
-//! ones then line up one at a time as the earlier are taken, so that a flood delays others very little.
 
 use std::collections::VecDeque;
 

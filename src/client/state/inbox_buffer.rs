@@ -1,6 +1,6 @@
 //! The messages that have arrived for one endpoint, and that the application has not taken.
 
-use super::credit::{Credit, Window};
+use super::credit::{Credit, CreditWindow};
 use super::fair_order::FairOrder;
 use super::received::Received;
 use crate::client::calls::Calls;
@@ -16,7 +16,7 @@ const SERVING_BURST: usize = 2;
 pub(crate) struct InboxBuffer {
     /// Whether the endpoint answers requests. `None` until the application opens it.
     pub(crate) serving: Option<bool>,
-    pub(crate) window: Window,
+    pub(crate) window: CreditWindow,
     messages: FairOrder<(Received, MessageCredit)>,
 }
 
@@ -26,7 +26,7 @@ pub(crate) enum MessageCredit {
     /// It goes back to the hub when the message is taken.
     Held(u64),
     /// It went back at once, since the inbox was not open and might never be.
-    Early(u64),
+    AlreadyReturned(u64),
 }
 
 impl InboxBuffer {
@@ -37,7 +37,7 @@ impl InboxBuffer {
                 self.window.arrived(weight);
                 MessageCredit::Held(weight)
             }
-            None => MessageCredit::Early(weight),
+            None => MessageCredit::AlreadyReturned(weight),
         };
         let (sender, burst) =
             (message.sender.id, if self.serving == Some(true) { SERVING_BURST } else { BURST });
@@ -49,7 +49,7 @@ impl InboxBuffer {
         let (message, weight) = self.messages.pop()?;
         match weight {
             MessageCredit::Held(weight) => credit.taken((endpoint, &mut self.window), weight, calls),
-            MessageCredit::Early(weight) => credit.taken_early(weight),
+            MessageCredit::AlreadyReturned(weight) => credit.taken_early(weight),
         }
         Some(message)
     }

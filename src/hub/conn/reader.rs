@@ -167,7 +167,7 @@ impl Reader {
         let routed = if read == 0 {
             if self.ended.is_some() { Poll::Ready(Ok(())) } else { Poll::Pending }
         } else if let Some(start) = before.len().checked_sub(self.buffer.len()) {
-            // The start of a small frame joins the new bytes, which is cheaper than the other way round.
+            // The short leftover is copied in front of the new bytes, to avoid copying those.
             before[start..].copy_from_slice(&self.buffer);
             let input = &scratch[start..COPIED_PREFIX + read];
             Poll::Ready(

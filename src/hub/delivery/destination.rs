@@ -7,7 +7,7 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::report::{Reporter, Route};
+use super::report::{ReportAddress, Reporter, Route};
 use crate::hub::queue::{Block, MessageHeader};
 use crate::hub::refusal::Refusal;
 use crate::hub::state::{ClientHandle, PollContext};
@@ -22,18 +22,27 @@ pub(crate) trait DeferredDestination: Send + Sync {
     /// The route to this recipient, or `None` if the recipient is not this destination's.
     fn route(&self, recipient: ClientId) -> Option<u16>;
 
-    /// Takes the block, and later gives its result to a [`Reporter`]. After a refusal with
-    /// `NO_BUFFER`, a block that may wait is offered again.
+    /// Takes the block with [`Offer::accept`], and later gives its result to that [`Reporter`]. After a
+    /// refusal with `NO_BUFFER`, a block that may wait is offered again.
     fn offer(&self, ctx: &PollContext<'_>, route: u16, offer: Offer<'_>) -> Result<(), Refusal>;
 
-    /// Is asked when no client in the directory has the key or is in the group that a message is for.
-    /// It may name a recipient of its own, or replace the refusal.
+    /// Called when no client holds a message's key, or its group has no other member. It may name a
+    /// recipient of its own, or replace the refusal.
     fn resolve_absent(&self, header: &MessageHeader) -> Option<Result<ClientId, Refusal>>;
 
+    /// Fails while nothing can be offered on this route.
+    fn check_reachable(&self, _route: u16) -> Result<(), Refusal> {
+        Ok(())
+    }
+
     /// The bytes that wait for a recipient which this destination has entered in the directory.
-    /// An error means that the recipient cannot be reached now.
-    fn backlog(&self, _route: u16, _recipient: ClientId) -> Result<usize, Refusal> {
-        Ok(0)
+    fn backlog(&self, _route: u16, _recipient: ClientId) -> usize {
+        0
+    }
+
+    /// The card to seal such a message to, for a recipient that [`Self::resolve_absent`] has named.
+    fn card(&self, _header: &MessageHeader) -> Result<Vec<u8>, Refusal> {
+        Err(Refusal::ABSENT)
     }
 
     /// Whether `name` may be the `HUB` in the address `c.HUB.42` of a recipient on this route.
@@ -56,8 +65,14 @@ pub(crate) struct Offer<'a> {
     /// For how many milliseconds its messages can be responded to.
     pub(crate) ttl: u32,
     pub(crate) priority: Priority,
-    /// A destination that refuses the offer drops this unused.
-    pub(crate) reporter: Reporter,
+    pub(super) report_to: ReportAddress<'a>,
+}
+
+impl Offer<'_> {
+    /// A destination must call this once if it takes the block, and never if it refuses it.
+    pub(crate) fn accept(&self) -> Reporter {
+        Reporter::new(self.report_to)
+    }
 }
 
 /// Which blocks a destination should still take as it fills up.
@@ -101,7 +116,7 @@ impl Destination {
 pub(crate) struct Destinations(Arc<[Arc<dyn DeferredDestination>]>);
 
 impl Destinations {
-    /// They are asked in this order.
+    /// For each recipient and each absent address, the first of them that has an answer decides.
     pub(crate) fn new(deferred: impl IntoIterator<Item = Arc<dyn DeferredDestination>>) -> Self {
         Self(deferred.into_iter().collect())
     }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use super::destination::{Destinations, Offer, Priority};
-use super::report::{DeliveryResult, Reporter, Route};
+use super::report::{DeliveryResult, ReportAddress, Route};
 use super::requests;
 use crate::hub::memory::QueueLimits;
 use crate::hub::queue::{Block, MessageHeader};
@@ -42,10 +42,10 @@ pub(crate) struct AwaitedReport {
 }
 
 /// The parts of an [`Offer`] that depend on the sender's other blocks, and on the time.
-pub(super) struct OfferTerms {
+pub(super) struct OfferTerms<'a> {
     pub(super) wait: Duration,
     pub(super) priority: Priority,
-    pub(super) reporter: Reporter,
+    pub(super) report_to: ReportAddress<'a>,
 }
 
 impl Delivery {
@@ -82,7 +82,7 @@ impl Delivery {
         recipient: ClientId,
     ) -> Result<(), Refusal> {
         let (sender, is_response, now) = (ctx.client.id, self.header.is_response(), ctx.now);
-        // A response that was resolved elsewhere may have crossed with the end of its request.
+        // The request may have expired while this response travelled here from the responder's own hub.
         let is_awaited = |&id| requests::owed(ctx, Target::Client(recipient), id).is_some();
         if is_response && !ctx.client.is_connected && !self.ids.iter().all(is_awaited) {
             return Err(Refusal(Status::DENIED, "that response is no longer awaited"));
@@ -109,14 +109,16 @@ impl Delivery {
         ctx: &mut PollContext<'_>,
         destinations: &Destinations,
         block: &Block,
-        (route, to): (Route, &[ClientId]),
-        OfferTerms { wait, priority, reporter }: OfferTerms,
+        to: &[ClientId],
+        OfferTerms { wait, priority, report_to }: OfferTerms<'_>,
     ) -> Result<(), Refusal> {
         // A request or a response has exactly one recipient.
         let Some(&first) = to.first() else { return Ok(()) };
+        let route = report_to.route;
+        destinations.of(route).check_reachable(route.number)?;
         self.track_requests(ctx, first, wait)?;
         let Self { ref header, ref ids, skips_stalled, ttl, .. } = *self;
-        let offer = Offer { to, block, header, ids, wait, skips_stalled, ttl, priority, reporter };
+        let offer = Offer { to, block, header, ids, wait, skips_stalled, ttl, priority, report_to };
         destinations
             .of(route)
             .offer(ctx, route.number, offer)

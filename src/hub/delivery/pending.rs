@@ -20,7 +20,7 @@ use crate::protocol::{ClientId, Status, borrowed};
 const BRIEF_WAIT: Duration = Duration::from_secs(1);
 
 /// A block that costs this little may always wait. Its sender is no longer read when too many do.
-const ALWAYS_KEPT: usize = 32 << 10;
+const SMALL_SEND_ALLOWANCE: usize = 32 << 10;
 
 /// The memory for each recipient and each frame id of a pending block.
 const RECIPIENT_COST: usize = 48;
@@ -69,12 +69,12 @@ impl PendingSends {
     /// the same recipients have used their share.
     #[inline]
     pub(crate) fn postpones(&mut self, ctx: &mut PollContext<'_>, input: &[u8]) -> bool {
-        ctx.budget.is_waiting_crowded(ctx.limits) && self.postpones_when_crowded(ctx, input)
+        ctx.budget.is_waiting_memory_high(ctx.limits) && self.postpones_large_frame(ctx, input)
     }
 
-    fn postpones_when_crowded(&mut self, ctx: &mut PollContext<'_>, input: &[u8]) -> bool {
+    fn postpones_large_frame(&mut self, ctx: &mut PollContext<'_>, input: &[u8]) -> bool {
         let Some((send, len)) =
-            borrowed::peek_send(input).filter(|(send, len)| send.wait > 0 && *len > ALWAYS_KEPT)
+            borrowed::peek_send(input).filter(|(send, len)| send.wait > 0 && *len > SMALL_SEND_ALLOWANCE)
         else {
             return false;
         };
@@ -148,14 +148,16 @@ impl PendingSends {
         let recipients =
             blocked.len() + deferred.values().map(Vec::len).sum::<usize>() + delivery.result.failures.len();
         let records = size_of::<PendingSend>() + RECIPIENT_COST * (recipients + delivery.frame_ids.len());
-        // A sender with no connection here cannot be slowed, so one allowance must cover all its blocks.
+        // A sender with no connection here cannot be left unread, so the allowance limits its total and
+        // not each block.
         let charged =
             self.table.as_ref().filter(|_| !ctx.client.is_connected).map_or(0, |table| table.charged());
         let (any_member, skips_stalled) = (delivery.header.flags.has(Flags::ANY), delivery.skips_stalled);
         let key =
             delivery.header.address.as_ref().map(|address| WaitingKey { address, any_member, skips_stalled });
-        let admit =
-            |bytes| ctx.budget.admit_waiting(ctx.limits, bytes, key, ALWAYS_KEPT.saturating_sub(charged));
+        let admit = |bytes| {
+            ctx.budget.admit_waiting(ctx.limits, bytes, key, SMALL_SEND_ALLOWANCE.saturating_sub(charged))
+        };
         // A block that may wait at a deferred destination is charged here too, to slow its sender in time.
         let may_wait = delivery.wait > 0 || delivery.ttl > 0 || !blocked.is_empty();
         let with_block = may_wait.then(|| admit(records + block.cost())).flatten();
@@ -190,13 +192,13 @@ impl PendingSends {
         true
     }
 
-    /// Applies reports, retries what is due, and calls `settle` with each delivery that is settled.
-    /// If `settle` gives false, it is called with that delivery again in a later poll.
-    pub(crate) fn poll(&mut self, ctx: &mut PollContext<'_>, settle: impl FnMut(&mut Delivery) -> bool) {
+    /// Applies reports, retries what is due, and calls `on_settled` with each delivery that is settled.
+    /// If `on_settled` gives false, it is called with that delivery again in a later poll.
+    pub(crate) fn poll(&mut self, ctx: &mut PollContext<'_>, on_settled: impl FnMut(&mut Delivery) -> bool) {
         let Some(table) = &mut self.table else { return };
         table.apply_reports(ctx);
         table.poll_wait_lists(ctx, &self.destinations);
-        table.remove_settled(ctx.budget, settle);
+        table.remove_settled(ctx.budget, on_settled);
         self.table.take_if(|table| table.is_empty());
     }
 
@@ -204,11 +206,11 @@ impl PendingSends {
     pub(crate) fn stop_waiting(
         &mut self,
         ctx: &mut PollContext<'_>,
-        settle: impl FnMut(&mut Delivery) -> bool,
+        on_settled: impl FnMut(&mut Delivery) -> bool,
     ) {
         let closing = Refusal(Status::NO_BUFFER, "your connection is closing, and the queue is still full");
         self.table.iter_mut().for_each(|table| table.expire(ctx, Some(closing)));
-        self.poll(ctx, settle);
+        self.poll(ctx, on_settled);
     }
 
     /// Drops everything and releases its memory, because the sender is gone.

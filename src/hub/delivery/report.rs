@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::hub::refusal::Refusal;
 use crate::hub::state::ClientHandle;
-use crate::protocol::ClientId;
 use crate::protocol::lists::Failures;
+use crate::protocol::{ClientId, Status};
 
 /// What became of one block. Hubs send this to each other, so the serialized names are fixed.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -61,25 +61,45 @@ impl Reports {
     pub(super) fn take(&self) -> Vec<Report> {
         std::mem::take(&mut self.unread.lock())
     }
-
-    pub(super) fn reporter(self: &Arc<Self>, serial: u64, route: Route) -> Reporter {
-        Reporter { reports: self.clone(), serial, route }
-    }
 }
 
-/// Reports the result of one block, from any thread. Until it does, the sender gets no receipt.
+/// Identifies one offer, so that its report finds its way back to the sender.
+#[derive(Clone, Copy)]
+pub(super) struct ReportAddress<'a> {
+    pub(super) reports: &'a Arc<Reports>,
+    pub(super) serial: u64,
+    pub(super) route: Route,
+}
+
+/// Reports the result of one block, from any thread. The sender gets no receipt until then.
+/// If it is dropped unused, the sender is told that the result is unknown.
 #[must_use]
 pub(crate) struct Reporter {
-    reports: Arc<Reports>,
+    /// `None` once it has reported.
+    reports: Option<Arc<Reports>>,
     serial: u64,
     route: Route,
 }
 
 impl Reporter {
+    pub(super) fn new(ReportAddress { reports, serial, route }: ReportAddress<'_>) -> Self {
+        Self { reports: Some(reports.clone()), serial, route }
+    }
+
     /// An error means that the result will never be known. The sender is told it for each recipient.
-    pub(crate) fn report(self, result: Result<DeliveryResult, Refusal>) {
-        let Self { reports, serial, route } = self;
-        reports.unread.lock().push(Report { serial, route, result });
+    pub(crate) fn report(mut self, result: Result<DeliveryResult, Refusal>) {
+        self.send(result);
+    }
+
+    fn send(&mut self, result: Result<DeliveryResult, Refusal>) {
+        let Some(reports) = self.reports.take() else { return };
+        reports.unread.lock().push(Report { serial: self.serial, route: self.route, result });
         reports.sender.outbox.wake();
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        self.send(Err(Refusal(Status::CONNECTION_ERROR, "the hub does not know what became of the message")));
     }
 }

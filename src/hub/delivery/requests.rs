@@ -2,9 +2,6 @@
 //!
 //! Each is in the tables of both clients, so that either can leave and nothing stays behind. One client's
 //! table is never locked while another's is.
-//!
-//! Each is known at both ends, so that either can leave and nothing stays behind. One member's
-//! lock is never held while another's is taken.
 
 use crate::hub::memory::{MOST_REQUESTS, REQUEST_ALLOWANCE};
 use crate::hub::queue::{Block, QueueKind};
@@ -153,7 +150,7 @@ pub(crate) fn abandon(ctx: &mut PollContext<'_>) {
             ctx.notify_unlimited(
                 requester,
                 &Block::notice(&FailureIndication { id, status: Status::CONNECTION_ERROR }, 0),
-                QueueKind::Responses,
+                QueueKind::Replies,
             );
         }
     }

@@ -50,8 +50,21 @@ pub(crate) fn resolve_address(
     Ok(())
 }
 
+/// The card of the recipient that a message with this header, to this key, would go to.
+pub(crate) fn find_card(
+    ctx: &mut PollContext<'_>,
+    destinations: &Destinations,
+    key: KeyId,
+    header: &MessageHeader,
+) -> Result<Vec<u8>, Refusal> {
+    let holder = newest_key_holder(ctx, destinations, key, header)?;
+    let published = ctx.directory.registry.with(holder, |holder| holder.outbox.card());
+    published
+        .unwrap_or_else(|| destinations.of(destinations.route(holder).ok_or(Refusal::ABSENT)?).card(header))
+}
+
 /// The client that most recently registered this key, among those that receive such a message.
-pub(crate) fn newest_key_holder(
+fn newest_key_holder(
     ctx: &mut PollContext<'_>,
     destinations: &Destinations,
     key: KeyId,
@@ -139,8 +152,11 @@ fn backlog(
     id: ClientId,
     header: &MessageHeader,
 ) -> Result<usize, Refusal> {
-    let deferred =
-        destinations.route(id).map(|route| destinations.of(route).backlog(route.number, id)).transpose()?;
+    let deferred = destinations.route(id).map(|route| {
+        let destination = destinations.of(route);
+        destination.check_reachable(route.number).map(|()| destination.backlog(route.number, id))
+    });
+    let deferred = deferred.transpose()?;
     let local = ctx.directory.registry.with(id, |client| client.outbox.backlog(header, ctx.now));
     local.ok_or(Refusal::ABSENT)?.map(|local| deferred.unwrap_or(local))
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::destination::{Destination, Destinations, Priority};
 use super::offer::{Delivery, OfferTerms};
-use super::report::{Report, Reports, Route};
+use super::report::{Report, ReportAddress, Reports, Route};
 use super::resolve::recheck_recipient;
 use crate::hub::memory::{Account, Budget, WaitingCharge};
 use crate::hub::queue::Block;
@@ -25,7 +25,7 @@ use crate::protocol::{ClientId, Status};
 pub(super) const SHORTEST_RETRY: Duration = Duration::from_millis(1);
 pub(super) const LONGEST_RETRY: Duration = Duration::from_millis(100);
 
-/// It is also at least this much for each wait list, so that retries take a small share of the time.
+/// The shortest retry interval for each wait list, so that retries take a small share of the time.
 const RETRY_PER_LIST: Duration = Duration::from_micros(2);
 
 /// The memory for one wait list.
@@ -76,7 +76,7 @@ pub(super) struct PendingSend {
     /// The wait lists that it has joined, and how many of them it is still in.
     wait_lists: Vec<Destination>,
     lists_left: usize,
-    /// Its recipients on the routes of deferred destinations that it waits for.
+    /// The recipients that a deferred destination has not yet taken the block for, by route.
     unoffered: BTreeMap<Route, Vec<ClientId>>,
     charge: WaitingCharge,
     /// The block's cost, if a deferred destination has it and it did not ask to wait.
@@ -249,7 +249,8 @@ impl SendTable {
                 send.leave_list(progress);
                 moved = true;
             }
-            // The first send waits for a stalled recipient. Those behind it that skip such recipients must not.
+            // The first send goes on waiting for a recipient that has stopped reading. Refuse now the
+            // sends behind it that have `skips_stalled`.
             if list.refusal == Refusal::STOPPED && std::mem::take(&mut list.has_skipping_sends) {
                 list.sends.retain(|serial| {
                     let Some(send) = sends.get_mut(serial) else { return false };
@@ -288,10 +289,14 @@ impl SendTable {
         }
     }
 
-    /// Removes settled sends, oldest first, for as long as `settle` takes them.
-    pub(super) fn remove_settled(&mut self, budget: &Budget, mut settle: impl FnMut(&mut Delivery) -> bool) {
+    /// Removes settled sends, oldest first, for as long as `on_settled` takes them.
+    pub(super) fn remove_settled(
+        &mut self,
+        budget: &Budget,
+        mut on_settled: impl FnMut(&mut Delivery) -> bool,
+    ) {
         while let Some(&serial) = self.progress.settled.front()
-            && self.sends.get_mut(&serial).is_none_or(|send| settle(&mut send.delivery))
+            && self.sends.get_mut(&serial).is_none_or(|send| on_settled(&mut send.delivery))
         {
             self.progress.settled.pop_front();
             if let Some(send) = self.sends.remove(&serial) {
@@ -347,8 +352,14 @@ impl PendingSend {
             return Err(Refusal(Status::NO_BUFFER, "too much of yours is under way to other hubs"));
         };
         let wait = if self.delivery.wait > 0 { self.deadline - ctx.now } else { Duration::ZERO };
-        let terms = OfferTerms { wait, priority, reporter: sender.reports.reporter(self.serial, route) };
-        self.delivery.offer_deferred(ctx, sender.destinations, block, (route, to), terms)
+        let report_to = ReportAddress { reports: sender.reports, serial: self.serial, route };
+        self.delivery.offer_deferred(
+            ctx,
+            sender.destinations,
+            block,
+            to,
+            OfferTerms { wait, priority, report_to },
+        )
     }
 
     /// Offers the block again to a destination that it waits for.

@@ -1,4 +1,4 @@
-//! The seam for destinations, with a third kind that stores the messages for keys that are away.
+//! Tests [`DeferredDestination`] with a store for the messages to keys that are offline.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,7 +11,7 @@ use super::offer::Delivery;
 use super::pending::PendingSends;
 use super::receipt::receipt_writer;
 use super::report::{DeliveryResult, Reporter};
-use super::resolve::resolve_address;
+use super::resolve::{find_card, resolve_address};
 use crate::hub::config::{Access, Limits};
 use crate::hub::memory::Account;
 use crate::hub::queue::{MessageHeader, block_of};
@@ -41,12 +41,16 @@ impl DeferredDestination for Store {
         if self.is_full.load(Relaxed) {
             return Err(Refusal::FULL);
         }
-        self.taken.lock().push((offer.block.packed().len(), offer.reporter));
+        self.taken.lock().push((offer.block.packed().len(), offer.accept()));
         Ok(())
     }
 
     fn resolve_absent(&self, header: &MessageHeader) -> Option<Result<ClientId, Refusal>> {
         header.address.as_ref()?.key().map(|_| Ok(STORE))
+    }
+
+    fn card(&self, _: &MessageHeader) -> Result<Vec<u8>, Refusal> {
+        Ok(b"stored card".into())
     }
 }
 
@@ -143,4 +147,22 @@ fn a_block_whose_wait_runs_out_is_refused_and_released() {
     assert!(sender.receipts(1000).is_empty());
     assert_eq!(sender.receipts(61_000), [(1, Status::NO_BUFFER)]);
     assert!(sender.holds_no_memory());
+}
+
+#[test]
+fn a_destination_that_drops_its_reporter_leaves_no_sender_waiting() {
+    let mut sender = Sender::new();
+    sender.send(1, 0);
+    sender.store.taken.lock().clear();
+    assert_eq!(sender.receipts(0), [(1, Status::CONNECTION_ERROR)]);
+    assert!(sender.holds_no_memory());
+}
+
+#[test]
+fn a_destination_gives_the_card_of_a_key_that_is_offline() {
+    let (sender, key) = (Sender::new(), KeyId::of_public_key(b""));
+    let header = MessageHeader { address: Some(key.into()), ..MessageHeader::RELAY };
+    let card =
+        sender.hub.poll(&sender.handle, |ctx| find_card(ctx, sender.pending.destinations(), key, &header));
+    assert_eq!(card.unwrap(), b"stored card");
 }

@@ -20,7 +20,7 @@ pub(crate) enum Account {
     ReadBuffers,
     /// Bytes that a stream has accepted and not yet flushed.
     WriteBuffers,
-    /// Responses that their clients have not read.
+    /// The hub's own answers to commands, while their clients have not read them.
     Responses,
     /// Bytes on their way to other hubs.
     Links,

@@ -2,10 +2,6 @@
 //!
 //! As an account fills, what one client may add to it falls, but never below a small allowance. A client
 //! that holds little is therefore served however much the others hold.
-//!
-//! Each kind of memory has an [`Account`] with a bound for the whole hub. As an account fills, what
-//! one client may add to it falls, but never below a small allowance. A client that holds little is
-//! therefore served however much the others hold. `docs/performance.md` adds it all up.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
@@ -38,7 +34,7 @@ pub(crate) const SMALL_BLOCK: usize = 18 << 10;
 /// A sender is always read until this much of its own is waiting.
 const WAITING_ALLOWANCE: usize = 8 << 10;
 
-/// A response that names more clients than this is refused while the room for responses is used up.
+/// A list of more clients than this is refused while [`Account::Responses`] is full.
 const LONG_LIST: usize = 1000;
 
 /// How many responses one client may await: at most, and however full the hub is.
@@ -212,7 +208,7 @@ impl Budget {
 
     /// Whether so many bytes wait in the hub that [`Self::has_used_waiting_share`] applies.
     #[inline]
-    pub(crate) fn is_waiting_crowded(&self, limits: &Limits) -> bool {
+    pub(crate) fn is_waiting_memory_high(&self, limits: &Limits) -> bool {
         self.used(Account::Waiting) > Account::Waiting.bound(limits) / 7 * 2
     }
 

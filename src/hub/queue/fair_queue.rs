@@ -16,8 +16,8 @@ pub(crate) struct FairQueue {
     others: HashMap<ClientId, SenderQueue>,
     /// The senders in `others`, in the order in which they will be served.
     order: VecDeque<ClientId>,
-    /// The last eighth of the limit is reserved for quiet senders. This is how far one large block has
-    /// overrun into it; the limit is raised by as much, so that they keep their reserve.
+    /// The bytes by which one large block has overrun into the last eighth of the limit, which is reserved
+    /// for quiet senders. They may exceed the limit by as much.
     overshoot: usize,
     cost: usize,
 }

@@ -85,7 +85,7 @@ impl Outbox {
         state.subscriptions.check_receives(header, state.abilities)?;
         state.subscriptions.check_can_open(header, state.abilities)?;
         let kind = if header.flags.has(Flags::RESPONSE) {
-            QueueKind::Responses
+            QueueKind::Replies
         } else {
             QueueKind::Endpoint(header.endpoint())
         };

@@ -25,7 +25,8 @@ const UNLIMITED: i64 = i64::MAX;
 /// Which queue something is for.
 #[derive(Clone, Copy)]
 pub(crate) enum QueueKind<'a> {
-    Responses,
+    /// Responses from other clients, which need no credit.
+    Replies,
     Notices,
     Endpoint(&'a str),
 }
@@ -197,7 +198,7 @@ impl Queues {
         // `held` is what counts towards this queue's limit. `elsewhere` is what the client's other queues
         // hold.
         let (queue, held, elsewhere) = match (kind, &mut self.endpoints) {
-            (QueueKind::Responses, _) => {
+            (QueueKind::Replies, _) => {
                 let queue = &mut **self.responses.get_or_insert_with(|| Box::new(Queue::new(UNLIMITED, now)));
                 let held = queue.messages.cost();
                 (queue, held, 0)
@@ -335,8 +336,8 @@ impl Queues {
 
 /// The limit for one of a client's queues while its other queues hold `elsewhere` bytes.
 ///
-/// It is what they leave of `limit`, but at least a quarter. Once they hold twice `limit` it is so low
-/// that the queue takes large blocks one at a time.
+/// That is `limit - elsewhere`, but at least `limit / 4`. Once they hold twice `limit` it is so low that
+/// the queue takes large blocks one at a time.
 fn limit_beside(elsewhere: usize, limit: usize) -> usize {
     match elsewhere / 2 {
         0 => limit,

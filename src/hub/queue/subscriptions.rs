@@ -10,13 +10,15 @@ use crate::protocol::{Abilities, SizeClass, Status};
 
 #[derive(Clone, Default)]
 pub(crate) enum Subscriptions {
-    /// The client is not admitted yet. Senders are told that it does not exist.
+    /// The client is not admitted yet, or cannot receive before its hello. Senders are told that it does
+    /// not exist.
     #[default]
     None,
     /// It has not said hello, and receives only what a core relay can carry.
     Core,
     /// It receives at the endpoints that it has opened.
     Endpoints(Box<Endpoints>),
+    /// It receives at every endpoint without opening it.
     AllEndpoints,
 }
 

@@ -145,8 +145,12 @@ impl DeferredDestination for RemoteHubs {
         (!self.knows_all_clients()).then_some(Err(Refusal(Status::CONNECTION_ERROR, text)))
     }
 
-    fn backlog(&self, hub: u16, recipient: ClientId) -> Result<usize, Refusal> {
-        Ok(self.link(hub)?.backlog(recipient))
+    fn check_reachable(&self, hub: u16) -> Result<(), Refusal> {
+        self.link(hub).map(drop)
+    }
+
+    fn backlog(&self, hub: u16, recipient: ClientId) -> usize {
+        self.link(hub).map_or(0, |link| link.backlog(recipient))
     }
 
     /// A hub that cannot be reached may have any name. The offer then fails with the right reason.

@@ -139,7 +139,7 @@ impl Link {
             return Err(Refusal(Status::NO_BUFFER, "the way to the recipient's hub is full"));
         }
         (forwarded.serial, state.next_serial) = (state.next_serial, state.next_serial.wrapping_add(1));
-        state.awaited.insert(forwarded.serial, offer.reporter);
+        state.awaited.insert(forwarded.serial, offer.accept());
         state.output.extend(Record::Block(forwarded).encode_before(offer.block.packed()));
         state.output.extend(offer.block.packed());
         self.charge(&mut state);

@@ -25,7 +25,7 @@ pub(super) enum Record {
     /// A client is new, or has changed.
     Profile(ProfileRecord),
     Left(ClientId),
-    /// The version of the sender's profiles so far. It asks for `Applied` with the same number.
+    /// The version of the sending hub's profiles so far. It asks for `Applied` with the same number.
     #[serde(rename = "mark")]
     Version(u64),
     #[serde(rename = "seen")]
@@ -45,7 +45,8 @@ pub(super) struct ProfileRecord {
     key: Option<KeyId>,
     #[serde(rename = "holds_since")]
     key_registered_at: Option<u64>,
-    /// The record can name only one set of abilities beside the native one.
+    /// True for `Abilities::SPOT`, and false for `Abilities::NATIVE`. Any further set needs a field of its
+    /// own.
     spot: bool,
     #[serde(rename = "reception", with = "SubscriptionsRecord")]
     subscriptions: Subscriptions,

@@ -103,7 +103,7 @@ enum Precondition {
     Nothing,
     SaidHello,
     Admitted,
-    Both,
+    SaidHelloAndAdmitted,
 }
 
 /// Makes the table of commands. Each line has the command's key, its [`Precondition`], its handler, and
@@ -133,16 +133,16 @@ commands! {
     "rr" Admitted decoded_relay,
     "pi" SaidHello ping,
     "ak" SaidHello acknowledge,
-    "pc" Both publish then profile_changed,
-    "op" Both open then profile_changed,
-    "sh" Both shut then profile_changed,
-    "jn" Both join then profile_changed,
-    "lv" Both leave then profile_changed,
-    "wa" Both watch then recharge,
-    "uw" Both unwatch then recharge,
-    "mb" Both members,
-    "gc" Both card,
-    "ms" Both decoded_send,
+    "pc" SaidHelloAndAdmitted publish then profile_changed,
+    "op" SaidHelloAndAdmitted open then profile_changed,
+    "sh" SaidHelloAndAdmitted shut then profile_changed,
+    "jn" SaidHelloAndAdmitted join then profile_changed,
+    "lv" SaidHelloAndAdmitted leave then profile_changed,
+    "wa" SaidHelloAndAdmitted watch then recharge,
+    "uw" SaidHelloAndAdmitted unwatch then recharge,
+    "mb" SaidHelloAndAdmitted members,
+    "gc" SaidHelloAndAdmitted card,
+    "ms" SaidHelloAndAdmitted decoded_send,
 }
 
 impl Router<'_, '_> {
@@ -150,7 +150,7 @@ impl Router<'_, '_> {
     #[inline]
     fn frame(&mut self, framer: &mut Framer, input: &mut &[u8]) -> Result<bool, Fault> {
         let admitted = self.ctx.client.is_admitted();
-        if admitted && framer.may_borrow() && self.borrowed(input) {
+        if admitted && framer.may_borrow() && self.try_fast_path(input) {
             return Ok(true);
         }
         let bounds = if admitted { self.ctx.limits.frame() } else { BEFORE_ADMISSION };
@@ -158,7 +158,7 @@ impl Router<'_, '_> {
         let (frame, rest) = input.split_at(len);
         *input = rest;
         self.ctx.work += (framer.take_effort(len).saturating_sub(FREE_ITEMS) / ITEMS_PER_MESSAGE) as u64;
-        if admitted && self.encoding == Encoding::Cbor && self.borrowed(&mut { frame }) {
+        if admitted && self.encoding == Encoding::Cbor && self.try_fast_path(&mut { frame }) {
             return Ok(true);
         }
 
@@ -178,7 +178,7 @@ impl Router<'_, '_> {
 
     /// The fast path: handles a relay or a send in its usual encoding, without serde. False for any other frame.
     #[inline]
-    fn borrowed(&mut self, input: &mut &[u8]) -> bool {
+    fn try_fast_path(&mut self, input: &mut &[u8]) -> bool {
         if let Some((id, payload)) = borrowed::read_request(input, &mut self.batch.relay_to) {
             self.relay(id, payload);
         } else if let Some((id, send)) =
@@ -198,11 +198,11 @@ impl Router<'_, '_> {
         precondition: Precondition,
         handler: fn(&mut Self, u32, C) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let result = if matches!(precondition, Precondition::Admitted | Precondition::Both)
+        let result = if matches!(precondition, Precondition::Admitted | Precondition::SaidHelloAndAdmitted)
             && !self.ctx.client.is_admitted()
         {
             Err(not_admitted())
-        } else if matches!(precondition, Precondition::SaidHello | Precondition::Both)
+        } else if matches!(precondition, Precondition::SaidHello | Precondition::SaidHelloAndAdmitted)
             && self.session.greeted.is_none()
         {
             Err(invalid(format!("{} needs a hello first: send hi", C::KEY)))

@@ -2,9 +2,8 @@
 
 use super::batch::SendBatch;
 use super::dispatch::{Router, invalid};
-use crate::hub::delivery::{newest_key_holder, resolve_address, write_receipts};
+use crate::hub::delivery::{find_card, resolve_address, write_receipts};
 use crate::hub::queue::MessageHeader;
-use crate::hub::refusal::Refusal;
 use crate::protocol::core_commands::RelayRequest;
 use crate::protocol::lists::Failures;
 use crate::protocol::send::{
@@ -130,13 +129,7 @@ impl Router<'_, '_> {
             flags: Flags::REQUEST.when(request.serving),
             ..MessageHeader::RELAY
         };
-        let holder = newest_key_holder(self.ctx, self.session.pending.destinations(), key, &header)?;
-        let card = self
-            .ctx
-            .directory
-            .registry
-            .with(holder, |holder| holder.outbox.card())
-            .ok_or(Refusal::ABSENT)??;
+        let card = find_card(self.ctx, self.session.pending.destinations(), key, &header)?;
         self.respond(id, &CardResponse { card })
     }
 

@@ -18,14 +18,14 @@ use crate::random::random;
 
 pub(crate) struct SessionState {
     /// `None` for a core client, which has not said hello.
-    pub(crate) greeted: Option<Box<Greeted>>,
+    pub(crate) greeted: Option<Box<HelloState>>,
     pub(crate) pending: PendingSends,
     pub(crate) profile: ProfileSync,
     admission: Admission,
 }
 
 /// The parts that exist only after the client's hello.
-pub(crate) struct Greeted {
+pub(crate) struct HelloState {
     /// What the client signs to prove its key.
     pub(crate) nonce: [u8; 32],
     pub(crate) memberships: Memberships,
@@ -50,14 +50,14 @@ impl SessionState {
     }
 
     /// Applies the client's hello.
-    pub(crate) fn greet(&mut self, ctx: &PollContext<'_>, hello: &HelloRequest) -> &Greeted {
+    pub(crate) fn greet(&mut self, ctx: &PollContext<'_>, hello: &HelloRequest) -> &HelloState {
         let client = ctx.client;
         client.outbox.with_queues(|queues| queues.start_flow_control(hello.window, hello.separate, ctx.now));
         if client.is_admitted() {
             client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, true));
         }
         let (memberships, keepalive) = (Memberships::default(), Keepalive::new(ctx.now));
-        self.greeted.insert(Box::new(Greeted { nonce: random(), memberships, keepalive }))
+        self.greeted.insert(Box::new(HelloState { nonce: random(), memberships, keepalive }))
     }
 
     /// Admits the client, if it is not admitted yet and the rules allow it.

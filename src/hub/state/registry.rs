@@ -1,4 +1,4 @@
-//! The clients by number, in shards so that no one lock is taken for every message.
+//! The clients by number. They are in shards, so that a message's path has no hub-wide lock.
 
 use std::collections::BTreeSet;
 use std::ops::Bound;

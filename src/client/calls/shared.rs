@@ -236,19 +236,19 @@ impl Calls {
 
     /// Gives each of the hub's answers to the call with its frame id, and empties `results`.
     pub(crate) fn answer(&self, results: &mut Vec<(u32, CallResult)>) {
-        self.settle(|pending| results.drain(..).for_each(|(id, result)| pending.answer(id, result)));
+        self.update_pending(|pending| results.drain(..).for_each(|(id, result)| pending.answer(id, result)));
     }
 
     /// Gives a recipient's response, or the reason that none will come, to the call that awaits it.
     pub(crate) fn reply(&self, id: MessageId, response: Result<(Flags, &[u8]), Error>) {
-        self.settle(|pending| pending.reply(id, response));
+        self.update_pending(|pending| pending.reply(id, response));
     }
 
-    /// Calls `settle`, and then wakes any callers that the send window was holding back.
-    fn settle(&self, settle: impl FnOnce(&mut PendingCalls)) {
+    /// Calls `update`, and then wakes any callers that the send window was holding back.
+    fn update_pending(&self, update: impl FnOnce(&mut PendingCalls)) {
         let pending = &mut self.state.lock().pending;
         let was_full = pending.window.is_full();
-        settle(pending);
+        update(pending);
         if was_full {
             self.changed.notify_waiters();
         }

@@ -29,7 +29,7 @@ const LONGEST_BACKLOG: usize = 256 << 20;
 pub(super) async fn run(cluster: Cluster, number: u16, name: String) {
     let subject = |to, from| Subject::from(format!("{}.link.{to}.{from}", cluster.prefix));
     let Ok(incoming) = cluster.nats.subscribe(subject(cluster.number, number)).await else { return };
-    let mut peer = PeerLink {
+    let mut task = LinkTask {
         outgoing: subject(number, cluster.number),
         incoming,
         title: format!("hub {number} ({name})"),
@@ -37,12 +37,12 @@ pub(super) async fn run(cluster: Cluster, number: u16, name: String) {
         number,
         name,
     };
-    while let Err(why) = peer.session().await {
-        tracing::warn!(hub_number = number, "the link to {} starts again: {why}", peer.title);
+    while let Err(why) = task.session().await {
+        tracing::warn!(hub_number = number, "the link to {} starts again: {why}", task.title);
     }
 }
 
-struct PeerLink {
+struct LinkTask {
     cluster: Cluster,
     number: u16,
     name: String,
@@ -51,7 +51,7 @@ struct PeerLink {
     outgoing: Subject,
 }
 
-impl PeerLink {
+impl LinkTask {
     async fn session(&mut self) -> Result<(), &'static str> {
         let (hub_number, title) = (self.number, &self.title);
         let mut stream = Stream::new(u64::from_ne_bytes(random()), Instant::now());
