@@ -64,8 +64,9 @@ impl Args {
     /// Exits with status 2 on a wrong call.
     pub(super) fn from_command_line() -> Self {
         let wrong = |why: &str| Self::command().error(ErrorKind::ArgumentConflict, why).exit();
-        let matches =
-            hide_env_values(Self::command()).try_get_matches().unwrap_or_else(|error| exit_with(&error));
+        let command =
+            super::environment::ignore_unused(Self::command(), &Vec::from_iter(std::env::args_os()));
+        let matches = hide_env_values(command).try_get_matches().unwrap_or_else(|error| exit_with(&error));
         let mut args = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         args.connection.apply_port(matches.value_source("port") == Some(ValueSource::CommandLine));
         if args.connection.has_tls_conflict() {

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use clap::builder::FalseyValueParser;
 
-use super::output::note;
+use super::output::{complain, note};
 use super::pem_input;
 use crate::client::{Builder, Direction};
 use crate::protocol::Encoding;
 use crate::transport::SetupError;
 use crate::transport::dial::Location;
 use crate::transport::pem::PemSource;
-use crate::{Client, Error};
+use crate::{Client, Error, ErrorKind};
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Connection")]
@@ -24,7 +24,7 @@ pub(super) struct ConnectionOptions {
     server: Servers,
 
     /// The hub's port [default: 3030]
-    #[arg(short, long, env = "BHUB_PORT", global = true, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(short, long, env = "BHUB_PORT", global = true, value_parser = super::environment::port)]
     port: Option<u16>,
 
     /// Trust the certificates in this PEM file, in place of the system's roots. This, --cert and
@@ -52,6 +52,10 @@ pub(super) struct ConnectionOptions {
     #[arg(long, env = "BHUB_TIMEOUT", global = true, value_name = "TIME", default_value = "5s", value_parser = duration)]
     timeout: Duration,
 
+    /// Keep trying until a hub can be reached
+    #[arg(long, env = "BHUB_RETRY", global = true, value_parser = FalseyValueParser::new())]
+    retry: bool,
+
     /// How frames are written
     #[arg(long, env = "BHUB_ENCODING", global = true, default_value = "cbor", value_parser = ["cbor", "json"])]
     encoding: String,
@@ -75,7 +79,18 @@ impl ConnectionOptions {
 
     /// For one task: the client ends with its connection.
     pub(super) async fn connect(&self) -> Result<Client, Error> {
-        self.builder().reconnect(false).connect(&self.servers()).await
+        self.connect_with(self.builder().reconnect(false)).await
+    }
+
+    /// Connects with these options. With `--retry` it says once why it waits.
+    pub(super) async fn connect_with(&self, builder: Builder) -> Result<Client, Error> {
+        match builder.connect(&self.servers()).await {
+            Err(error) if self.retry && !matches!(error.kind(), ErrorKind::Setup | ErrorKind::Denied) => {
+                complain(format_args!("{error}; trying again"));
+                builder.wait_for_hub(true).connect(&self.servers()).await
+            }
+            connected => connected,
+        }
     }
 
     /// What `--trace` does with a frame, which without it is nothing.

@@ -2,24 +2,34 @@
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::pin::pin;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value};
+use tokio::time::Instant;
 
-use super::connection::ConnectionOptions;
+use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
 use super::output::{complain, stdout_closed};
 use super::payload::Show;
 use super::receive::{self, ReceiveOptions};
-use crate::Message;
+use super::signals::StopSignals;
 use crate::cbor::Hex;
 use crate::printable::Printable;
+use crate::{Client, ErrorKind, Message};
+
+/// How long the remaining messages may take to be printed after a signal.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// Exit after N messages
     #[arg(long, value_name = "N")]
     count: Option<u64>,
+
+    /// Stop after this long; the exit status is then 1 if --count was not reached
+    #[arg(long = "for", value_name = "TIME", value_parser = duration)]
+    time: Option<Duration>,
 
     /// Receive what is sent to ADDRESS/NAME
     #[arg(long, value_name = "NAME", value_parser = receive::endpoint)]
@@ -43,8 +53,14 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let (client, mut inbox) =
-        options.receive.open(hub, options.endpoint.as_deref().unwrap_or_default(), false).await?;
+    let (mut signals, end) = (StopSignals::listen()?, options.time.map(|time| Instant::now() + time));
+    let (client, mut inbox) = tokio::select! {
+        opened = options.receive.open(hub, options.endpoint.as_deref().unwrap_or_default(), false) => opened?,
+        () = signals.next() => return check_count(0, options.count),
+        () = sleep_until(end) => return Err(Failure::Other("the time was up before a hub was reached".into())),
+    };
+    tokio::spawn(stop_when_asked(client.clone(), signals, end));
+    let mut received = 0;
     // A message is confirmed once it is out of this process.
     inbox.hold_confirmations();
 
@@ -59,11 +75,15 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
                 stdout.flush()?;
                 inbox.confirm_taken();
                 tokio::select! {
-                    message = inbox.recv() => message?,
+                    message = inbox.recv() => match message {
+                        Err(error) if error.kind() == ErrorKind::Drained => break,
+                        message => message?,
+                    },
                     error = &mut reader_gone => return Err(error.into()),
                 }
             }
         };
+        received += 1;
         let shown = match options.show.map(|show| show.render(message.payload())).transpose() {
             Ok(shown) => shown.or_else(|| options.json.then(|| as_json(&message))),
             Err(error) => {
@@ -87,7 +107,37 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     inbox.confirm_taken();
     drop(inbox);
     client.close().await;
-    Ok(())
+    check_count(received, options.count)
+}
+
+fn check_count(received: u64, wanted: Option<u64>) -> Result<(), Failure> {
+    match wanted.filter(|&wanted| received < wanted) {
+        Some(wanted) => Err(Failure::Other(format!("stopped after {received} of {wanted} messages"))),
+        None => Ok(()),
+    }
+}
+
+async fn sleep_until(end: Option<Instant>) {
+    match end {
+        Some(end) => tokio::time::sleep_until(end).await,
+        None => std::future::pending().await,
+    }
+}
+
+/// At a signal or at `end`, lets the main thread print what the hub has accepted and then finish.
+/// That thread may be blocked on stdout, so after a signal this ends the process if it takes too long.
+async fn stop_when_asked(client: Client, mut signals: StopSignals, end: Option<Instant>) {
+    let give_up_at = tokio::select! {
+        () = signals.next() => Some(Instant::now() + STOP_TIMEOUT),
+        () = sleep_until(end) => None,
+    };
+    tokio::spawn(async move { receive::stop_receiving(&client).await });
+    tokio::select! {
+        () = signals.next() => {}
+        () = sleep_until(give_up_at) => {}
+    }
+    complain("stopped before all messages were printed");
+    std::process::exit(1);
 }
 
 fn as_json(message: &Message) -> String {

@@ -9,6 +9,7 @@ use super::connection::ConnectionOptions;
 use super::failure::Failure;
 use super::output::{complain, print_lines, stdout_closed};
 use super::receive;
+use super::signals::StopSignals;
 use crate::client::Presence;
 use crate::protocol::Contact;
 
@@ -35,9 +36,19 @@ pub(super) async fn members(hub: &ConnectionOptions, options: Options) -> Result
 }
 
 pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let client = hub.builder().connect(&hub.servers()).await?;
+    let mut signals = StopSignals::listen()?;
+    let client = tokio::select! {
+        client = hub.connect_with(hub.builder()) => client?,
+        () = signals.next() => return Ok(()),
+    };
     let mut watch = client.watch(&options.group).await?;
     complain(format_args!("watching {}", options.group));
+    receive::notify_ready("Watching");
+    // A task of its own, because this thread may be blocked on stdout.
+    tokio::spawn(async move {
+        signals.next().await;
+        std::process::exit(0);
+    });
     receive::report_events(&client);
 
     let (mut known, mut reader_gone) = (MemberSet::default(), pin!(stdout_closed()));

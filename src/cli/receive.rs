@@ -26,14 +26,30 @@ impl ReceiveOptions {
         serving: bool,
     ) -> Result<(Client, Inbox), Error> {
         let builder = if self.sealed_only { hub.builder().sealed_only() } else { hub.builder() };
-        let client = builder.connect(&hub.servers()).await?;
+        let client = hub.connect_with(builder).await?;
         let inbox = if serving { client.serve(endpoint).await? } else { client.inbox_at(endpoint).await? };
         for group in &self.join {
             client.join(group).await?;
         }
         note(client.address());
+        notify_ready(&format!("Receiving as {}", client.address()));
         report_events(&client);
         Ok((client, inbox))
+    }
+}
+
+/// Tells systemd, if it is there, that the command can now be reached.
+pub(super) fn notify_ready(status: &str) {
+    #[cfg(unix)]
+    if let Err(error) = crate::notify::notify(&format!("READY=1\nSTATUS={status}\n")) {
+        complain(format_args!("cannot notify systemd: {error}"));
+    }
+}
+
+/// Leaves the groups and shuts the endpoint. The inbox ends after the messages that the hub had accepted.
+pub(super) async fn stop_receiving(client: &Client) {
+    if let Err(error) = client.stop_receiving().await {
+        complain(format_args!("stopping without the hub: {error}"));
     }
 }
 

@@ -5,19 +5,24 @@ use std::ffi::OsString;
 use std::io;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
 
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
 use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
 use super::payload::{longest_input, written};
-use crate::client::{PendingReceipt, Receipt, Sender};
+use super::receive;
+use crate::client::{Event, PendingReceipt, Receipt, Sender};
 use crate::protocol::AddressError;
 use crate::{Address, Client, ClientId, Error, ErrorKind, Status};
 
 /// How many messages may await their receipts.
 const WINDOW: usize = 1024;
+
+/// How long a recipient may take to come back after the hub has. That is twice the longest backoff.
+const RECIPIENT_RECONNECT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -48,7 +53,7 @@ pub(super) struct Options {
     #[arg(long)]
     any: bool,
 
-    /// How long each message may wait for room, and as long again for its confirmation
+    /// How long each message may wait for room or for the hub to come back, and as long again for its confirmation
     #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
     wait: Duration,
 
@@ -74,7 +79,7 @@ impl Options {
     }
 
     fn sender(&self, client: &Client, to: &Address) -> Sender {
-        let mut sender = client.to(to).timeout(self.wait);
+        let mut sender = client.to(to).timeout(self.wait).wait_for_connection(self.wait);
         if !self.no_wait {
             sender = sender.wait_for_room(self.wait);
         }
@@ -101,11 +106,68 @@ struct Started {
     receipt: Result<PendingReceipt, Error>,
 }
 
+/// Starts messages. Just after a reconnection it waits for a key that is absent, whose holder is
+/// probably reconnecting too.
+struct Starter {
+    reconnected_at: watch::Receiver<Option<Instant>>,
+}
+
+impl Starter {
+    fn new(client: &Client) -> Self {
+        let ((reconnected, reconnected_at), mut events) = (watch::channel(None), client.events());
+        tokio::spawn(async move {
+            while let Some(event) = events.recv().await {
+                if matches!(event, Event::Disconnected(_) | Event::Reconnected { .. }) {
+                    reconnected.send_replace(Some(Instant::now()));
+                }
+            }
+        });
+        Self { reconnected_at }
+    }
+
+    fn has_just_reconnected(&self) -> bool {
+        self.reconnected_at.borrow().is_some_and(|moment| moment.elapsed() < RECIPIENT_RECONNECT)
+    }
+
+    async fn start(&self, sender: &Sender, payload: &[u8]) -> Result<PendingReceipt, Error> {
+        loop {
+            let started = sender.start(payload).await;
+            let is_absent = |error: &Error| {
+                matches!(
+                    error.kind(),
+                    ErrorKind::Refused(Status::INVALID_ID | Status::NO_SERVICE | Status::UNSUPPORTED)
+                )
+            };
+            if !started.as_ref().is_err_and(is_absent) || !self.has_just_reconnected() {
+                return started;
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+}
+
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let client = hub.connect().await?;
+    let by_lines = options.message.is_none() && !options.whole;
+    // After a restart of the hub, a number may be another client's.
+    let reconnects = by_lines && options.to.0.iter().all(|to| to.client().is_none());
+    let client = hub.connect_with(hub.builder().reconnect(reconnects)).await?;
+    let starter = Starter::new(&client);
+    if reconnects {
+        receive::report_events(&client);
+    }
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);
-    let reporter = tokio::spawn(report(receipts));
+    let reporter = tokio::spawn(report(client.clone(), receipts, reconnects));
+    // The main thread may be blocked on stdin for hours, so a lost connection ends the process from here.
+    let reporter = tokio::spawn(async move {
+        match reporter.await.unwrap_or_else(|error| Err(Failure::Other(error.to_string()))) {
+            Err(Failure::Other(why)) if by_lines => {
+                complain(why);
+                std::process::exit(1)
+            }
+            reported => reported,
+        }
+    });
     // False once the reporter has given up.
     let mut miswritten = Ok(());
     let mut send = async |line, text: &[u8]| {
@@ -120,7 +182,7 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
         };
         for (to, sender) in &senders {
             let _the_reporter_knows_why = under_way
-                .send(Started { line, to: (*to).clone(), receipt: sender.start(&payload).await })
+                .send(Started { line, to: (*to).clone(), receipt: starter.start(sender, &payload).await })
                 .await;
         }
         !under_way.is_closed()
@@ -205,10 +267,24 @@ fn not_sent(member: ClientId, group: &str, status: Status) -> String {
     format!("not sent to {member} in {group}: {status}: {}", status.for_recipient())
 }
 
-/// Names each message that did not reach a recipient, until the connection is lost.
-async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
+/// Names each message that did not reach a recipient. It gives up when the connection is lost, or
+/// if the client `reconnects`, when it does not come back.
+async fn report(
+    client: Client,
+    mut under_way: mpsc::Receiver<Started>,
+    reconnects: bool,
+) -> Result<(), Failure> {
     let (mut outcome, mut missed_ranges) = (Ok(()), MissedRanges::default());
-    while let Some(Started { line, to, receipt }) = under_way.recv().await {
+    loop {
+        let Started { line, to, receipt } = tokio::select! {
+            biased;
+            started = under_way.recv() => match started {
+                Some(started) => started,
+                None => return outcome,
+            },
+            error = client.closed() => return Err(Failure::Other(format!("{error}; no further line is sent"))),
+        };
+        let will_reconnect = reconnects && receipt.is_ok();
         let mut missed = |what: std::fmt::Arguments<'_>| {
             complain(at(line, what));
             outcome = Err(Failure::Reported);
@@ -226,10 +302,10 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
             }
             Err(error)
                 if line > 0
-                    && matches!(
-                        error.kind(),
-                        ErrorKind::Disconnected | ErrorKind::Denied | ErrorKind::Protocol
-                    ) =>
+                    && match error.kind() {
+                        ErrorKind::Disconnected => !will_reconnect,
+                        kind => matches!(kind, ErrorKind::Denied | ErrorKind::Protocol),
+                    } =>
             {
                 return Err(Failure::Other(format!("{error}; lines from {line} on may not have arrived")));
             }
@@ -239,5 +315,4 @@ async fn report(mut under_way: mpsc::Receiver<Started>) -> Result<(), Failure> {
             Err(error) => missed(format_args!("not sent to {to}: {error}")),
         }
     }
-    outcome
 }

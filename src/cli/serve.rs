@@ -2,21 +2,20 @@
 
 use std::ffi::OsString;
 use std::path::Path;
-use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::Command;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::JoinSet;
 
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
 use super::output::complain;
+use super::program;
 use super::receive::{self, ReceiveOptions};
 use super::replies::WaitingReplies;
-use crate::Message;
+use super::signals::StopSignals;
+use crate::{Client, ErrorKind, Inbox, Message};
 
 /// The bytes of replies, with their requests, that may wait for callers to read.
 const MOST_WAITING: usize = 64 << 20;
@@ -34,7 +33,7 @@ pub(super) struct Options {
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
     concurrency: u16,
 
-    /// Kill the program after this long, or sooner if the sender stops waiting
+    /// Kill the program and its children after this long, or sooner if a caller stops waiting for its reply
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = duration)]
     max_time: Duration,
 
@@ -48,27 +47,52 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let program = Path::new(&options.command[0]);
-    let on_path = || {
-        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-            .any(|folder| folder.join(program).is_file())
+    program::check_exists(Path::new(&options.command[0]))?;
+    let mut signals = StopSignals::listen()?;
+    let (client, requests) = tokio::select! {
+        opened = options.receive.open(hub, &options.endpoint, true) => opened?,
+        () = signals.next() => return Ok(()),
     };
-    if cfg!(unix) && !(if program.components().count() > 1 { program.is_file() } else { on_path() }) {
-        return Err(Failure::Other(format!(
-            "there is no program {}; for shell syntax, give sh -c '…'",
-            program.display()
-        )));
+    let mut running = JoinSet::new();
+    let stop = async {
+        signals.next().await;
+        complain("finishing the accepted work; signal again to stop at once");
+        let client = client.clone();
+        tokio::spawn(async move { receive::stop_receiving(&client).await });
+        signals.next().await;
+    };
+    let result = tokio::select! {
+        result = serve(&client, requests, options, &mut running) => result,
+        () = stop => Err(Failure::Other("stopped with work unfinished".into())),
+    };
+    // This kills the programs that still run.
+    running.shutdown().await;
+    if result.is_ok() {
+        client.close().await;
     }
+    result
+}
 
-    let (client, mut requests) = options.receive.open(hub, &options.endpoint, true).await?;
+/// Returns once the inbox is drained and every answer is sent, or the client has ended.
+async fn serve(
+    client: &Client,
+    mut requests: Inbox,
+    options: Options,
+    running: &mut JoinSet<()>,
+) -> Result<(), Failure> {
+    requests.confirm_by_response();
     let slots = Arc::new(Semaphore::new(options.concurrency.into()));
-    let waiting = WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload()));
-    let (options, mut running) = (Arc::new(options), JoinSet::new());
+    let (waiting, options) =
+        (WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload())), Arc::new(options));
     while let Ok(slot) = slots.clone().acquire_owned().await {
-        let request = requests.recv().await?;
+        let request = match requests.recv().await {
+            Err(error) if error.kind() == ErrorKind::Drained => break,
+            request => request?,
+        };
         while running.try_join_next().is_some() {}
         running.spawn(answer(request, slot, options.clone(), waiting.clone(), client.largest_payload()));
     }
+    while running.join_next().await.is_some() {}
     Ok(())
 }
 
@@ -79,14 +103,17 @@ async fn answer(
     waiting: Arc<WaitingReplies>,
     largest: usize,
 ) {
-    let time = request.time_to_reply().map_or(options.max_time, |left| left.min(options.max_time));
+    // A message that asks for confirmation is carried out even if its sender stops waiting.
+    let time_to_reply = request.time_to_reply().filter(|_| !request.wants_confirmation());
+    let time = time_to_reply.map_or(options.max_time, |left| left.min(options.max_time));
     let outcome = match time.is_zero() {
         true => Err("its sender stopped waiting before its turn came".to_owned()),
         false => {
-            let ran = tokio::time::timeout(time, execute(&request, &options.command, largest)).await;
+            let ran = tokio::time::timeout(time, program::execute(&request, &options.command, largest)).await;
             ran.unwrap_or_else(|_| Err(format!("the program was killed after {time:.1?}")))
         }
     };
+    let outcome = outcome.map(|output| if request.wants_confirmation() { Vec::new() } else { output });
     if let Err(why) = &outcome {
         complain(format_args!("a request from {} failed: {why}", request.from()));
     }
@@ -121,31 +148,4 @@ async fn reply(
             Err(why.to_owned())
         }
     }
-}
-
-async fn execute(request: &Message, command_line: &[OsString], largest: usize) -> Result<Vec<u8>, String> {
-    let failed = |error: std::io::Error| format!("the program could not be run: {error}");
-    let mut command = Command::new(&command_line[0]);
-    command.args(&command_line[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
-    command.env("BHUB_FROM", request.from().as_str()).env_remove("BHUB_SEALED_BY");
-    command.envs(request.sealed_by().map(|key| ("BHUB_SEALED_BY", key.to_string())));
-    let mut child = command.spawn().map_err(failed)?;
-    let (stdin, stdout) = child.stdin.take().zip(child.stdout.take()).ok_or("the program has no pipes")?;
-
-    let feeding = async {
-        let _a_program_need_not_read = { stdin }.write_all(request.payload()).await;
-        Ok(())
-    };
-    let reading = async {
-        let mut reply = Vec::new();
-        stdout.take(largest as u64 + 1).read_to_end(&mut reply).await.map_err(failed)?;
-        if reply.len() > largest {
-            Err(format!("the program wrote more than {largest} bytes"))
-        } else {
-            Ok(reply)
-        }
-    };
-    let ((), reply) = tokio::try_join!(feeding, reading)?;
-    let status = child.wait().await.map_err(failed)?;
-    if status.success() { Ok(reply) } else { Err(format!("the program ended with {status}")) }
 }

@@ -1,7 +1,8 @@
 //! What can go wrong for a client.
 
-use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use crate::protocol::{AddressError, Fault, Status};
 use crate::transport::SetupError;
@@ -14,6 +15,8 @@ pub struct Error {
     kind: ErrorKind,
     text: Arc<str>,
     in_doubt: bool,
+    /// It is never changed, so a panic cannot leave it broken.
+    source: Option<Arc<AssertUnwindSafe<io::Error>>>,
 }
 
 /// The kinds of [`Error`].
@@ -44,11 +47,13 @@ pub enum ErrorKind {
     Seal,
     /// A value could not be made into CBOR, or a payload into a value.
     Payload,
+    /// The inbox has been [drained](crate::Inbox::drain), and every message in it has been taken.
+    Drained,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, text: impl Into<Arc<str>>) -> Self {
-        Self { kind, text: text.into(), in_doubt: false }
+        Self { kind, text: text.into(), in_doubt: false, source: None }
     }
 
     /// What kind of failure this is.
@@ -88,7 +93,19 @@ impl Error {
     }
 
     pub(crate) fn while_connecting(self, to: &str) -> Self {
-        if to.is_empty() { self } else { Self::new(self.kind, format!("cannot connect to {to}: {self}")) }
+        if to.is_empty() {
+            self
+        } else {
+            Self { text: format!("cannot connect to {to}: {self}").into(), in_doubt: false, ..self }
+        }
+    }
+
+    pub(crate) fn caused_by(self, source: io::Error) -> Self {
+        Self { source: Some(Arc::new(AssertUnwindSafe(source))), ..self }
+    }
+
+    pub(crate) fn drained() -> Self {
+        Self::new(ErrorKind::Drained, "this inbox has been drained")
     }
 
     /// A failure of the stream, or of TLS on it.
@@ -119,7 +136,12 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+/// The source is the [`io::Error`] of a connection that failed, or could not be made.
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_deref().map(|source| &source.0 as _)
+    }
+}
 
 impl From<AddressError> for Error {
     fn from(error: AddressError) -> Self {

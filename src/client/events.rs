@@ -38,6 +38,18 @@ pub enum Event {
     Closed(Error),
 }
 
+/// Whether a client is connected, from [`Client::connection_state`](crate::Client::connection_state).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ConnectionState {
+    /// Calls go to the hub.
+    Connected,
+    /// The connection is lost. Calls fail until it is back.
+    Reconnecting,
+    /// The client has ended for good.
+    Closed,
+}
+
 /// A client's events, from [`Client::events`](crate::client::Client::events).
 #[derive(Debug)]
 pub struct Events(Option<Receiver<Event>>);
@@ -63,6 +75,13 @@ impl Events {
         };
         self.0.take_if(|_| matches!(event, Event::Closed(_)));
         Some(event)
+    }
+
+    /// The events as a stream, which ends after [`Event::Closed`].
+    pub fn into_stream(self) -> impl futures_util::Stream<Item = Event> + Send + Unpin {
+        Box::pin(futures_util::stream::unfold(self, |mut events| async {
+            Some((events.recv().await?, events))
+        }))
     }
 }
 

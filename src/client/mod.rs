@@ -12,5 +12,5 @@ mod trace;
 
 pub use api::{Builder, Client, Inbox, Message, PendingReceipt, Receipt, Sender, Watch};
 pub use error::{Error, ErrorKind};
-pub use events::{Event, Events, Presence};
+pub use events::{ConnectionState, Event, Events, Presence};
 pub use trace::Direction;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::client::error::Error;
 use crate::client::trace::TraceCallback;
 use crate::identity::Key;
 use crate::protocol::Encoding;
@@ -17,6 +18,7 @@ pub(crate) struct ClientOptions {
     pub(crate) key: Option<PemSource>,
     pub(crate) tls: bool,
     pub(crate) reconnect: bool,
+    pub(crate) wait_for_hub: bool,
     pub(crate) sealed_only: bool,
     pub(crate) timeout: Duration,
     pub(crate) encoding: Encoding,
@@ -32,6 +34,7 @@ impl Default for ClientOptions {
             key: None,
             tls: true,
             reconnect: true,
+            wait_for_hub: false,
             sealed_only: false,
             timeout: Duration::from_secs(5),
             encoding: Encoding::Cbor,
@@ -42,10 +45,32 @@ impl Default for ClientOptions {
 }
 
 impl ClientOptions {
+    /// Runs `read` on a thread where it may block.
+    pub(crate) async fn read_files<T: Send + 'static>(
+        &self,
+        read: fn(&Self) -> Result<T, SetupError>,
+    ) -> Result<T, Error> {
+        let options = self.clone();
+        let read = tokio::task::spawn_blocking(move || read(&options)).await;
+        read.map_err(|_| Error::closed())?.map_err(Error::setup)
+    }
+
+    /// Like [`Self::identity`], without blocking the runtime.
+    pub(crate) async fn load_identity(&self) -> Result<Option<Key>, Error> {
+        match self.key_source() {
+            Some(PemSource::File(..)) => self.read_files(Self::identity).await,
+            _ => self.identity().map_err(Error::setup),
+        }
+    }
+
+    fn key_source(&self) -> Option<&PemSource> {
+        self.key.as_ref().or(self.certificate.as_ref().map(|(_, key)| key))
+    }
+
     /// The key that the client seals and opens with. `None` also for a certificate whose key is not
     /// Ed25519 or P-256: the client then has an address, but cannot seal or open.
-    pub(crate) fn identity(&self) -> Result<Option<Key>, SetupError> {
-        let Some(source) = self.key.as_ref().or(self.certificate.as_ref().map(|(_, key)| key)) else {
+    fn identity(&self) -> Result<Option<Key>, SetupError> {
+        let Some(source) = self.key_source() else {
             return Ok(None);
         };
         let pem = source.load()?;

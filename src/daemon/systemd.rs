@@ -17,7 +17,8 @@ pub(super) fn is_supervised() -> bool {
 }
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    let lines = String::from_iter(states.iter().map(|state| format!("{state}\n")));
+    if let Err(error) = crate::notify::notify(&lines) {
         tracing::warn!("cannot notify systemd: {error}");
     }
 }

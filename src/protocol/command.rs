@@ -56,6 +56,10 @@ impl Command for send::SendRequestRef<'_> {
     const KEY: &'static str = <send::SendRequest>::KEY;
 }
 
+impl Command for session::ShutResponse {
+    const KEY: &'static str = session::Done::KEY;
+}
+
 /// Appends a command alone, for [`Encoding::write_encoded`](super::Encoding::write_encoded).
 pub(crate) fn encode<C: Command>(command: &C, out: &mut Vec<u8>) {
     let written = ciborium::into_writer(C::KEY, &mut *out).and_then(|()| ciborium::into_writer(command, out));

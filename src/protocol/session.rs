@@ -97,3 +97,11 @@ pub(crate) struct PingIndication {}
 /// The response to every request that has nothing more to say.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Done {}
+
+/// The `OK` that answers a [`ShutRequest`]. Any other `OK` decodes as one without `more`.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ShutResponse {
+    /// Messages that were queued for the endpoint are still to come after this response.
+    #[serde(rename = "mor", default, skip_serializing_if = "is_default")]
+    pub(crate) more: bool,
+}

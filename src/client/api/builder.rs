@@ -97,6 +97,12 @@ impl Builder {
         Self(ClientOptions { reconnect, ..self.0 })
     }
 
+    /// Whether [`connect`](Self::connect) keeps trying until a hub can be reached. Default: no.
+    /// It still fails if a hub denies the client, or a key or certificate cannot be read.
+    pub fn wait_for_hub(self, wait_for_hub: bool) -> Self {
+        Self(ClientOptions { wait_for_hub, ..self.0 })
+    }
+
     /// Connects in the clear, as a `tcp://` address does.
     pub fn no_tls(self) -> Self {
         Self(ClientOptions { tls: false, ..self.0 })
@@ -130,9 +136,9 @@ impl Builder {
     /// The hub's certificate and name are always checked.
     ///
     /// Several hubs, separated by commas, are tried in turn, now and whenever the connection is
-    /// lost. This fails if none can be reached now.
+    /// lost. This fails if none can be reached now, unless [`wait_for_hub`](Self::wait_for_hub) is set.
     pub async fn connect(&self, hubs: &str) -> Result<Client, Error> {
-        let key = self.0.identity().map_err(Error::setup)?;
+        let key = self.0.load_identity().await?;
         self.start(key, StreamSource::Dial(Dialler::new(&self.0, hubs)?)).await
     }
 
@@ -149,14 +155,14 @@ impl Builder {
             channel: None,
             certificate: ClientCertificate::Unknown,
         };
-        self.start(self.0.identity().map_err(Error::setup)?, StreamSource::Once(Some(connection))).await
+        self.start(self.0.load_identity().await?, StreamSource::Once(Some(connection))).await
     }
 
     async fn start(&self, key: Option<Key>, source: StreamSource) -> Result<Client, Error> {
         let state = Arc::new(ClientState::new(&self.0, key));
         // Made first, so that dropping this future closes the client and ends its task.
         let client = Client(Handle::new(state.clone()));
-        start_supervisor(state, source, self.0.reconnect).await?;
+        start_supervisor(state, source, &self.0).await?;
         Ok(client)
     }
 }

@@ -9,7 +9,7 @@ use super::sender::{Sender, start_relay};
 use super::watch::Watch;
 use crate::client::calls::Answer;
 use crate::client::error::{Error, ErrorKind};
-use crate::client::events::Events;
+use crate::client::events::{ConnectionState, Events};
 use crate::client::state::ClientState;
 use crate::protocol::core_commands::ListRequest;
 use crate::protocol::lists::MOST_LISTED;
@@ -80,6 +80,11 @@ impl Client {
     /// A way to send to this address with options.
     pub fn to(&self, address: &Address) -> Sender {
         Sender::new(self.0.clone(), address.clone())
+    }
+
+    /// Like [`to`](Self::to), with an address in text, such as `"g.workers/resize"`.
+    pub fn try_to(&self, address: &str) -> Result<Sender, Error> {
+        Ok(Sender::new(self.0.clone(), address.parse()?))
     }
 
     /// Sends up to 1,024 bytes in the clear to up to 255 connections, as every hub and client
@@ -159,8 +164,14 @@ impl Client {
 
     /// Leaves a group. Even if this fails, the group is not joined again after a reconnection.
     pub async fn leave(&self, group: &str) -> Result<(), Error> {
-        self.state().registrations.lock().groups.remove(group);
-        self.state().call_extended(&LeaveRequest { group: group.to_owned() }).await.map(drop)
+        let (state, request) = (self.state(), LeaveRequest { group: group.to_owned() });
+        state.registrations.lock().groups.remove(group);
+        let left = state.call_extended(&request).await;
+        if left.as_ref().is_err_and(|error| error.kind() == ErrorKind::Disconnected) {
+            // A reconnection that is under way may have joined the group again already.
+            state.calls.send_internal(|frame| frame.write(&request));
+        }
+        left.map(drop)
     }
 
     /// Starts to follow who is in a group.
@@ -193,6 +204,47 @@ impl Client {
     pub fn events(&self) -> Events {
         let events = Events::new(self.state().events.subscribe());
         self.state().calls.why_ended().map_or(events, Events::closed)
+    }
+
+    /// Whether the client is connected just now.
+    pub fn connection_state(&self) -> ConnectionState {
+        self.state().calls.connection_state()
+    }
+
+    /// Waits until the client is connected. It fails once the client has ended.
+    pub async fn connected(&self) -> Result<(), Error> {
+        self.state().calls.connected().await
+    }
+
+    /// Stops taking work, finishes what was accepted, and then closes the client.
+    ///
+    /// It leaves every group and [drains](Inbox::drain) every inbox. It then waits until each message that
+    /// awaits a reply or a confirmation has got it or has been dropped, so keep taking messages meanwhile.
+    /// It has no timeout of its own. After an error, some messages may not have arrived.
+    pub async fn drain(&self) -> Result<(), Error> {
+        let state = self.state();
+        let stopped = self.stop_receiving().await;
+        tokio::select! {
+            () = state.unanswered.closed() => self.close().await,
+            _ = self.closed() => {}
+        }
+        stopped
+    }
+
+    /// The first half of [`Self::drain`].
+    pub(crate) async fn stop_receiving(&self) -> Result<(), Error> {
+        let (state, mut result) = (self.state(), Ok(()));
+        // The groups go first, so that no message is routed here and then finds its endpoint shut.
+        let groups = state.registrations.lock().groups.clone();
+        for group in groups {
+            result = result.and(self.leave(&group).await);
+        }
+        state.drop_unopened_inbox();
+        let inboxes = state.registrations.lock().inboxes.clone();
+        for (endpoint, queue) in inboxes {
+            result = result.and(state.drain_inbox(&endpoint, &queue).await);
+        }
+        result
     }
 
     /// Ends the client for all clones, once what was started is answered and the hub has handed

@@ -26,6 +26,8 @@ pub struct Inbox {
     queue: Arc<ReceiveQueue<InboxBuffer>>,
     /// Confirmations that wait for [`Self::confirm_taken`], if they are being held.
     held: Option<Vec<ReplyTo>>,
+    /// A message keeps its confirmation, for [`Message::respond`] to send.
+    confirms_by_response: bool,
 }
 
 impl Inbox {
@@ -45,7 +47,13 @@ impl Inbox {
             let twice = || format!("this client has an inbox for the endpoint \"{endpoint}\" already");
             (queue, window.ok_or_else(|| Error::new(ErrorKind::Setup, twice()))?)
         };
-        let inbox = Self { client: client.clone(), endpoint: endpoint.to_owned(), queue, held: None };
+        let inbox = Self {
+            client: client.clone(),
+            endpoint: endpoint.to_owned(),
+            queue,
+            held: None,
+            confirms_by_response: false,
+        };
         if serving || !endpoint.is_empty() || !state.is_core_only() {
             state.call_extended(&OpenRequest { endpoint: endpoint.to_owned(), serving, window }).await?;
         }
@@ -70,6 +78,34 @@ impl Inbox {
         self.take(Some(cx))
     }
 
+    /// The messages as a stream. It ends when the inbox is drained, or after the error that ends it otherwise.
+    pub fn into_stream(self) -> impl futures_util::Stream<Item = Result<Message, Error>> + Send + Unpin {
+        Box::pin(futures_util::stream::unfold(Some(self), |inbox| async {
+            let mut inbox = inbox?;
+            match inbox.recv().await {
+                Err(error) if error.kind() == ErrorKind::Drained => None,
+                Err(error) => Some((Err(error), None)),
+                Ok(message) => Some((Ok(message), Some(inbox))),
+            }
+        }))
+    }
+
+    /// Stops receiving, without losing what the hub has accepted for this inbox.
+    ///
+    /// Senders are refused from now on. Once this returns, [`recv`](Self::recv) gives the remaining
+    /// messages and then [`ErrorKind::Drained`]. It does so too after an error here, which means that
+    /// the connection failed first. A hub of release 0.1.0 does not say when it has sent the last
+    /// message, and those that come later are declined.
+    pub async fn drain(&mut self) -> Result<(), Error> {
+        self.client.state().drain_inbox(&self.endpoint, &self.queue).await
+    }
+
+    /// From now on, a message that asks for confirmation gets it from [`Message::respond`].
+    #[cfg(feature = "cli")]
+    pub(crate) fn confirm_by_response(&mut self) {
+        self.confirms_by_response = true;
+    }
+
     /// From now on, taking a message does not confirm it: [`confirm_taken`](Self::confirm_taken) does.
     /// Use it to confirm only what you have stored or passed on.
     pub fn hold_confirmations(&mut self) {
@@ -91,7 +127,10 @@ impl Inbox {
             &state.credit,
             &state.calls
         )))?;
-        match (message.reply_to.take_if(|reply_to| reply_to.confirmation), &mut self.held) {
+        match (
+            message.reply_to.take_if(|reply_to| reply_to.confirmation && !self.confirms_by_response),
+            &mut self.held,
+        ) {
             (Some(reply_to), Some(held)) => held.push(*reply_to),
             (Some(reply_to), None) => reply_to.confirm(&state.calls),
             (None, _) => {}

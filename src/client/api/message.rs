@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
@@ -87,13 +88,34 @@ impl Message {
         self.respond(Ok(payload.as_ref()), || {}).await
     }
 
+    /// Answers a request with a value in CBOR, as [`Sender::request_value`](crate::client::Sender::request_value) expects.
+    pub async fn reply_value<T: Serialize + ?Sized>(&self, value: &T) -> Result<(), Error> {
+        self.reply(Item::encode(value)?).await
+    }
+
     /// Answers a request with an error.
     pub async fn reply_error(&self, text: &str) -> Result<(), Error> {
         self.respond(Err(text), || {}).await
     }
 
+    /// Whether it waits for a confirmation and not for a reply. See [`Inbox::confirm_by_response`](crate::Inbox::confirm_by_response).
+    #[cfg(feature = "cli")]
+    pub(crate) fn wants_confirmation(&self) -> bool {
+        self.received.reply_to.as_ref().is_some_and(|reply_to| reply_to.confirmation)
+    }
+
     /// Sends a reply or an error. Calls `on_wait` if it has to wait for room in the requester's queue.
     pub(crate) async fn respond(
+        &self,
+        response: Result<&[u8], &str>,
+        on_wait: impl FnOnce(),
+    ) -> Result<(), Error> {
+        self.send_response(response, on_wait).await?;
+        self.received.reply_to.iter().for_each(|reply_to| *reply_to.unanswered.lock() = None);
+        Ok(())
+    }
+
+    async fn send_response(
         &self,
         response: Result<&[u8], &str>,
         on_wait: impl FnOnce(),

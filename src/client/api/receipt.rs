@@ -41,17 +41,25 @@ pub struct PendingReceipt {
     call: Call,
     /// How many recipients a relay names.
     recipients: usize,
+    /// The second and later mentions of the recipients that it names more than once.
+    repeats: Vec<ClientId>,
     /// The relay stands for a send to one recipient, so a failure is an error and not a receipt.
     failure_is_error: bool,
 }
 
 impl PendingReceipt {
     pub(super) fn of_message(call: Call) -> Self {
-        Self::of_relay(call, 0)
+        Self::of_relay(call, &[])
     }
 
-    pub(super) fn of_relay(call: Call, recipients: usize) -> Self {
-        Self { call, recipients, failure_is_error: false }
+    pub(super) fn of_relay(call: Call, to: &[ClientId]) -> Self {
+        let mut repeats = Vec::new();
+        if !to.is_sorted_by(|a, b| a < b) {
+            let mut sorted = to.to_vec();
+            sorted.sort_unstable();
+            repeats.extend(sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]));
+        }
+        Self { call, recipients: to.len(), repeats, failure_is_error: false }
     }
 
     pub(super) fn for_one_recipient(self) -> Self {
@@ -67,7 +75,9 @@ impl Future for PendingReceipt {
             Answer::Relayed(failures) => match failures.values().next().filter(|_| self.failure_is_error) {
                 Some(&status) => Err(Error::refused(status, "the recipient was not reached")),
                 None => {
-                    Ok(Receipt { reached: self.recipients.saturating_sub(failures.len()) as u64, failures })
+                    let missed =
+                        failures.len() + self.repeats.iter().filter(|id| failures.contains_key(id)).count();
+                    Ok(Receipt { reached: self.recipients.saturating_sub(missed) as u64, failures })
                 }
             },
             Answer::Sent(reached, failures) => Ok(Receipt { reached, failures }),

@@ -2,15 +2,22 @@
 
 use std::time::Duration;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::time::Instant;
+
 use super::handle::Handle;
 use super::receipt::{PendingReceipt, Receipt};
+use crate::cbor::Item;
 use crate::client::calls::{Answer, Call, CallOptions, Calls, Expected, WaitingSend};
-use crate::client::error::Error;
+use crate::client::error::{Error, ErrorKind};
 use crate::client::state::core_only_error;
 use crate::identity::seal::Label;
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, LONGEST_WAIT, SendRequestRef};
-use crate::protocol::{Address, ClientId, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed};
+use crate::protocol::{
+    Address, ClientId, LONGEST_TIMEOUT, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed,
+};
 
 /// Sends to one address. Get one from [`Client::to`](crate::Client::to), and use it any number of times.
 ///
@@ -43,12 +50,21 @@ pub struct Sender {
     wait: Duration,
     skips_stalled: bool,
     timeout: Duration,
+    wait_for_connection: Duration,
 }
 
 impl Sender {
     pub(super) fn new(client: Handle, to: Address) -> Self {
         let (flags, timeout) = (Flags::CLEAR.when(to.key().is_none()), client.state().calls.timeout);
-        Self { client, to, flags, wait: Duration::ZERO, skips_stalled: false, timeout }
+        Self {
+            client,
+            to,
+            flags,
+            wait: Duration::ZERO,
+            skips_stalled: false,
+            timeout,
+            wait_for_connection: Duration::ZERO,
+        }
     }
 
     /// Does not seal messages to a `k.` address. Those to a number or a group never are.
@@ -73,6 +89,15 @@ impl Sender {
     /// A hub of release 0.1.0 waits all the same.
     pub fn skip_stalled(self) -> Self {
         Self { skips_stalled: self.to.group().is_some(), ..self }
+    }
+
+    /// While the client is reconnecting, holds a message this long for the connection to come back.
+    /// A message that was already on its way is still not sent twice.
+    ///
+    /// A message to a number is never held, because after a restart of the hub that number may be another client's.
+    pub fn wait_for_connection(self, wait: Duration) -> Self {
+        let wait = if self.to.client().is_some() { Duration::ZERO } else { wait.min(LONGEST_TIMEOUT) };
+        Self { wait_for_connection: wait, ..self }
     }
 
     /// Gives the receipt only once the recipient's program has taken the message. A whole group
@@ -116,7 +141,47 @@ impl Sender {
         }
     }
 
+    /// Sends a value in CBOR. The recipient reads it with [`Message::decode`](crate::Message::decode).
+    pub async fn send_value<T: Serialize + ?Sized>(&self, value: &T) -> Result<Receipt, Error> {
+        self.send(Item::encode(value)?).await
+    }
+
+    /// Sends a request that is a value in CBOR, and decodes the reply as one.
+    pub async fn request_value<T: Serialize + ?Sized, R: DeserializeOwned>(
+        &self,
+        value: &T,
+    ) -> Result<R, Error> {
+        let reply = self.request(Item::encode(value)?).await?;
+        let decoded = Item::from_bytes(reply).and_then(|reply| reply.decode());
+        decoded.map_err(|error| Error::from(error).in_doubt(true))
+    }
+
     async fn start_call(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
+        let mut deadline = None;
+        loop {
+            let error = match self.try_start_call(flags, payload).await {
+                Err(error)
+                    if error.kind() == ErrorKind::Disconnected && !self.wait_for_connection.is_zero() =>
+                {
+                    error
+                }
+                started => return started,
+            };
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + self.wait_for_connection);
+            let calls = &self.client.state().calls;
+            // A client that is closing refuses calls although it is connected.
+            let reconnected = async {
+                tokio::select! {
+                    biased;
+                    () = calls.closing() => Err(Error::closed()),
+                    connected = calls.connected() => connected,
+                }
+            };
+            Box::pin(tokio::time::timeout_at(deadline, reconnected)).await.unwrap_or(Err(error))?;
+        }
+    }
+
+    async fn try_start_call(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
         let state = self.client.state();
         let largest_payload = state.hub_info.lock().largest_payload;
         check_size(payload, largest_payload)?;
@@ -188,5 +253,5 @@ pub(super) async fn start_relay(
         borrowed::write_request(frame.encoding, frame.id, to, payload, frame.out);
         Ok(())
     });
-    Ok(PendingReceipt::of_relay(call.await?, to.len()))
+    Ok(PendingReceipt::of_relay(call.await?, to))
 }

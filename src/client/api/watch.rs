@@ -44,6 +44,16 @@ impl Watch {
         self.client.state().call_extended(&WatchRequest { group: self.group.clone() }).await.map(drop)
     }
 
+    /// The events as a stream, which ends after its first error.
+    pub fn into_stream(self) -> impl futures_util::Stream<Item = Result<Presence, Error>> + Send + Unpin {
+        Box::pin(futures_util::stream::unfold(Some(self), |watch| async {
+            let mut watch = watch?;
+            let event = watch.recv().await;
+            let rest = event.is_ok().then_some(watch);
+            Some((event, rest))
+        }))
+    }
+
     /// The next event. It waits through a reconnection, and fails once the client has ended or may no
     /// longer watch. This is cancel-safe.
     pub async fn recv(&mut self) -> Result<Presence, Error> {

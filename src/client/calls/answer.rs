@@ -10,6 +10,8 @@ use crate::protocol::session::HelloResponse;
 #[derive(Debug)]
 pub(crate) enum Answer {
     Done,
+    /// The endpoint is shut, and messages that were queued for it are still to come.
+    MoreToCome,
     Hello(Box<HelloResponse>),
     Identity(ClientId),
     Others(Vec<ClientId>),
@@ -48,7 +50,7 @@ impl Expected {
 
     pub(super) fn admits(self, answer: &Answer) -> bool {
         match (self, answer) {
-            (Self::Done, Answer::Done)
+            (Self::Done, Answer::Done | Answer::MoreToCome)
             | (Self::Greeting, Answer::Hello(_) | Answer::Identity(_))
             | (Self::Others, Answer::Others(_))
             | (Self::Members, Answer::Members(_))

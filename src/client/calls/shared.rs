@@ -12,9 +12,10 @@ use super::answer::{CallResult, Expected};
 use super::pending::{Call, CallOptions, PendingCalls};
 use super::write_buffer::{FrameWriter, MOST_UNWRITTEN, WriteBuffer};
 use crate::client::error::{Error, ErrorKind};
-use crate::protocol::Encoding;
+use crate::client::events::ConnectionState;
 use crate::protocol::command::Command;
 use crate::protocol::send::{Flags, MessageId};
+use crate::protocol::{Encoding, LONGEST_TIMEOUT};
 
 /// Callers start requests here, and the client's task takes them and brings the answers.
 pub(crate) struct Calls {
@@ -136,8 +137,18 @@ impl Calls {
     }
 
     /// Buffers a request that sets up a new connection after the hello, in any phase.
+    /// Await it with [`Self::finish_setup`].
     pub(crate) fn start_setup(&self, request: &impl Command) -> Result<Call, Error> {
-        self.state.lock().start(CallOptions::new(Expected::Done, self.timeout), |frame| frame.write(request))
+        self.state
+            .lock()
+            .start(CallOptions::new(Expected::Done, LONGEST_TIMEOUT), |frame| frame.write(request))
+    }
+
+    /// The timeout starts here, because the hub answers many such requests one after another.
+    pub(crate) async fn finish_setup(&self, call: Call) -> CallResult {
+        tokio::time::timeout(self.timeout, call)
+            .await
+            .unwrap_or_else(|_| Err(Error::timeout("the hub", self.timeout)))
     }
 
     /// Buffers one of the library's own requests, such as an acknowledgement, and ignores its answer.
@@ -207,6 +218,24 @@ impl Calls {
     /// Returns once [`Self::end`] has been called, with its error.
     pub(crate) async fn ended(&self) -> Error {
         self.wait_until(|| self.why_ended()).await
+    }
+
+    pub(crate) fn connection_state(&self) -> ConnectionState {
+        match self.state.lock().phase {
+            Phase::Connected => ConnectionState::Connected,
+            Phase::Disconnected(_) | Phase::Restoring(_) => ConnectionState::Reconnecting,
+            Phase::Ended(_) => ConnectionState::Closed,
+        }
+    }
+
+    /// Returns once there is a connection, or with an error once the client has ended.
+    pub(crate) async fn connected(&self) -> Result<(), Error> {
+        self.wait_until(|| match &self.state.lock().phase {
+            Phase::Connected => Some(Ok(())),
+            Phase::Disconnected(_) | Phase::Restoring(_) => None,
+            Phase::Ended(error) => Some(Err(error.clone())),
+        })
+        .await
     }
 
     pub(crate) fn why_ended(&self) -> Option<Error> {

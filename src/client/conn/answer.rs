@@ -5,7 +5,7 @@ use crate::client::error::{Error, ErrorKind};
 use crate::printable::Printable;
 use crate::protocol::core_commands::{ErrorResponse, IdentifyResponse, ListResponse, RelayResponse};
 use crate::protocol::send::{CardResponse, LARGEST_CARD, SendResponse};
-use crate::protocol::session::Done;
+use crate::protocol::session::ShutResponse;
 use crate::protocol::{Envelope, FaultKind, MAX_RELAY_RECIPIENTS, Status};
 
 /// The hub's reasons are cut to this length.
@@ -13,8 +13,8 @@ const LONGEST_REASON: usize = 1 << 10;
 
 /// The answer in a frame, if it holds one. The outer error means that the connection must end.
 pub(super) fn decode_answer(envelope: &Envelope<'_>) -> Result<Option<CallResult>, Error> {
-    Ok(Some(if let Some(Done {}) = envelope.command()? {
-        Ok(Answer::Done)
+    Ok(Some(if let Some(ShutResponse { more }) = envelope.command()? {
+        Ok(if more { Answer::MoreToCome } else { Answer::Done })
     } else if let Some(hello) = envelope.command()? {
         Ok(Answer::Hello(Box::new(hello)))
     } else if let Some(IdentifyResponse { id }) = envelope.command()? {

@@ -96,12 +96,10 @@ impl Dialler {
         let hub = self.hubs[0].clone();
         self.hubs.rotate_left(1);
         // The files are read each time, so that a renewed certificate is picked up.
-        let tls = hub
-            .tls
-            .unwrap_or(self.options.tls)
-            .then(|| TlsSetup::load(&self.options))
-            .transpose()
-            .map_err(Error::setup)?;
+        let tls = match hub.tls.unwrap_or(self.options.tls) {
+            true => Some(self.options.read_files(TlsSetup::load).await?),
+            false => None,
+        };
         let (dialled, certificate) =
             (hub.to_string(), tls.as_ref().map_or(ClientCertificate::Nothing, |tls| tls.certificate));
         let attempt = async {
@@ -111,7 +109,8 @@ impl Dialler {
                 return Ok((Box::pin(tcp) as Stream, None));
             };
             let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
-            let stream = stream.map_err(|error| handshake_failure(&error, &hub, ca.as_ref()))?;
+            let stream =
+                stream.map_err(|error| handshake_failure(&error, &hub, ca.as_ref()).caused_by(error))?;
             // Before TLS 1.3 the exporter may not be unique to this connection (RFC 9266 section 4.2).
             let hub_info = Some(stream.get_ref().1)
                 .filter(|tls| tls.protocol_version() == Some(ProtocolVersion::TLSv1_3));
@@ -149,7 +148,7 @@ fn unreachable(error: io::Error) -> Error {
         }
         _ => error.to_string(),
     };
-    Error::new(ErrorKind::Unreachable, text)
+    Error::new(ErrorKind::Unreachable, text).caused_by(error)
 }
 
 fn handshake_failure(error: &io::Error, hub: &Location, ca: Option<&Pem>) -> Error {

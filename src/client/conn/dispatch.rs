@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::answer::{check_length, decode_answer};
@@ -247,6 +248,7 @@ impl Dispatcher {
                 until,
                 confirmation,
                 replies,
+                unanswered: Mutex::new(Some(self.state.unanswered.subscribe())),
             })
         })
     }

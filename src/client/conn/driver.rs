@@ -94,7 +94,7 @@ impl Driver {
             match self.poll_write(cx, finished) {
                 Poll::Ready(Ok(())) => again |= !status.all_taken,
                 Poll::Ready(Err(error)) => {
-                    (self.writing, again) = (Writing::Failed(Error::broken(&error)), true)
+                    (self.writing, again) = (Writing::Failed(Error::broken(&error).caused_by(error)), true)
                 }
                 Poll::Pending => {}
             }
@@ -178,7 +178,7 @@ impl Driver {
                 Poll::Pending => break,
                 Poll::Ready(Ok(0)) => Err(Error::hung_up()),
                 Poll::Ready(Ok(_)) => Ok(()),
-                Poll::Ready(Err(error)) => Err(Error::broken(&error)),
+                Poll::Ready(Err(error)) => Err(Error::broken(&error).caused_by(error)),
             };
         }
         self.tracers.iter_mut().for_each(|[_, received]| received.feed(&self.input[start..]));

@@ -47,7 +47,7 @@ pub(super) async fn greet(
             return Err(Error::new(ErrorKind::Setup, "the key is not that of the client certificate"));
         }
         (Some(own), None) => {
-            state.calls.start_setup(&proof(own, &hello, dialled, channel))?.await?;
+            state.calls.finish_setup(state.calls.start_setup(&proof(own, &hello, dialled, channel))?).await?;
             Some(own.id())
         }
         (Some(_), certified) => certified,

@@ -28,7 +28,8 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
             // The queue's lock is held, so that no acknowledgement is sent between resetting the window
             // and sending `op`.
             let opened = queue.with(|unread| {
-                let (serving, window) = (unread.serving?, state.credit.open(&mut unread.window));
+                let (serving, window) =
+                    (unread.serving.filter(|_| !unread.is_draining)?, state.credit.open(&mut unread.window));
                 Some(state.calls.start_setup(&OpenRequest { endpoint, serving, window }))
             });
             if let Some(call) = opened {
@@ -51,7 +52,7 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
         }
     }
     for (call, on_refusal) in steps {
-        match call.await {
+        match state.calls.finish_setup(call).await {
             Err(error) if matches!(error.kind(), ErrorKind::Refused(status) if status != Status::NO_BUFFER) => {
                 on_refusal(&error)
             }

@@ -12,6 +12,7 @@ use super::driver::drive;
 use super::greet::greet;
 use crate::client::error::{Error, ErrorKind};
 use crate::client::events::Event;
+use crate::client::options::ClientOptions;
 use crate::client::state::ClientState;
 use crate::random::random;
 
@@ -29,14 +30,19 @@ pub(crate) enum StreamSource {
 pub(crate) async fn start_supervisor(
     state: Arc<ClientState>,
     source: StreamSource,
-    reconnect: bool,
+    options: &ClientOptions,
 ) -> Result<(), Error> {
     let (first, ready) = oneshot::channel();
-    let reconnect = reconnect && matches!(source, StreamSource::Dial(_));
-    tokio::spawn(
-        Supervisor { state: state.clone(), source, reconnect, first: Some(first), error: Error::closed() }
-            .run(),
-    );
+    let can_dial = matches!(source, StreamSource::Dial(_));
+    let supervisor = Supervisor {
+        state: state.clone(),
+        source,
+        reconnect: options.reconnect && can_dial,
+        wait_for_hub: options.wait_for_hub && can_dial,
+        first: Some(first),
+        error: Error::closed(),
+    };
+    tokio::spawn(supervisor.run());
     match ready.await {
         Ok(()) => Ok(()),
         Err(_) => Err(state.calls.ended().await),
@@ -47,6 +53,7 @@ struct Supervisor {
     state: Arc<ClientState>,
     source: StreamSource,
     reconnect: bool,
+    wait_for_hub: bool,
     /// Signals that the first connection is ready. `None` after that.
     first: Option<oneshot::Sender<()>>,
     error: Error,
@@ -62,7 +69,7 @@ impl Drop for Supervisor {
 impl Supervisor {
     async fn run(mut self) {
         let hubs = if let StreamSource::Dial(dialler) = &self.source { dialler.hubs() } else { 1 };
-        let mut bound = FIRST_PAUSE;
+        let (mut bound, mut was_denied) = (FIRST_PAUSE, false);
         for attempt in 1_usize.. {
             let start = Instant::now();
             let (error, was_up) = self.connect_and_serve().await;
@@ -70,10 +77,18 @@ impl Supervisor {
             if was_up && self.reconnect {
                 self.state.drop_unopened_inbox();
             }
-            let goes_on = if self.first.is_some() {
-                attempt < hubs
-            } else {
-                self.reconnect && error.kind() != ErrorKind::Denied
+            self.state.end_draining_inboxes();
+            // A hub also denies a client that was suspended before it could prove its key. So a denial
+            // during the greeting of a client with a key is final only if the next attempt gets one too.
+            let is_denied = error.kind() == ErrorKind::Denied;
+            let may_have_been_late =
+                !std::mem::replace(&mut was_denied, is_denied) && !was_up && self.state.key.is_some();
+            let is_first_round = self.first.is_some() && attempt < hubs;
+            let goes_on = match self.first {
+                Some(_) => {
+                    is_first_round || (self.wait_for_hub && !is_denied && error.kind() != ErrorKind::Setup)
+                }
+                None => self.reconnect && (!is_denied || may_have_been_late),
             };
             // The backoff is reset only by a connection that lasted, so a hub that drops clients at once
             // gets longer pauses too.
@@ -82,7 +97,7 @@ impl Supervisor {
             } else {
                 LONGEST_PAUSE.min(bound + bound / hubs as u32)
             };
-            let pause = if self.first.is_some() {
+            let pause = if is_first_round {
                 Duration::ZERO
             } else {
                 bound.mul_f64(f64::from(random::<1>()[0]) / 255.0)

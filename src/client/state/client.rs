@@ -22,6 +22,7 @@ use crate::identity::Key;
 use crate::identity::seal::Opener;
 use crate::protocol::command::Command;
 use crate::protocol::send::CardRequest;
+use crate::protocol::session::ShutRequest;
 use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
 
 /// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit`, `calls`, a
@@ -38,6 +39,8 @@ pub(crate) struct ClientState {
     pub(crate) opener: Option<Mutex<Opener>>,
     pub(super) seal_contexts: SealContexts,
     pub(crate) reply_locks: ReplyLocks,
+    /// Every message that awaits a response holds a receiver, so this is closed while there is none.
+    pub(crate) unanswered: tokio::sync::watch::Sender<()>,
     pub(crate) sealed_only: bool,
     pub(crate) trace: Option<TraceCallback>,
 }
@@ -81,6 +84,7 @@ impl ClientState {
             temporary_key: OnceLock::new(),
             seal_contexts: SealContexts::default(),
             reply_locks: ReplyLocks::default(),
+            unanswered: Default::default(),
             sealed_only: options.sealed_only,
             trace: options.trace.clone(),
         }
@@ -133,6 +137,33 @@ impl ClientState {
         for (endpoint, queue) in self.registrations.lock().inboxes.extract_if(|_, queue| is_unopened(queue)) {
             while queue.with(|unread| unread.pop(&endpoint, &self.credit, &self.calls)).is_some() {}
         }
+    }
+
+    /// Shuts an endpoint, and ends its inbox once all that the hub had queued for it has arrived.
+    pub(crate) async fn drain_inbox(
+        &self,
+        endpoint: &str,
+        queue: &ReceiveQueue<InboxBuffer>,
+    ) -> Result<(), Error> {
+        queue.with(|buffer| buffer.is_draining = true);
+        let shut = async {
+            // A response overtakes the queued messages, so ask until it says that there are no more.
+            while !self.is_core_only()
+                && let Answer::MoreToCome =
+                    self.calls.call(&ShutRequest { endpoint: endpoint.into() }).await?
+            {}
+            Ok(())
+        };
+        let shut = shut.await;
+        queue.end(&Error::drained());
+        shut
+    }
+
+    /// Nothing more can come for these inboxes once the connection is lost.
+    pub(crate) fn end_draining_inboxes(&self) {
+        let inboxes = &self.registrations.lock().inboxes;
+        let draining = inboxes.values().filter(|queue| queue.with(|buffer| buffer.is_draining));
+        draining.for_each(|queue| queue.end(&Error::drained()));
     }
 
     pub(crate) fn emit(&self, event: Event) {

@@ -16,6 +16,8 @@ const SERVING_BURST: usize = 2;
 pub(crate) struct InboxBuffer {
     /// Whether the endpoint answers requests. `None` until the application opens it.
     pub(crate) serving: Option<bool>,
+    /// The endpoint is shut, and only messages that the hub had queued still arrive.
+    pub(crate) is_draining: bool,
     pub(crate) window: CreditWindow,
     messages: FairOrder<(Received, MessageCredit)>,
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::client::calls::{Calls, FrameWriter};
@@ -31,6 +32,8 @@ pub(crate) struct ReplyTo {
     /// The sender wants a confirmation, which the library sends, and not a reply from the application.
     pub(crate) confirmation: bool,
     pub(crate) replies: Option<ReplyKey>,
+    /// A receiver of `ClientState::unanswered`. It is dropped when a response has been sent.
+    pub(crate) unanswered: Mutex<Option<tokio::sync::watch::Receiver<()>>>,
 }
 
 impl ReplyTo {

@@ -9,6 +9,9 @@ use crate::hub::state::PollContext;
 use crate::protocol::send::{Flags, MessageId};
 use crate::protocol::{ClientId, KeyId, Status, Target};
 
+/// When every member has messages to answer, the least busy of about this many is picked.
+const MOST_COMPARED: usize = 64;
+
 const NO_MEMBER: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
 
 /// Appends to `recipients` the clients that a message from the polled client is for.
@@ -119,8 +122,17 @@ fn requester(
     }
 }
 
-/// The next member in rotation that receives such a message and has a short backlog, or else the one
-/// with the shortest. `None` if the sender is the only member.
+/// How busy a group member is. The least is the best choice.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+struct MemberLoad {
+    /// The bytes that are queued for it, or 0 unless it has fallen behind.
+    backlog: usize,
+    /// The messages that it has yet to answer, or 0 if the new one needs no answer.
+    unanswered: usize,
+}
+
+/// The least busy member that receives such a message, and of equals the next in rotation.
+/// `None` if the sender is the only member.
 fn pick_member(
     ctx: &mut PollContext<'_>,
     destinations: &Destinations,
@@ -128,16 +140,25 @@ fn pick_member(
     header: &MessageHeader,
 ) -> Option<Result<ClientId, Refusal>> {
     let (threshold, sender) = (ctx.budget.backlog_threshold(ctx.limits), ctx.client.id);
+    let needs_answer = header.flags.has(Flags::REQUEST | Flags::CONFIRM);
+    let load_of = |ctx: &PollContext<'_>, member| {
+        let queued = backlog(ctx, destinations, member, header)?;
+        let owed = || ctx.directory.registry.with(member, |member| member.requests.count_owed());
+        let unanswered = needs_answer.then(owed).flatten().unwrap_or(0);
+        Ok(MemberLoad { backlog: if queued > threshold { queued } else { 0 }, unanswered })
+    };
     ctx.directory.groups.read(group, |group| {
         let mut best = None;
-        for member in group.rotation().filter(|&member| member != sender) {
+        for (compared, member) in group.rotation().filter(|&member| member != sender).enumerate() {
             ctx.work += 1;
-            best = match (backlog(ctx, destinations, member, header), best) {
-                (Ok(queued), Some(Ok((least, _)))) if queued >= least => continue,
-                (Err(_), Some(Ok(_))) => continue,
-                (found, _) => Some(found.map(|queued| (queued, member))),
+            best = match (load_of(ctx, member), best) {
+                (Ok(load), Some(Ok((least, _)))) if load >= least => best,
+                (Err(_), Some(Ok(_))) => best,
+                (found, _) => Some(found.map(|load| (load, member))),
             };
-            if matches!(best, Some(Ok((queued, _))) if queued <= threshold) {
+            if let Some(Ok((MemberLoad { backlog: 0, unanswered }, _))) = best
+                && (unanswered == 0 || compared >= MOST_COMPARED)
+            {
                 break;
             }
         }

@@ -165,13 +165,14 @@ impl Queues {
         true
     }
 
-    /// Shuts an endpoint. What is still queued for it goes out without credit.
-    pub(crate) fn shut(&mut self, name: &str) {
-        let Some(endpoints) = &mut self.endpoints else { return };
+    /// Shuts an endpoint. What is still queued for it goes out without credit. True if there is any.
+    pub(crate) fn shut(&mut self, name: &str) -> bool {
+        let Some(endpoints) = &mut self.endpoints else { return false };
         if let Some(endpoint) = endpoints.find(name) {
             (endpoint.open, endpoint.queue.credit) = (false, UNLIMITED);
         }
         endpoints.queues.retain(|endpoint| endpoint.open || !endpoint.queue.messages.is_empty());
+        endpoints.find(name).is_some()
     }
 
     /// Adds to the credit of an endpoint that has its own, or else to that of the main queue.

@@ -4,7 +4,9 @@ use super::dispatch::Router;
 use crate::hub::refusal::Refusal;
 use crate::hub::session::Memberships;
 use crate::protocol::send::LARGEST_CARD;
-use crate::protocol::session::{Acknowledgement, Done, OpenRequest, PublishRequest, ShutRequest};
+use crate::protocol::session::{
+    Acknowledgement, Done, OpenRequest, PublishRequest, ShutRequest, ShutResponse,
+};
 use crate::protocol::{Fault, FaultKind, Status, check_endpoint};
 
 impl Router<'_, '_> {
@@ -59,10 +61,10 @@ impl Router<'_, '_> {
 
     pub(super) fn shut(&mut self, id: u32, request: ShutRequest) -> Result<(), Fault> {
         self.flush_batch();
-        self.ctx.client.outbox.change_endpoints(|endpoints, queues| {
+        let more = self.ctx.client.outbox.change_endpoints(|endpoints, queues| {
             endpoints.shut(&request.endpoint);
-            queues.shut(&request.endpoint);
+            queues.shut(&request.endpoint)
         });
-        self.respond(id, &Done {})
+        self.respond(id, &ShutResponse { more: more == Some(true) })
     }
 }

@@ -60,6 +60,11 @@ impl PendingRequests {
         result
     }
 
+    /// How many messages this client has yet to respond to.
+    pub(crate) fn count_owed(&self) -> usize {
+        self.0.lock().as_ref().map_or(0, |table| table.owed.len())
+    }
+
     pub(crate) fn next_expiry(&self) -> Option<Instant> {
         self.0.lock().as_ref().and_then(|table| table.next_expiry)
     }
