@@ -30,7 +30,7 @@ pub enum ErrorKind {
     /// The hub's certificate was refused.
     Certificate,
     /// TLS failed for another reason.
-    TlsSetup,
+    Tls,
     /// The hub does not admit this client, or has kicked it.
     Denied,
     /// The hub or the recipient did not answer in time.

@@ -29,11 +29,10 @@ pub(super) fn origin_may_connect(request: &Head, listen: &Listen) -> bool {
         return allowed.iter().any(|allowed| allowed == "*" || allowed.eq_ignore_ascii_case(&origin));
     }
     let (scheme, page) = origin.split_once("://").unwrap_or_default();
-    let socket_path = |authority: &str| {
+    let location = |authority: &str| {
         Location::parse(&format!("{}://{authority}", if scheme == "https" { "wss" } else { "ws" })).ok()
     };
-    let (Some(page), Some(hub)) =
-        (socket_path(page), request.header("host").and_then(|host| socket_path(&host)))
+    let (Some(page), Some(hub)) = (location(page), request.header("host").and_then(|host| location(&host)))
     else {
         return false;
     };

@@ -104,3 +104,23 @@ async fn its_metrics_and_status_fields_are_there() {
         assert!(page.contains(&format!("\n{series} ")), "the metrics have lost {series}");
     }
 }
+
+#[test]
+fn its_kinds_of_error_keep_their_names() {
+    use bhub::ErrorKind::*;
+    let kinds = [
+        Setup,
+        Unreachable,
+        Certificate,
+        Tls,
+        Denied,
+        Timeout,
+        Disconnected,
+        Protocol,
+        Remote,
+        Seal,
+        Payload,
+    ];
+    let names = "[Setup, Unreachable, Certificate, Tls, Denied, Timeout, Disconnected, Protocol, Remote, Seal, Payload]";
+    assert_eq!(format!("{kinds:?}"), names);
+}

@@ -163,10 +163,10 @@ fn handshake_failure(error: &io::Error, hub: &Location, ca: Option<&Pem>) -> Err
             (ErrorKind::Certificate, dial::explain_certificate(error, ca))
         }
         (Some(rustls::Error::InvalidMessage(_)), _) => (
-            ErrorKind::TlsSetup,
+            ErrorKind::Tls,
             format!("it does not speak TLS; check the port, or turn TLS off ({in_the_clear})"),
         ),
-        (Some(other), _) => (ErrorKind::TlsSetup, format!("TLS failed: {other}")),
+        (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {other}")),
         (None, _) => (
             ErrorKind::Unreachable,
             format!(
