@@ -13,12 +13,12 @@ use super::failure::Failure;
 use super::output::{complain, stdout_closed};
 use super::payload::Show;
 use super::receive::{self, ReceiveOptions};
-use super::signals::StopSignals;
+use super::signals::Signals;
 use crate::cbor::Hex;
 use crate::printable::Printable;
 use crate::{Client, ErrorKind, Message};
 
-/// How long the remaining messages may take to be printed after a signal.
+/// How long the remaining messages may take to be printed when `listen` stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
@@ -53,7 +53,7 @@ pub(super) struct Options {
 }
 
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let (mut signals, end) = (StopSignals::listen()?, options.time.map(|time| Instant::now() + time));
+    let (mut signals, end) = (Signals::stop()?, options.time.map(|time| Instant::now() + time));
     let (client, mut inbox) = tokio::select! {
         opened = options.receive.open(hub, options.endpoint.as_deref().unwrap_or_default(), false) => opened?,
         () = signals.next() => return check_count(0, options.count),
@@ -125,16 +125,16 @@ async fn sleep_until(end: Option<Instant>) {
 }
 
 /// At a signal or at `end`, lets the main thread print what the hub has accepted and then finish.
-/// That thread may be blocked on stdout, so after a signal this ends the process if it takes too long.
-async fn stop_when_asked(client: Client, mut signals: StopSignals, end: Option<Instant>) {
-    let give_up_at = tokio::select! {
-        () = signals.next() => Some(Instant::now() + STOP_TIMEOUT),
-        () = sleep_until(end) => None,
-    };
+/// That thread may be blocked on stdout, so this ends the process if it takes too long.
+async fn stop_when_asked(client: Client, mut signals: Signals, end: Option<Instant>) {
+    tokio::select! {
+        () = signals.next() => {}
+        () = sleep_until(end) => {}
+    }
     tokio::spawn(async move { receive::stop_receiving(&client).await });
     tokio::select! {
         () = signals.next() => {}
-        () = sleep_until(give_up_at) => {}
+        () = tokio::time::sleep(STOP_TIMEOUT) => {}
     }
     complain("stopped before all messages were printed");
     std::process::exit(1);

@@ -21,6 +21,7 @@ mod program;
 mod receive;
 mod replies;
 mod request;
+mod resume;
 mod send;
 mod serve;
 mod signals;

@@ -9,7 +9,7 @@ use super::connection::ConnectionOptions;
 use super::failure::Failure;
 use super::output::{complain, print_lines, stdout_closed};
 use super::receive;
-use super::signals::StopSignals;
+use super::signals::Signals;
 use crate::client::Presence;
 use crate::protocol::Contact;
 
@@ -36,7 +36,7 @@ pub(super) async fn members(hub: &ConnectionOptions, options: Options) -> Result
 }
 
 pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
-    let mut signals = StopSignals::listen()?;
+    let mut signals = Signals::stop()?;
     let client = tokio::select! {
         client = hub.connect_with(hub.builder()) => client?,
         () = signals.next() => return Ok(()),

@@ -5,8 +5,7 @@ use std::ffi::OsString;
 use std::io;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, watch};
-use tokio::time::Instant;
+use tokio::sync::mpsc;
 
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
@@ -14,15 +13,13 @@ use super::lines::{Lines, read_whole, unreadable};
 use super::output::complain;
 use super::payload::{longest_input, written};
 use super::receive;
-use crate::client::{Event, PendingReceipt, Receipt, Sender};
+use super::resume::Resumer;
+use crate::client::{PendingReceipt, Receipt, Sender};
 use crate::protocol::AddressError;
 use crate::{Address, Client, ClientId, Error, ErrorKind, Status};
 
 /// How many messages may await their receipts.
 const WINDOW: usize = 1024;
-
-/// How long a recipient may take to come back after the hub has. That is twice the longest backoff.
-const RECIPIENT_RECONNECT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -106,52 +103,12 @@ struct Started {
     receipt: Result<PendingReceipt, Error>,
 }
 
-/// Starts messages. Just after a reconnection it waits for a key that is absent, whose holder is
-/// probably reconnecting too.
-struct Starter {
-    reconnected_at: watch::Receiver<Option<Instant>>,
-}
-
-impl Starter {
-    fn new(client: &Client) -> Self {
-        let ((reconnected, reconnected_at), mut events) = (watch::channel(None), client.events());
-        tokio::spawn(async move {
-            while let Some(event) = events.recv().await {
-                if matches!(event, Event::Disconnected(_) | Event::Reconnected { .. }) {
-                    reconnected.send_replace(Some(Instant::now()));
-                }
-            }
-        });
-        Self { reconnected_at }
-    }
-
-    fn has_just_reconnected(&self) -> bool {
-        self.reconnected_at.borrow().is_some_and(|moment| moment.elapsed() < RECIPIENT_RECONNECT)
-    }
-
-    async fn start(&self, sender: &Sender, payload: &[u8]) -> Result<PendingReceipt, Error> {
-        loop {
-            let started = sender.start(payload).await;
-            let is_absent = |error: &Error| {
-                matches!(
-                    error.kind(),
-                    ErrorKind::Refused(Status::INVALID_ID | Status::NO_SERVICE | Status::UNSUPPORTED)
-                )
-            };
-            if !started.as_ref().is_err_and(is_absent) || !self.has_just_reconnected() {
-                return started;
-            }
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
-    }
-}
-
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let by_lines = options.message.is_none() && !options.whole;
     // After a restart of the hub, a number may be another client's.
     let reconnects = by_lines && options.to.0.iter().all(|to| to.client().is_none());
     let client = hub.connect_with(hub.builder().reconnect(reconnects)).await?;
-    let starter = Starter::new(&client);
+    let mut resumer = Resumer::new(&client, options.wait);
     if reconnects {
         receive::report_events(&client);
     }
@@ -182,7 +139,7 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
         };
         for (to, sender) in &senders {
             let _the_reporter_knows_why = under_way
-                .send(Started { line, to: (*to).clone(), receipt: starter.start(sender, &payload).await })
+                .send(Started { line, to: (*to).clone(), receipt: resumer.start(to, sender, &payload).await })
                 .await;
         }
         !under_way.is_closed()
@@ -308,6 +265,9 @@ async fn report(
                     } =>
             {
                 return Err(Failure::Other(format!("{error}; lines from {line} on may not have arrived")));
+            }
+            Err(error) if error.kind() == ErrorKind::Remote => {
+                missed(format_args!("not confirmed by {to}: {error}"))
             }
             Err(error) if error.may_have_arrived() => {
                 missed(format_args!("it may not have reached {to}: {error}"))

@@ -1,10 +1,12 @@
 //! `bhclient serve`.
 
 use std::ffi::OsString;
+use std::future::ready;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::JoinSet;
 
@@ -14,7 +16,8 @@ use super::output::complain;
 use super::program;
 use super::receive::{self, ReceiveOptions};
 use super::replies::WaitingReplies;
-use super::signals::StopSignals;
+use super::signals::Signals;
+use crate::client::{Event, Events};
 use crate::{Client, ErrorKind, Inbox, Message};
 
 /// The bytes of replies, with their requests, that may wait for callers to read.
@@ -48,61 +51,74 @@ pub(super) struct Options {
 
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     program::check_exists(Path::new(&options.command[0]))?;
-    let mut signals = StopSignals::listen()?;
+    let mut signals = Signals::stop()?;
     let (client, requests) = tokio::select! {
         opened = options.receive.open(hub, &options.endpoint, true) => opened?,
         () = signals.next() => return Ok(()),
     };
-    let mut running = JoinSet::new();
+    let (mut running, mut abort, mut events_since_stop) = (JoinSet::new(), Signals::abort()?, None);
     let stop = async {
         signals.next().await;
         complain("finishing the accepted work; signal again to stop at once");
+        events_since_stop = Some(client.events());
         let client = client.clone();
         tokio::spawn(async move { receive::stop_receiving(&client).await });
         signals.next().await;
     };
-    let result = tokio::select! {
-        result = serve(&client, requests, options, &mut running) => result,
-        () = stop => Err(Failure::Other("stopped with work unfinished".into())),
+    let unfinished = || Err(Failure::Other("stopped with work unfinished".into()));
+    let served = tokio::select! {
+        served = serve(&client, requests, options, &mut running) => served,
+        () = stop => unfinished(),
+        () = abort.next() => unfinished(),
     };
     // This kills the programs that still run.
     running.shutdown().await;
-    if result.is_ok() {
-        client.close().await;
+    let has_lost_replies = served?;
+    client.close().await;
+    // A reply that its caller no longer awaits is not this worker's failure, but one lost with the connection is.
+    let events = futures_util::stream::iter(events_since_stop).flat_map(Events::into_stream);
+    if has_lost_replies && events.any(|event| ready(matches!(event, Event::Disconnected(_)))).await {
+        return Err(Failure::Other("the connection was lost before every reply was sent".into()));
     }
-    result
+    Ok(())
 }
 
-/// Returns once the inbox is drained and every answer is sent, or the client has ended.
+/// Returns once the inbox is drained and every program has ended. True if a reply could not be sent.
 async fn serve(
     client: &Client,
     mut requests: Inbox,
     options: Options,
-    running: &mut JoinSet<()>,
-) -> Result<(), Failure> {
+    running: &mut JoinSet<bool>,
+) -> Result<bool, Failure> {
     requests.confirm_by_response();
     let slots = Arc::new(Semaphore::new(options.concurrency.into()));
     let (waiting, options) =
         (WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload())), Arc::new(options));
+    let mut has_lost_replies = false;
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let request = match requests.recv().await {
             Err(error) if error.kind() == ErrorKind::Drained => break,
             request => request?,
         };
-        while running.try_join_next().is_some() {}
+        while let Some(replied) = running.try_join_next() {
+            has_lost_replies |= !replied.unwrap_or(false);
+        }
         running.spawn(answer(request, slot, options.clone(), waiting.clone(), client.largest_payload()));
     }
-    while running.join_next().await.is_some() {}
-    Ok(())
+    while let Some(replied) = running.join_next().await {
+        has_lost_replies |= !replied.unwrap_or(false);
+    }
+    Ok(has_lost_replies)
 }
 
+/// Runs the program for one message. False if its reply could not be sent.
 async fn answer(
     request: Message,
     slot: OwnedSemaphorePermit,
     options: Arc<Options>,
     waiting: Arc<WaitingReplies>,
     largest: usize,
-) {
+) -> bool {
     // A message that asks for confirmation is carried out even if its sender stops waiting.
     let time_to_reply = request.time_to_reply().filter(|_| !request.wants_confirmation());
     let time = time_to_reply.map_or(options.max_time, |left| left.min(options.max_time));
@@ -117,10 +133,11 @@ async fn answer(
     if let Err(why) = &outcome {
         complain(format_args!("a request from {} failed: {why}", request.from()));
     }
-    if request.time_to_reply().is_some_and(|left| !left.is_zero()) {
-        let sent = reply(&request, outcome.as_deref().map_err(String::as_str), slot, &waiting).await;
-        sent.unwrap_or_else(|error| complain(format_args!("cannot reply to {}: {error}", request.from())));
+    if request.time_to_reply().is_none_or(|left| left.is_zero()) {
+        return true;
     }
+    let sent = reply(&request, outcome.as_deref().map_err(String::as_str), slot, &waiting).await;
+    sent.inspect_err(|error| complain(format_args!("cannot reply to {}: {error}", request.from()))).is_ok()
 }
 
 /// A reply that has to wait for its caller to read gives up its slot, so that others are served.

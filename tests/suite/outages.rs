@@ -113,6 +113,44 @@ async fn lines_piped_to_a_key_go_on_across_restarts_and_to_a_number_end_at_once(
 }
 
 #[tokio::test]
+async fn lines_piped_to_a_group_wait_for_its_first_member_to_come_back() {
+    let hub = Daemon::start(PLAIN).await;
+    let mut listener = hub.reachable(&["listen", "--join", "g"]).await.0;
+    let mut sender = Running::start(hub.bhclient_command(&["send", "g.g"]));
+    let mut stdin = sender.child.stdin.take().unwrap();
+    stdin.write_all(b"first\n").await.unwrap();
+    assert_eq!(listener.line().await, "first");
+    listener.freeze().await;
+    let _hub = stop_keeping_the_port(hub).await.start().await;
+    sender.logged("connected again").await;
+    stdin.write_all(b"held\n").await.unwrap();
+    listener.signal(rustix::process::Signal::CONT);
+    assert_eq!(listener.line().await, "held");
+}
+
+#[tokio::test]
+async fn a_drain_gives_a_hub_with_shared_credit_enough_to_send_what_it_holds() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (builder, to) =
+        (Client::builder().timeout(PATIENCE), format!("tcp://{}", listener.local_addr().unwrap()));
+    let (client, mut raw) = tokio::join!(builder.connect(&to), greet(&listener));
+    let client = client.unwrap();
+    let mut inbox = tokio::join!(client.inbox(), accept_request(&mut raw)).0.unwrap();
+    tokio::spawn(async move {
+        let mut held = 3;
+        loop {
+            if !accept_request(&mut raw).await["ak"].is_null() && held > 0 {
+                held -= 1;
+                raw.send(encoded(cbor!({ "bhubver" => 1, "id" => 0, "MI" => { "src" => 2, "flg" => 4 } })))
+                    .await;
+            }
+        }
+    });
+    inbox.drain().await.unwrap();
+    assert_eq!(std::iter::from_fn(|| inbox.try_recv()).count(), 3);
+}
+
+#[tokio::test]
 async fn a_client_that_was_too_late_to_prove_its_key_tries_again() {
     let hub = Daemon::start(&format!(
         "{PLAIN}dialled_as = ['127.0.0.1']\n[access]\nanonymous = false\n[limits]\nhandshake_timeout = '1s'"

@@ -51,19 +51,49 @@ async fn a_signal_lets_a_worker_answer_all_that_it_has_accepted_and_take_no_more
 async fn a_second_signal_or_the_time_limit_kills_the_whole_process_group() {
     let hub = Daemon::start(PLAIN).await;
     let pool = hub.client().await.0.try_to("g.pool/job").unwrap();
-    let mut signalled = worker(&hub, &[], PIPELINE).await;
-    pool.send("").await.unwrap();
-    signalled.logged("started").await;
-    signalled.signal(Signal::TERM);
-    signalled.logged("signal again").await;
-    signalled.signal(Signal::INT);
-    assert_eq!(signalled.exit().await, Some(1));
-    assert_pipeline_is_killed(&hub).await;
+    for last in [Signal::TERM, Signal::HUP] {
+        // The tests may run with SIGHUP ignored, and a worker would keep that.
+        let mut command = hub.site.command("env");
+        let serve = hub.bhclient_command(&["serve", "job", "--join", "pool", "--", "sh", "-c", PIPELINE]);
+        command.arg("--default-signal").arg(serve.as_std().get_program()).args(serve.as_std().get_args());
+        command.envs(serve.as_std().get_envs().filter_map(|(name, value)| Some((name, value?))));
+        let mut signalled = Running::start(command);
+        eventually(async || pool.send("").await.is_ok()).await;
+        signalled.logged("started").await;
+        signalled.signal(Signal::TERM);
+        signalled.logged("signal again").await;
+        signalled.signal(last);
+        assert_eq!(signalled.exit().await, Some(1));
+        assert_pipeline_is_killed(&hub).await;
+    }
 
     let limited = worker(&hub, &["--max-time", "2s"], PIPELINE).await;
     assert_eq!(pool.request("").await.unwrap_err().kind(), ErrorKind::Remote);
     limited.logged("started").await;
     assert_pipeline_is_killed(&hub).await;
+}
+
+#[tokio::test]
+async fn a_worker_that_loses_its_hub_while_it_drains_says_so() {
+    let hub = Daemon::start(PLAIN).await;
+    let (mut worker, site) = (worker(&hub, &[], WAIT_FOR_GO).await, hub.site.clone());
+    let pool = hub.client().await.0.try_to("g.pool/job").unwrap();
+    tokio::spawn(async move { pool.request("").await });
+    worker.logged("started").await;
+    worker.signal(Signal::TERM);
+    worker.logged("signal again").await;
+    hub.stop().await;
+    worker.logged("trying again").await;
+    site.write("go", "");
+    assert_eq!(worker.exit().await, Some(1));
+}
+
+#[tokio::test]
+async fn a_listener_whose_output_is_blocked_still_ends_when_its_time_is_up() {
+    let hub = Daemon::start(PLAIN).await;
+    let (mut listener, to) = hub.reachable(&["listen", "--for", "2s"]).await;
+    hub.client().await.0.send(&address(to), vec![0; 1 << 20]).await.unwrap();
+    assert_eq!(listener.exit().await, Some(1));
 }
 
 #[tokio::test]

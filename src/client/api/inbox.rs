@@ -93,9 +93,9 @@ impl Inbox {
     /// Stops receiving, without losing what the hub has accepted for this inbox.
     ///
     /// Senders are refused from now on. Once this returns, [`recv`](Self::recv) gives the remaining
-    /// messages and then [`ErrorKind::Drained`]. It does so too after an error here, which means that
-    /// the connection failed first. A hub of release 0.1.0 does not say when it has sent the last
-    /// message, and those that come later are declined.
+    /// messages and then [`ErrorKind::Drained`]. It does so too after an error here, which means that the
+    /// connection failed first. With a hub of release 0.1.0, keep reading the client's other inboxes
+    /// meanwhile, or messages that are queued behind theirs are lost.
     pub async fn drain(&mut self) -> Result<(), Error> {
         self.client.state().drain_inbox(&self.endpoint, &self.queue).await
     }

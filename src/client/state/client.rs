@@ -22,7 +22,7 @@ use crate::identity::Key;
 use crate::identity::seal::Opener;
 use crate::protocol::command::Command;
 use crate::protocol::send::CardRequest;
-use crate::protocol::session::ShutRequest;
+use crate::protocol::session::{Acknowledgement, PingRequest, ShutRequest};
 use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
 
 /// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit`, `calls`, a
@@ -152,11 +152,26 @@ impl ClientState {
                 && let Answer::MoreToCome =
                     self.calls.call(&ShutRequest { endpoint: endpoint.into() }).await?
             {}
-            Ok(())
+            if self.credit.is_shared() { self.flush_shared_queue(queue).await } else { Ok(()) }
         };
         let shut = shut.await;
         queue.end(&Error::drained());
         shut
+    }
+
+    /// A hub with shared credit holds the messages of a shut endpoint until it has credit for them, and
+    /// does not say when it has sent the last. So give it extra credit until two round trips bring none.
+    async fn flush_shared_queue(&self, queue: &ReceiveQueue<InboxBuffer>) -> Result<(), Error> {
+        let mut weight = self.credit.limit;
+        while weight > 0 {
+            let before = queue.with(|buffer| buffer.total_weight);
+            self.calls.send_internal(|frame| frame.write(&Acknowledgement { weight, endpoint: None }));
+            for _ in 0..2 {
+                self.calls.call(&PingRequest {}).await?;
+            }
+            weight = queue.with(|buffer| buffer.total_weight) - before;
+        }
+        Ok(())
     }
 
     /// Nothing more can come for these inboxes once the connection is lost.

@@ -177,6 +177,11 @@ impl Credit {
         state.driver.take().into_iter().for_each(Waker::wake);
     }
 
+    /// Whether all endpoints share one window at the hub.
+    pub(super) fn is_shared(&self) -> bool {
+        self.state.lock().mode == CreditMode::Shared
+    }
+
     /// Gives back the connection's credit for something that is not kept in an open inbox.
     pub(crate) fn give_back(&self, weight: u64, calls: &Calls) {
         let mut state = self.state.lock();

@@ -18,6 +18,8 @@ pub(crate) struct InboxBuffer {
     pub(crate) serving: Option<bool>,
     /// The endpoint is shut, and only messages that the hub had queued still arrive.
     pub(crate) is_draining: bool,
+    /// The weight of all the messages that have ever arrived here.
+    pub(super) total_weight: u64,
     pub(crate) window: CreditWindow,
     messages: FairOrder<(Received, MessageCredit)>,
 }
@@ -34,6 +36,7 @@ pub(crate) enum MessageCredit {
 impl InboxBuffer {
     /// `sequence` identifies the ordered stream that a sealed message belongs to.
     pub(crate) fn push(&mut self, message: Received, weight: u64, sequence: Option<u64>) -> MessageCredit {
+        self.total_weight += weight;
         let weight = match self.serving {
             Some(_) => {
                 self.window.arrived(weight);

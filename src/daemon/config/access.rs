@@ -72,7 +72,7 @@ impl AccessSection {
         rules.map(|(_, rule)| rule.name.clone())
     }
 
-    fn who(&self, socket_path: &str, entries: &[String]) -> Result<Who, String> {
+    fn who(&self, setting: &str, entries: &[String]) -> Result<Who, String> {
         let entries = entries.iter().map(|entry| entry.trim());
         let mut keys = HashSet::new();
         for entry in entries.clone().filter(|entry| !matches!(*entry, "*" | "k.*")) {
@@ -80,7 +80,7 @@ impl AccessSection {
             let meant = Vec::from_iter(named.map(|allowed| allowed.key).chain(entry.parse()));
             if meant.is_empty() {
                 return Err(format!(
-                    "{socket_path} has \"{entry}\", which is not *, k.*, a key's address or a name in allow"
+                    "{setting} has \"{entry}\", which is not *, k.*, a key's address or a name in allow"
                 ));
             }
             keys.extend(meant);

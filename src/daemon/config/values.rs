@@ -106,9 +106,7 @@ pub(super) fn origins<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Opti
         let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
         match text.split_once("://") {
             None if text == "*" || text == "null" => Ok(text),
-            Some((scheme, socket_path))
-                if !socket_path.is_empty() && !socket_path.contains(['/', '*', ' ']) =>
-            {
+            Some((scheme, authority)) if !authority.is_empty() && !authority.contains(['/', '*', ' ']) => {
                 Ok(text.trim_end_matches(if scheme == "https" { ":443" } else { ":80" }).to_owned())
             }
             _ => Err(Error::custom(format_args!(

@@ -27,7 +27,7 @@ struct Window {
 
 impl Floods {
     /// The record, unless it is one too many.
-    pub(super) fn slot(&mut self, record: Record) -> Option<Record> {
+    pub(super) fn admit(&mut self, record: Record) -> Option<Record> {
         let now = Instant::now();
         let fresh = || Window { ends: now + WINDOW, passed: 0, suppressed: None };
         let window = self.0.entry(record.metadata.callsite()).or_insert_with(fresh);

@@ -85,7 +85,7 @@ impl<S: Subscriber> Layer<S> for Enqueue {
         let record = Record::of(event);
         let own = event.metadata().target() == module_path!();
         let mut queue = QUEUE.lock();
-        let record = if own { Some(record) } else { queue.floods.slot(record) };
+        let record = if own { Some(record) } else { queue.floods.admit(record) };
         if queue.records.len() < LONGEST_QUEUE || own {
             queue.records.extend(record);
         } else {

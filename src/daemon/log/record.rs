@@ -46,8 +46,8 @@ impl Record {
     }
 
     fn set(&mut self, field: &Field, value: Value) {
-        if let Some(slot) = self.values.get_mut(field.index()) {
-            *slot = value;
+        if let Some(admit) = self.values.get_mut(field.index()) {
+            *admit = value;
         }
     }
 }
