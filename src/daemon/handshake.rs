@@ -3,10 +3,11 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::ProtocolVersion;
 use rustls::pki_types::CertificateDer;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 
@@ -22,10 +23,17 @@ use crate::protocol::Abilities;
 use crate::protocol::{KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
 use crate::transport::client_hello;
-use crate::transport::http::{self, Head};
+use crate::transport::http::{self, BadHead, Head};
 use crate::transport::socket::Socket;
 use crate::transport::spot::{self, Spot};
 use crate::transport::websocket::{Frames, Role, WebSocket, upgrade};
+
+const NOT_HTTP: (&str, &str) =
+    ("400 Bad Request", "This port speaks WebSocket; dial it with a ws:// or wss:// URL.\n");
+const HEAD_TOO_LARGE: (&str, &str) = (
+    "431 Request Header Fields Too Large",
+    "The request has over 64 KiB of headers, or over 100. Cookies are the usual cause.\n",
+);
 
 pub(super) struct Handshake {
     service: Arc<Service>,
@@ -124,31 +132,18 @@ impl Handshake {
     }
 
     async fn upgrade(mut self, mut stream: impl OnSocket) -> io::Result<()> {
-        let request = Head::read_request(&mut stream).await?;
-        let not_http =
-            ("400 Bad Request", "This port speaks WebSocket; dial it with a ws:// or wss:// URL.\n");
-        let (request, acceptance) =
-            match (request.as_ref().ok_or(not_http).and_then(|request| self.judge(request)), request) {
-                (Ok(acceptance), Some(request)) => (request, acceptance),
-                (judged, request) => {
-                    let (status, text) = judged.err().unwrap_or(not_http);
-                    http::answer(
-                        &mut stream,
-                        request.as_ref(),
-                        status,
-                        "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n",
-                        text,
-                    )
-                    .await?;
-                    let origin = request
-                        .and_then(|request| request.header("origin"))
-                        .map(|origin| format!(" to a page from {origin:.100}"));
-                    return Err(io::Error::other(format!(
-                        "this listener speaks WebSocket, and answered {status}{}",
-                        origin.unwrap_or_default()
-                    )));
-                }
-            };
+        let request = match Head::read_request(&mut stream).await? {
+            Ok(request) => request,
+            Err(BadHead::NotHttp) => return refuse(&mut stream, None, NOT_HTTP).await,
+            Err(BadHead::TooLarge) => return refuse(&mut stream, None, HEAD_TOO_LARGE).await,
+        };
+        if request.start.1 == "/healthz" && request.header("upgrade").is_none() {
+            return http::answer(&mut stream, Some(&request), "200 OK", "", "ok\n").await;
+        }
+        let acceptance = match self.judge(&request) {
+            Ok(acceptance) => acceptance,
+            Err(refusal) => return refuse(&mut stream, Some(&request), refusal).await,
+        };
         stream.write_all(acceptance.as_bytes()).await?;
         stream.flush().await?;
 
@@ -211,4 +206,23 @@ impl Handshake {
         });
         Ok(())
     }
+}
+
+/// Answers a request that does not become a WebSocket, and gives the error for the log.
+async fn refuse(
+    stream: &mut impl OnSocket,
+    request: Option<&Head>,
+    (status, text): (&str, &str),
+) -> io::Result<()> {
+    http::answer(stream, request, status, "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n", text)
+        .await?;
+    if request.is_none() {
+        // Closing with unread input would reset the connection, and could destroy the answer.
+        let (mut rest, mut sink) = (stream.take(1 << 20), tokio::io::sink());
+        let _it_ends_either_way =
+            tokio::time::timeout(Duration::from_millis(500), tokio::io::copy(&mut rest, &mut sink)).await;
+    }
+    let origin = request.and_then(|request| request.header("origin"));
+    let origin = origin.map(|origin| format!(" to a page from {origin:.100}")).unwrap_or_default();
+    Err(io::Error::other(format!("this listener speaks WebSocket, and answered {status}{origin}")))
 }

@@ -35,7 +35,7 @@ pub(super) async fn serve(service: Arc<Service>, listener: TcpListener) {
 }
 
 async fn answer(mut stream: TcpStream, service: Arc<Service>) -> io::Result<()> {
-    let request = Head::read_request(&mut stream).await?;
+    let request = Head::read_request(&mut stream).await?.ok();
     let (status, body) = match request
         .as_ref()
         .map(|Head { start: (method, path), .. }| (method.as_str(), path.as_str()))

@@ -45,8 +45,35 @@ impl Names {
             Ok(address) if address.is_loopback() => self.from_loopback,
             Ok(address) if address == self.local.ip().to_canonical() => true,
             _ if host == "localhost" => self.from_loopback,
-            _ => service.settings.load().tls.as_ref().is_some_and(|tls| tls.leaf.names.contains(&host)),
+            _ => service
+                .settings
+                .load()
+                .tls
+                .as_ref()
+                .is_some_and(|tls| tls.leaf.names.iter().any(|name| covers(name, &host))),
         };
         is_ours && dialled.port() == self.local.port()
+    }
+}
+
+/// Whether a name in a certificate covers the host. A wildcard stands for exactly one label (RFC 9525 section 6.3).
+fn covers(name: &str, host: &str) -> bool {
+    match name.strip_prefix("*.") {
+        Some(parent) => {
+            host.parse::<IpAddr>().is_err() && host.split_once('.').is_some_and(|(_, rest)| rest == parent)
+        }
+        None => name == host,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wildcard_covers_one_label_of_a_name() {
+        let hosts = ["hub.example.org", "example.org", "a.hub.example.org", "hubexample.org"];
+        assert_eq!(hosts.map(|host| covers("*.example.org", host)), [true, false, false, false]);
+        assert!(covers("10.0.0.1", "10.0.0.1") && !covers("*.0.0.1", "10.0.0.1"));
     }
 }

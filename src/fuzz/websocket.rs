@@ -18,7 +18,7 @@ pub fn check(input: &[u8]) {
             assert_eq!(read(input, role, 3).await, whole);
             assert!(whole.0.starts_with(&binary_messages(input, role)));
         }
-        if let Ok(Some(head)) = Head::read_request(&mut trickle(input, 100)).await
+        if let Ok(Ok(head)) = Head::read_request(&mut trickle(input, 100)).await
             && let Ok(answer) = upgrade::acceptance(&head)
         {
             assert_eq!(answer.lines().count(), 5);

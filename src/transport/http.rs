@@ -5,8 +5,16 @@ use std::io;
 use httparse::Status;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-const LONGEST_HEAD: usize = 16 << 10;
+/// A browser sends every cookie of the domain, which can be tens of kilobytes.
+const LONGEST_HEAD: usize = 64 << 10;
 const MOST_HEADERS: usize = 100;
+
+/// Why some input gave no [`Head`].
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum BadHead {
+    NotHttp,
+    TooLarge,
+}
 
 /// Everything before the body.
 pub(crate) struct Head {
@@ -18,8 +26,9 @@ pub(crate) struct Head {
 }
 
 impl Head {
-    /// `None` for something that is not a request, or is too long.
-    pub(crate) async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Self>> {
+    pub(crate) async fn read_request(
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<Result<Self, BadHead>> {
         Self::read(stream, |input| {
             let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
             let mut request = httparse::Request::new(&mut headers);
@@ -30,7 +39,9 @@ impl Head {
         .await
     }
 
-    pub(crate) async fn read_response(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Self>> {
+    pub(crate) async fn read_response(
+        stream: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<Result<Self, BadHead>> {
         Self::read(stream, |input| {
             let mut headers = [httparse::EMPTY_HEADER; MOST_HEADERS];
             let mut response = httparse::Response::new(&mut headers);
@@ -48,18 +59,25 @@ impl Head {
     async fn read(
         stream: &mut (impl AsyncRead + Unpin),
         parse: fn(&[u8]) -> Result<Option<Self>, httparse::Error>,
-    ) -> io::Result<Option<Self>> {
+    ) -> io::Result<Result<Self, BadHead>> {
         let mut input = Vec::with_capacity(1024);
         while input.len() < LONGEST_HEAD {
-            if stream.read_buf(&mut input).await? == 0 {
+            let before = input.len();
+            if (&mut *stream).take((LONGEST_HEAD - before) as u64).read_buf(&mut input).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            // Each parse starts from the beginning, so a long line that trickles in is parsed only at its end.
+            if before > 1024 && !input[before..].contains(&b'\n') {
+                continue;
             }
             match parse(&input) {
                 Ok(None) => {}
-                ended => return Ok(ended.ok().flatten()),
+                Ok(Some(head)) => return Ok(Ok(head)),
+                Err(httparse::Error::TooManyHeaders) => break,
+                Err(_) => return Ok(Err(BadHead::NotHttp)),
             }
         }
-        Ok(None)
+        Ok(Err(BadHead::TooLarge))
     }
 
     fn new(first: &str, second: Option<&str>, headers: &[httparse::Header<'_>], rest: &[u8]) -> Self {

@@ -206,3 +206,13 @@ async fn the_wrong_kind_of_client_is_told_what_to_do() {
         .await
         .assert_fails(1, "need protocol = \"websocket\"");
 }
+
+#[tokio::test]
+async fn many_cookies_are_taken_up_to_a_limit_and_a_health_check_is_answered_quietly() {
+    let hub = Daemon::start(&format!("{PLAIN}protocol = 'websocket'")).await;
+    let address = hub.addresses[0].to_string();
+    let with_cookies = |len| format!("GET /healthz HTTP/1.1\r\nCookie: {}", "c".repeat(len));
+    assert!(http(&address, &with_cookies(60 << 10)).await.starts_with("HTTP/1.1 200"));
+    assert!(!hub.process.log().iter().any(|line| line.contains("answered")));
+    assert!(http(&address, &with_cookies(70 << 10)).await.starts_with("HTTP/1.1 431"));
+}

@@ -23,7 +23,7 @@ pub(crate) async fn request<S: AsyncRead + AsyncWrite + Unpin>(
     );
     stream.write_all(request.as_bytes()).await?;
     stream.flush().await?;
-    let why = match Head::read_response(&mut stream).await? {
+    let why = match Head::read_response(&mut stream).await?.ok() {
         Some(head)
             if head.start.0 == "101"
                 && head.header("sec-websocket-accept") == Some(derive_accept_key(key.as_bytes())) =>
