@@ -127,7 +127,7 @@ impl Sender {
         Ok(start_relay(&self.client.state().calls, &[to], payload.as_ref()).await?.for_one_recipient())
     }
 
-    /// Sends a request, and gives the reply. An error reply is an [`ErrorKind::Remote`](crate::client::ErrorKind::Remote).
+    /// Sends a request, and gives the reply. An error reply is an [`ErrorKind::Remote`].
     pub async fn request(&self, payload: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
         if self.client.state().is_core_only() {
             return Err(core_only_error());
