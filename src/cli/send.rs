@@ -114,10 +114,10 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     }
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);
-    let reporter = tokio::spawn(report(client.clone(), receipts, reconnects));
+    let reporting = report(client.clone(), receipts, reconnects);
     // The main thread may be blocked on stdin for hours, so a lost connection ends the process from here.
     let reporter = tokio::spawn(async move {
-        match reporter.await.unwrap_or_else(|error| Err(Failure::Other(error.to_string()))) {
+        match reporting.await {
             Err(Failure::Other(why)) if by_lines => {
                 complain(why);
                 std::process::exit(1)

@@ -262,3 +262,21 @@ pub(crate) fn check_endpoint(name: &str) -> Result<(), AddressError> {
 fn is_made_of(name: &str, signs: &[u8]) -> bool {
     name.bytes().all(|byte| byte.is_ascii_alphanumeric() || signs.contains(&byte))
 }
+
+/// `==` for endpoint and group names, but with no `memcmp` of two empty ones, which most are. Their
+/// pointers dangle, and where glibc compares with a masked AVX-512 load, that costs as much as a delivery.
+#[inline]
+pub(crate) fn same_name(one: &str, other: &str) -> bool {
+    one.len() == other.len() && (one.is_empty() || one == other)
+}
+
+/// The second and later mentions of each id. It allocates nothing for ids in ascending order.
+#[inline]
+pub(crate) fn repeated_ids(ids: &[ClientId]) -> Vec<ClientId> {
+    if ids.is_sorted_by(|a, b| a < b) {
+        return Vec::new();
+    }
+    let mut sorted = ids.to_vec();
+    sorted.sort_unstable();
+    sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]).collect()
+}

@@ -24,7 +24,9 @@ mod transcode;
 
 pub(crate) use abilities::{Abilities, SizeClass};
 pub use address::{Address, AddressError, ClientId, KeyId};
-pub(crate) use address::{Target, check_endpoint, check_group, check_hub_name, is_hub_name};
+pub(crate) use address::{
+    Target, check_endpoint, check_group, check_hub_name, is_hub_name, repeated_ids, same_name,
+};
 pub use envelope::Encoding;
 pub(crate) use envelope::Envelope;
 pub(crate) use fault::{Fault, FaultKind};

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use crate::client::calls::{Answer, Call};
 use crate::client::error::Error;
 use crate::protocol::lists::Failures;
-use crate::protocol::{ClientId, Status};
+use crate::protocol::{ClientId, Status, repeated_ids};
 
 /// Says whom a message reached. For them it is queued on a live connection, or confirmed if that
 /// was asked for.
@@ -53,13 +53,7 @@ impl PendingReceipt {
     }
 
     pub(super) fn of_relay(call: Call, to: &[ClientId]) -> Self {
-        let mut repeats = Vec::new();
-        if !to.is_sorted_by(|a, b| a < b) {
-            let mut sorted = to.to_vec();
-            sorted.sort_unstable();
-            repeats.extend(sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]));
-        }
-        Self { call, recipients: to.len(), repeats, failure_is_error: false }
+        Self { call, recipients: to.len(), repeats: repeated_ids(to), failure_is_error: false }
     }
 
     pub(super) fn for_one_recipient(self) -> Self {

@@ -19,7 +19,9 @@ use crate::protocol::lists::Failures;
 use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
 use crate::protocol::send::{FailureIndication, Flags, LONGEST_WAIT, MessageIndication, MessageRef, weight};
 use crate::protocol::session::{Acknowledgement, PingIndication, PublishRequest};
-use crate::protocol::{Contact, Envelope, Framer, KeyId, MAX_RELAY_BYTES, Status, borrowed, bounds};
+use crate::protocol::{
+    Contact, Envelope, Framer, KeyId, MAX_RELAY_BYTES, Status, borrowed, bounds, same_name,
+};
 
 pub(crate) struct Dispatcher {
     state: Arc<ClientState>,
@@ -184,7 +186,7 @@ impl Dispatcher {
     /// rejected.
     #[inline]
     fn open(&mut self, incoming: &MessageRef<'_>) -> Result<(Received, Option<u64>), String> {
-        if differ(&self.last_key.0, incoming.key) {
+        if !same_name(&self.last_key.0, incoming.key) {
             self.last_key = (incoming.key.to_owned(), incoming.key.parse().ok());
         }
         let mut sender = Contact { id: incoming.from, key: self.last_key.1 };
@@ -208,7 +210,7 @@ impl Dispatcher {
         if self.state.sealed_only {
             return Err("it is in the clear, and only sealed messages are taken here".to_owned());
         }
-        if differ(self.last_group.as_deref().unwrap_or_default(), incoming.group) {
+        if !same_name(self.last_group.as_deref().unwrap_or_default(), incoming.group) {
             self.last_group = (!incoming.group.is_empty()).then(|| incoming.group.into());
         }
         let (group, payload) = (self.last_group.clone(), incoming.payload.0.to_vec());
@@ -262,7 +264,7 @@ impl Dispatcher {
         weight: u64,
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
-        if self.last_inbox.as_ref().is_none_or(|(last, _)| differ(last, endpoint)) {
+        if self.last_inbox.as_ref().is_none_or(|(last, _)| !same_name(last, endpoint)) {
             let registrations = self.state.registrations.lock();
             self.last_inbox =
                 registrations.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
@@ -313,11 +315,4 @@ impl Dispatcher {
             self.state.calls.send_internal(|frame| frame.write(&UnwatchRequest { group }));
         }
     }
-}
-
-/// `!=`, but with no `memcmp` of two empty names, which most are. Their pointers dangle, and where
-/// glibc compares with a masked AVX-512 load, that costs as much as the rest of the delivery.
-#[inline]
-fn differ(one: &str, other: &str) -> bool {
-    one.len() != other.len() || (!one.is_empty() && one != other)
 }

@@ -18,7 +18,7 @@ use crate::client::state::{ClientState, CreditMode, InboxBuffer, ReceiveQueue, W
 use crate::protocol::ClientId;
 use crate::protocol::send::Flags;
 use crate::protocol::session::PingRequest;
-use crate::testing::frames;
+use crate::testing::{frame, frames};
 
 const LIMIT: usize = 8 << 10;
 
@@ -46,12 +46,7 @@ impl Harness {
     }
 
     fn hub_sends(&mut self, id: u32, key: &str, body: Result<Value, ciborium::value::Error>) {
-        let mut bytes = Vec::new();
-        ciborium::into_writer(
-            &cbor!({ "bhubver" => 1, "id" => id, key => body.unwrap() }).unwrap(),
-            &mut bytes,
-        )
-        .unwrap();
+        let bytes = frame(id, key, body);
         assert_eq!(self.dispatcher.dispatch(&bytes).unwrap(), bytes.len());
     }
 

@@ -12,7 +12,7 @@ use super::block::{Block, Entry, QueueUsage};
 use super::fair_queue::FairQueue;
 use crate::hub::memory::{QueueLimits, SMALL_BLOCK};
 use crate::hub::refusal::Refusal;
-use crate::protocol::ClientId;
+use crate::protocol::{ClientId, same_name};
 
 /// A client that has taken nothing from a queue for this long has stopped reading it.
 const STOPPED_AFTER: Duration = Duration::from_secs(2);
@@ -91,14 +91,8 @@ impl Queue {
 
 impl EndpointQueues {
     fn find(&mut self, name: &str) -> Option<&mut EndpointQueue> {
-        self.queues.iter_mut().find(|endpoint| is_named(&endpoint.name, name))
+        self.queues.iter_mut().find(|endpoint| same_name(&endpoint.name, name))
     }
-}
-
-/// Most names are empty, and `memcmp` is slow on their dangling pointers where it uses masked loads.
-#[inline]
-fn is_named(name: &str, other: &str) -> bool {
-    name.len() == other.len() && (name.is_empty() || name == other)
 }
 
 fn credit_of(window: Option<u64>) -> Option<i64> {
@@ -249,7 +243,7 @@ impl Queues {
     /// client has stopped reading there.
     pub(crate) fn backlog(&self, name: &str, now: Instant) -> usize {
         let mut endpoints = self.endpoints.iter().flat_map(|endpoints| &endpoints.queues);
-        let (queue, held) = match endpoints.find(|endpoint| is_named(&endpoint.name, name)) {
+        let (queue, held) = match endpoints.find(|endpoint| same_name(&endpoint.name, name)) {
             Some(endpoint) => (&endpoint.queue, endpoint.queue.messages.cost() + self.in_flight),
             None => (&self.main, self.held.cost),
         };

@@ -5,7 +5,7 @@ use crate::hub::delivery::Delivery;
 use crate::hub::memory::REQUEST_ALLOWANCE;
 use crate::hub::queue::BlockBuilder;
 use crate::protocol::send::{Flags, SendRequestRef};
-use crate::protocol::{ClientId, SizeClass};
+use crate::protocol::{ClientId, SizeClass, repeated_ids};
 
 #[derive(Default)]
 pub(super) struct SendBatch {
@@ -27,7 +27,7 @@ impl SendBatch {
         let (to, delivery) = (&self.relay_to, &self.delivery);
         // A relay that names a recipient twice is not batched: that recipient must get messages 1 1 2 2,
         // and a shared block would give 1 2 1 2.
-        let may_grow = || delivery.frame_ids.len() > 1 || to.is_sorted_by(|a, b| a < b) || !has_repeats(to);
+        let may_grow = || delivery.frame_ids.len() > 1 || repeated_ids(to).is_empty();
         self.is_open() && delivery.header.address.is_none() && delivery.to == *to && may_grow()
     }
 
@@ -45,10 +45,4 @@ impl SendBatch {
             && (*ttl == 0
                 || (self.delivery.ids.len() < 2 * REQUEST_ALLOWANCE && !self.delivery.ids.contains(&send.id)))
     }
-}
-
-fn has_repeats(ids: &[ClientId]) -> bool {
-    let mut ids = ids.to_vec();
-    ids.sort_unstable();
-    ids.windows(2).any(|pair| pair[0] == pair[1])
 }

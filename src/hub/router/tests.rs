@@ -15,7 +15,7 @@ use crate::hub::session::SessionState;
 use crate::hub::state::ClientHandle;
 use crate::hub::testing::{TestHub, delivered};
 use crate::protocol::{Encoding, FaultKind, Framer, Status};
-use crate::testing::frames;
+use crate::testing::{frame, frames};
 
 const UNLIMITED: Work = Work { messages: u64::MAX, bytes: u64::MAX };
 
@@ -51,13 +51,6 @@ impl<'a> TestClient<'a> {
     fn send(&mut self, frames: &[Vec<u8>]) -> Vec<serde_json::Value> {
         self.route(&frames.concat(), UNLIMITED).1
     }
-}
-
-fn frame(id: u32, key: &str, body: Result<Value, ciborium::value::Error>) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    ciborium::into_writer(&cbor!({ "bhubver" => 1, "id" => id, key => body.unwrap() }).unwrap(), &mut bytes)
-        .unwrap();
-    bytes
 }
 
 fn relay(id: u32, to: u64) -> Vec<u8> {
