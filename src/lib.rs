@@ -60,6 +60,7 @@ pub mod hub;
 mod identity;
 #[cfg(all(unix, any(feature = "cli", feature = "daemon")))]
 mod notify;
+mod plain_words;
 mod printable;
 #[cfg_attr(
     not(feature = "daemon"),

@@ -84,13 +84,20 @@ impl ConnectionOptions {
 
     /// Connects with these options. With `--retry` it says once why it waits.
     pub(super) async fn connect_with(&self, builder: Builder) -> Result<Client, Error> {
-        match builder.connect(&self.servers()).await {
+        let client = match builder.connect(&self.servers()).await {
             Err(error) if self.retry && !matches!(error.kind(), ErrorKind::Setup | ErrorKind::Denied) => {
                 complain(format_args!("{error}; trying again"));
                 builder.wait_for_hub(true).connect(&self.servers()).await
             }
             connected => connected,
+        }?;
+        if self.key.is_some() && self.cert.is_none() && client.address().key().is_none() {
+            complain(format_args!(
+                "this hub has no keys, so --key is not used and the address is {}",
+                client.address()
+            ));
         }
+        Ok(client)
     }
 
     /// What `--trace` does with a frame, which without it is nothing.

@@ -68,6 +68,9 @@ fn run(args: Args) -> Result<(), Failure> {
 }
 
 async fn dispatch(mut args: Args) -> Result<(), Failure> {
+    if std::process::id() == 1 && !matches!(args.command, Some(Command::Listen(_) | Command::Serve(_))) {
+        signals::exit_on_stop()?;
+    }
     if !matches!(args.command, Some(Command::Keygen { .. } | Command::Cbor(_))) {
         args.connection.read_pipes().map_err(|error| Failure::Other(error.0))?;
     }

@@ -18,7 +18,19 @@ pub(super) fn note(text: impl Display) {
 }
 
 pub(super) fn complain(text: impl Display) {
-    note(format_args!("bhclient: {text}"));
+    note(format_args!("bhclient: {}", with_flags(text)));
+}
+
+/// The library's errors name its methods as the fix. This puts the matching flags in their place.
+pub(super) fn with_flags(error: impl Display) -> String {
+    let flags = [
+        ("(Builder::ca_file)", "(--ca)"),
+        ("(Builder::certificate_files)", "(--cert and --key)"),
+        ("(Builder::key_file)", "(--key)"),
+        ("(Builder::no_tls)", "(--no-tls)"),
+        ("(Sender::clear)", "(--clear)"),
+    ];
+    flags.iter().fold(error.to_string(), |text, (method, flag)| text.replace(method, flag))
 }
 
 /// Ends when the reader of stdout has gone, without waiting for a write to find that out.

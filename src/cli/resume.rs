@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::client::{ConnectionState, Event, PendingReceipt, Sender};
+use crate::client::{PendingReceipt, Sender};
 use crate::{Address, Client, Error, ErrorKind, Status};
 
 /// How long a recipient may take to come back after the hub has. That is twice the longest backoff.
@@ -18,23 +17,13 @@ pub(super) struct Resumer {
     client: Client,
     /// How long a line may wait for the hub.
     wait: Duration,
-    /// When the connection was last lost or made again.
-    last_change: watch::Receiver<Option<Instant>>,
-    /// For each group, the value of `last_change` when it was last checked for a member.
+    /// For each group, the reconnection after which it was last checked for a member.
     checked_groups: HashMap<String, Option<Instant>>,
 }
 
 impl Resumer {
     pub(super) fn new(client: &Client, wait: Duration) -> Self {
-        let ((changed, last_change), mut events) = (watch::channel(None), client.events());
-        tokio::spawn(async move {
-            while let Some(event) = events.recv().await {
-                if matches!(event, Event::Disconnected(_) | Event::Reconnected { .. }) {
-                    changed.send_replace(Some(Instant::now()));
-                }
-            }
-        });
-        Self { client: client.clone(), wait, last_change, checked_groups: HashMap::new() }
+        Self { client: client.clone(), wait, checked_groups: HashMap::new() }
     }
 
     /// Like [`Sender::start`], for a sender to the address `to`.
@@ -44,15 +33,11 @@ impl Resumer {
         sender: &Sender,
         payload: &[u8],
     ) -> Result<PendingReceipt, Error> {
-        if self.client.connection_state() == ConnectionState::Reconnecting {
-            let _the_send_says_why = tokio::time::timeout(self.wait, self.client.connected()).await;
-            // Lets the task above see the event.
-            tokio::time::sleep(RETRY_INTERVAL).await;
-            if self.client.connection_state() != ConnectionState::Connected {
+        if let Some(group) = to.group() {
+            if tokio::time::timeout(self.wait, self.client.connected()).await.is_err() {
+                // It has had its time to wait, and this gives the error.
                 return sender.clone().wait_for_connection(Duration::ZERO).start(payload).await;
             }
-        }
-        if let Some(group) = to.group() {
             self.wait_for_member(group).await;
         }
         loop {
@@ -67,19 +52,19 @@ impl Resumer {
     }
 
     async fn wait_for_member(&mut self, group: &str) {
-        let last_change = *self.last_change.borrow();
-        if self.checked_groups.get(group).copied().flatten() != last_change {
+        let reconnected_at = self.client.reconnected_at();
+        if self.checked_groups.get(group).copied().flatten() != reconnected_at {
             while self.has_just_reconnected()
                 && self.client.members(group).await.is_ok_and(|members| members.is_empty())
             {
                 tokio::time::sleep(RETRY_INTERVAL).await;
             }
-            self.checked_groups.insert(group.to_owned(), last_change);
+            self.checked_groups.insert(group.to_owned(), reconnected_at);
         }
     }
 
     fn has_just_reconnected(&self) -> bool {
-        self.last_change.borrow().is_some_and(|moment| moment.elapsed() < RECIPIENT_RECONNECT)
+        self.client.reconnected_at().is_some_and(|moment| moment.elapsed() < RECIPIENT_RECONNECT)
     }
 }
 

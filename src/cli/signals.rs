@@ -2,6 +2,16 @@
 
 use super::failure::Failure;
 
+/// Ends the process at SIGTERM or SIGINT, as the kernel does for any process but process 1.
+pub(super) fn exit_on_stop() -> Result<(), Failure> {
+    let mut stop = Signals::stop()?;
+    tokio::spawn(async move {
+        stop.next().await;
+        std::process::exit(1)
+    });
+    Ok(())
+}
+
 /// Two signals that the process handles itself. Process 1 would otherwise ignore them.
 pub(super) struct Signals(#[cfg(unix)] [Option<tokio::signal::unix::Signal>; 2]);
 

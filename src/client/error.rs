@@ -4,6 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use crate::plain_words::tls_in_words;
 use crate::protocol::{AddressError, Fault, Status};
 use crate::transport::SetupError;
 
@@ -117,7 +118,10 @@ impl Error {
         match refusal {
             Some(why) => Self::new(ErrorKind::Denied, why),
             None if error.kind() == std::io::ErrorKind::UnexpectedEof => Self::hung_up(),
-            None => Self::new(ErrorKind::Disconnected, format!("the connection to the hub failed: {error}")),
+            None => {
+                let why = crate::transport::tls_error(error).map_or_else(|| error.to_string(), tls_in_words);
+                Self::new(ErrorKind::Disconnected, format!("the connection to the hub failed: {why}"))
+            }
         }
     }
 

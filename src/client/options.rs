@@ -76,7 +76,7 @@ impl ClientOptions {
         let pem = source.load()?;
         if self.key.is_none() && pem.is_certificate_alone() {
             return Err(pem.unusable(
-                "it holds a certificate, and no private key; give the certificate's key too (--key)",
+                "it holds a certificate, and no private key; give the certificate's key too (Builder::certificate_files)",
             ));
         }
         match Key::from_der(pem.private_key()?.secret_der()) {

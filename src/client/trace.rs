@@ -53,7 +53,9 @@ impl Tracer {
                     .map_or_else(|error| format!("/ {error} /"), |item| item.to_string()),
                 Encoding::Json => Printable(frame.trim_ascii()).to_string(),
             };
-            (self.trace.0)(self.direction, &text);
+            if !text.is_empty() {
+                (self.trace.0)(self.direction, &text);
+            }
         }
         self.unfinished.drain(..self.unfinished.len() - rest.len());
     }

@@ -3,12 +3,14 @@
 
 use std::time::Duration;
 
-use async_nats::{Subject, Subscriber};
-use futures_util::{FutureExt, StreamExt};
+use async_nats::Subject;
+use futures_util::FutureExt;
 use tokio::time::Instant;
 
 use super::context::Cluster;
+use super::fragments::{self, LARGEST_PACKET, Reassembler};
 use super::stream::{HEADER, Received, Stream};
+use super::subscription::Subscription;
 use crate::hub::LinkEnd;
 use crate::random::random;
 
@@ -18,9 +20,6 @@ const UNREACHABLE_AFTER: Duration = Duration::from_millis(2500);
 /// After this much silence, the hub's clients leave all lists and groups.
 const GONE_AFTER: Duration = Duration::from_secs(7);
 
-/// Well under the 1 MiB that a NATS server takes by default.
-const LARGEST_PACKET: usize = 128 << 10;
-
 /// A link with this much output is restarted. Messages are refused long before, so only client profiles
 /// can reach it.
 const LONGEST_BACKLOG: usize = 256 << 20;
@@ -28,7 +27,9 @@ const LONGEST_BACKLOG: usize = 256 << 20;
 /// Ends when the other hub has gone silent. Its next announcement starts another.
 pub(super) async fn run(cluster: Cluster, number: u16, name: String) {
     let subject = |to, from| Subject::from(format!("{}.link.{to}.{from}", cluster.prefix));
-    let Ok(incoming) = cluster.nats.subscribe(subject(cluster.number, number)).await else { return };
+    let Ok(incoming) = Subscription::new(&cluster.nats, subject(cluster.number, number)).await else {
+        return;
+    };
     let mut task = LinkTask {
         outgoing: subject(number, cluster.number),
         incoming,
@@ -47,7 +48,7 @@ struct LinkTask {
     number: u16,
     name: String,
     title: String,
-    incoming: Subscriber,
+    incoming: Subscription,
     outgoing: Subject,
 }
 
@@ -57,7 +58,7 @@ impl LinkTask {
         let mut stream = Stream::new(u64::from_ne_bytes(random()), Instant::now());
         let (mut link, mut reachable, mut ticks) =
             (None::<LinkEnd>, true, tokio::time::interval(Duration::from_millis(100)));
-        let mut expected = Some(self.cluster.hubs.expect_hub());
+        let (mut expected, mut reassembler) = (Some(self.cluster.hubs.expect_hub()), Reassembler::default());
         ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             let first = tokio::select! {
@@ -71,8 +72,9 @@ impl LinkTask {
                 .into_iter()
                 .chain(std::iter::from_fn(|| self.incoming.next().now_or_never().flatten()))
                 .take(64)
+                .filter_map(|payload| reassembler.receive(payload))
             {
-                match stream.receive(&packet.payload, now) {
+                match stream.receive(&packet, now) {
                     Received::Data(data) => {
                         if let Some(expected) = expected.take() {
                             link = Some(LinkEnd::open(
@@ -90,6 +92,8 @@ impl LinkTask {
                 }
             }
 
+            self.incoming.renew_if_silent(&self.cluster.nats, now).await;
+            let largest = self.cluster.nats.client.max_payload().min(LARGEST_PACKET);
             let silence = stream.silence(now);
             if silence >= GONE_AFTER {
                 tracing::warn!(
@@ -107,25 +111,22 @@ impl LinkTask {
                         tracing::warn!(hub_number, "{title} cannot be reached")
                     }
                 }
-                fill(
-                    &mut stream,
-                    link,
-                    self.cluster.nats.max_payload().min(LARGEST_PACKET).saturating_sub(HEADER),
-                    now,
-                )?;
+                fill(&mut stream, link, largest.saturating_sub(HEADER), now)?;
             }
             while let Some(packet) = stream.transmit(now) {
-                self.cluster.publish(&self.outgoing, packet).await;
+                for payload in fragments::split(packet, largest) {
+                    self.cluster.nats.publish(&self.outgoing, payload).await;
+                }
             }
         }
     }
 }
 
-/// Queues as much of the link's output as the window takes, `size` bytes to a packet.
+/// Queues as much of the link's output as the window takes, up to `size` bytes to a packet.
 fn fill(stream: &mut Stream, link: &LinkEnd, size: usize, now: Instant) -> Result<(), &'static str> {
     loop {
         let mut data = Vec::new();
-        if link.read(if stream.has_room() { size } else { 0 }, &mut data) > LONGEST_BACKLOG {
+        if link.read(stream.room(now).min(size), &mut data) > LONGEST_BACKLOG {
             return Err("it has fallen too far behind");
         }
         if data.is_empty() {

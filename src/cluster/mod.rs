@@ -4,17 +4,20 @@
 //! `PREFIX.link.TO.FROM`. Subjects hold the prefix and hub numbers, and nothing from a client.
 
 pub(crate) mod announcement;
+mod congestion;
 mod context;
+pub(crate) mod fragments;
 mod link_task;
+mod nats;
 pub(crate) mod stream;
+mod subscription;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{Client, ConnectOptions, Event, ServerAddr};
-use futures_util::StreamExt;
-use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
@@ -22,25 +25,23 @@ use tokio::time::Instant;
 use crate::hub::{Connectivity, RemoteHubs};
 use announcement::Announcement;
 use context::Cluster;
+pub(crate) use nats::Login;
+use nats::{CONNECT_TIMEOUT, Nats};
+use subscription::Subscription;
 
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
 
 /// How long a starting hub listens for another that has its number or name.
 const PROBE_TIME: Duration = Duration::from_millis(400);
 
-/// How long a start waits for NATS before the hub serves alone.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-
 /// How long a start waits for the other hubs' client lists.
 const LONGEST_START: Duration = Duration::from_secs(20);
 
 pub(crate) struct Options {
-    pub(crate) servers: Vec<ServerAddr>,
     pub(crate) prefix: String,
     pub(crate) number: u16,
     pub(crate) name: String,
-    /// With TLS and credentials set.
-    pub(crate) nats: ConnectOptions,
+    pub(crate) login: Login,
 }
 
 /// Keeps the hub in the cluster until `leave` is notified. An error means that the hub must stop. `ready`
@@ -51,28 +52,34 @@ pub(crate) async fn run(
     ready: oneshot::Sender<()>,
     leave: Arc<Notify>,
 ) -> Result<(), String> {
-    let Options { servers, prefix, number, name, nats } = options;
-    let changed = Arc::new(Notify::new());
-    let nats = connect(nats, servers, format!("bhub {name}"), changed.clone()).await?;
-    let subject = async_nats::Subject::from(format!("{prefix}.hubs"));
-    let cluster = Cluster { hubs, nats, prefix: prefix.into(), number };
-    let mut announcements =
-        cluster.nats.subscribe(subject.clone()).await.map_err(|error| format!("cannot use NATS: {error}"))?;
-
+    let Options { prefix, number, name, login } = options;
+    let (subject, mut tls_first) = (async_nats::Subject::from(format!("{prefix}.hubs")), false);
+    let nats = Nats::connect(&login, &name, tls_first).await?;
+    let mut announcements = Subscription::new(&nats, subject.clone()).await?;
+    let mut cluster = Cluster { hubs, nats, prefix: prefix.into(), number };
     let (mut own, mut ready, started) = (Announcement::new(number, name), Some(ready), Instant::now());
     let (mut tasks, mut links) = (JoinSet::new(), HashMap::<u16, (u64, AbortHandle)>::new());
     let (mut ticks, mut next_announcement, mut connected_since) =
         (tokio::time::interval(Duration::from_millis(100)), started, None);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
+        let status = cluster.nats.status.clone();
         let heard = tokio::select! {
-            message = announcements.next() => Announcement::decode(&message.ok_or("the connection to NATS has ended")?.payload),
+            payload = announcements.next() => Announcement::decode(&payload.ok_or("the connection to NATS has ended")?),
             _ = ticks.tick() => None,
-            () = changed.notified() => None,
+            () = status.changed.notified() => None,
+            () = status.needs_other_order.notified() => {
+                tls_first = !tls_first;
+                links.drain().for_each(|(_, (_, task))| task.abort());
+                cluster.nats = Nats::connect(&login, &own.name, tls_first).await?;
+                announcements = Subscription::new(&cluster.nats, subject.clone()).await?;
+                None
+            }
             () = leave.notified() => break,
         };
         while tasks.try_join_next().is_some() {}
-        let (now, connected) = (Instant::now(), cluster.is_connected());
+        let (now, connected) = (Instant::now(), cluster.nats.is_usable());
+        announcements.renew_if_silent(&cluster.nats, now).await;
         connected_since = connected_since.or(Some(now)).filter(|_| connected);
         // After two probe times, every hub is assumed to have announced itself.
         cluster.hubs.set_connectivity(match connected_since {
@@ -116,8 +123,8 @@ pub(crate) async fn run(
             own.join();
             next_announcement = now;
         }
-        if connected && now >= next_announcement {
-            cluster.publish(&subject, own.encode()).await;
+        if cluster.nats.is_connected() && now >= next_announcement {
+            cluster.nats.publish(&subject, own.encode()).await;
             next_announcement = now + if own.joined.is_some() { ANNOUNCE_EVERY } else { PROBE_TIME / 4 };
         }
         if cluster.hubs.knows_all_clients()
@@ -128,52 +135,8 @@ pub(crate) async fn run(
     }
 
     own.leaving = true;
-    cluster.publish(&subject, own.encode()).await;
+    cluster.nats.publish(&subject, own.encode()).await;
     let _the_others_will_notice_anyway =
-        tokio::time::timeout(Duration::from_millis(500), cluster.nats.flush()).await;
+        tokio::time::timeout(Duration::from_millis(500), cluster.nats.client.flush()).await;
     Ok(())
-}
-
-async fn connect(
-    options: ConnectOptions,
-    servers: Vec<ServerAddr>,
-    name: String,
-    changed: Arc<Notify>,
-) -> Result<Client, String> {
-    let last_event = Arc::new(Mutex::new(String::new()));
-    let options = options.name(name).no_echo().connection_timeout(CONNECT_TIMEOUT);
-    let once = Arc::new((options.clone(), servers.clone()));
-    let options = options
-        .retry_on_initial_connect()
-        .max_reconnects(None)
-        .ping_interval(Duration::from_secs(1))
-        .reconnect_delay_callback(|attempts| Duration::from_millis(50 * attempts.min(10) as u64))
-        // Far more than a link's window, so that nothing is dropped for want of room.
-        .subscription_capacity(4096)
-        .event_callback(move |event| {
-            changed.notify_one();
-            let text = event.to_string();
-            match event {
-                _ if std::mem::replace(&mut *last_event.lock(), text.clone()) == text => {}
-                Event::Connected => tracing::info!("connected to NATS"),
-                Event::Disconnected => tracing::warn!(
-                    "the connection to NATS is lost; this hub serves its own clients until it is back"
-                ),
-                Event::Closed | Event::Draining => {}
-                Event::ClientError(_) => {
-                    drop(tokio::spawn(log_connect_error(once.0.clone(), once.1.clone())))
-                }
-                _ => tracing::warn!("NATS: {text}"),
-            }
-            std::future::ready(())
-        });
-    options.connect(servers).await.map_err(|error| format!("cannot use NATS: {error}"))
-}
-
-/// Logs why NATS cannot be reached. While the client library retries it reports only the kind of a
-/// failure, so this makes one attempt of its own.
-async fn log_connect_error(options: ConnectOptions, servers: Vec<ServerAddr>) {
-    if let Err(error) = options.connect(servers).await {
-        tracing::warn!("cannot connect to NATS: {error}");
-    }
 }

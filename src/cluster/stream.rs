@@ -12,16 +12,18 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::announcement::VERSION;
+use super::congestion::Congestion;
 
 /// The version, and four numbers of eight bytes: the sender's token, the recipient's, the packet's
 /// own number, and that of the next one that the sender awaits.
 pub(crate) const HEADER: usize = 33;
 
-/// The limits on unacknowledged data. They are far below what NATS and its client buffer for a subscriber.
+/// The most packets that are unacknowledged. Their bytes are limited by [`Congestion`].
 const MOST_PACKETS: usize = 256;
-const MOST_BYTES: usize = 4 << 20;
 
-const RESEND_AFTER: Duration = Duration::from_millis(400);
+/// A stream that has had nothing to send for this long starts slowly again.
+const IDLE: Duration = Duration::from_secs(1);
+
 const HEARTBEAT: Duration = Duration::from_millis(400);
 const GREET_EVERY: Duration = Duration::from_millis(100);
 
@@ -42,13 +44,17 @@ pub(crate) struct Stream {
     unconfirmed_token: u64,
     next_expected: u64,
     owes_ack: bool,
-    /// The data of the packets from number `first_unacked` on. The first `sent` of them have been sent.
-    unacked: VecDeque<Bytes>,
+    /// The data of the packets from number `first_unacked` on, and when each was queued. The first `sent` of
+    /// them have been sent.
+    unacked: VecDeque<(Bytes, Instant)>,
+    unacked_bytes: usize,
     first_unacked: u64,
     sent: usize,
     /// How many packets may be sent and unacknowledged. It starts again from 1 after a timeout, so that
     /// retransmissions do not overload a slow path.
     window: usize,
+    congestion: Congestion,
+    last_queued: Instant,
     last_sent: Instant,
     last_heard: Instant,
     /// When the oldest unacknowledged packet became the oldest, and when it was last sent.
@@ -64,6 +70,9 @@ impl Stream {
             next_expected: 0,
             owes_ack: true,
             unacked: VecDeque::new(),
+            unacked_bytes: 0,
+            congestion: Congestion::new(),
+            last_queued: now,
             first_unacked: 0,
             sent: 0,
             window: MOST_PACKETS,
@@ -78,14 +87,20 @@ impl Stream {
         now - self.oldest_unacked.map_or(self.last_heard, |(since, _)| since.min(self.last_heard))
     }
 
-    pub(crate) fn has_room(&self) -> bool {
-        self.other_token.is_some()
-            && self.unacked.len() < MOST_PACKETS
-            && self.unacked.iter().map(Bytes::len).sum::<usize>() < MOST_BYTES
+    /// How many bytes the next packet may have. It is a part of the window, so that acknowledgements keep coming.
+    pub(crate) fn room(&mut self, now: Instant) -> usize {
+        if self.unacked.is_empty() && now >= self.last_queued + IDLE {
+            self.congestion.restart();
+        }
+        let window = self.congestion.window();
+        let has_room =
+            self.other_token.is_some() && self.unacked.len() < MOST_PACKETS && self.unacked_bytes < window;
+        if has_room { window / 4 } else { 0 }
     }
 
     pub(crate) fn queue(&mut self, data: Bytes, now: Instant) {
-        self.unacked.push_back(data);
+        (self.unacked_bytes, self.last_queued) = (self.unacked_bytes + data.len(), now);
+        self.unacked.push_back((data, now));
         self.oldest_unacked.get_or_insert((now, now));
     }
 
@@ -113,7 +128,10 @@ impl Stream {
             .and_then(|taken| usize::try_from(taken).ok())
             .filter(|&taken| taken <= self.unacked.len())
         {
-            self.unacked.drain(..taken);
+            let round_trip = now - self.unacked[taken - 1].1;
+            let bytes = self.unacked.drain(..taken).map(|(data, _)| data.len()).sum();
+            self.congestion.acknowledged(bytes, self.unacked_bytes, round_trip);
+            self.unacked_bytes -= bytes;
             self.window = MOST_PACKETS.min(self.window + taken);
             (self.first_unacked, self.sent) = (ack, self.sent.saturating_sub(taken));
             self.oldest_unacked = (!self.unacked.is_empty()).then_some((now, now));
@@ -127,13 +145,14 @@ impl Stream {
     /// The next packet to send, if any is due.
     pub(crate) fn transmit(&mut self, now: Instant) -> Option<Bytes> {
         if let Some((_, tried)) =
-            self.oldest_unacked.as_mut().filter(|(_, tried)| now >= *tried + RESEND_AFTER)
+            self.oldest_unacked.as_mut().filter(|(_, tried)| now >= *tried + self.congestion.resend_after())
         {
             (*tried, self.sent, self.window) = (now, 0, 1);
+            self.congestion.restart();
         }
         let (number, data) = (
             self.first_unacked + self.sent as u64,
-            self.unacked.get(self.sent).filter(|_| self.sent < self.window),
+            self.unacked.get(self.sent).filter(|_| self.sent < self.window).map(|(data, _)| data),
         );
         if data.is_none()
             && !self.owes_ack
@@ -216,7 +235,10 @@ mod tests {
         wire.calm();
         assert!(
             wire.resets == 1
-                && wire.ends.iter().all(|end| end.has_room() && end.silence(wire.now) < 2 * HEARTBEAT)
+                && wire
+                    .ends
+                    .iter_mut()
+                    .all(|end| end.room(wire.now) > 0 && end.silence(wire.now) < 2 * HEARTBEAT)
         );
     }
 
@@ -236,7 +258,7 @@ mod tests {
         fn everything_arrives_once_and_in_order_whatever_becomes_of_the_packets(steps in prop::collection::vec((0..2_usize, 0..4_u8, any::<bool>()), 0..200)) {
             let (mut wire, mut said) = (Wire::new(), [Vec::new(), Vec::new()]);
             for (count, (end, fate, speak)) in steps.into_iter().enumerate() {
-                if speak && wire.ends[1 - end].has_room() {
+                if speak && wire.ends[1 - end].room(wire.now) > 0 {
                     wire.ends[1 - end].queue(vec![count as u8].into(), wire.now);
                     said[end].push(count as u8);
                 }

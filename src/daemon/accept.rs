@@ -88,7 +88,7 @@ async fn greet(
         admitted = admit(service.clone(), listen, tcp, from, slot) => match admitted {
             Ok(()) => return,
             // Port checks by load balancers end this way all day.
-            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset) => {
+            Err(error) if matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
                 service.connection_limits.count(Rejection::HandshakeFailed);
                 return tracing::debug!(peer = %from, "{from} hung up before the end of its handshake");
             }

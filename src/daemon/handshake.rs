@@ -7,20 +7,19 @@ use std::time::Duration;
 
 use rustls::ProtocolVersion;
 use rustls::pki_types::CertificateDer;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_rustls::server::TlsStream;
 
 use super::config::{Listen, Protocol};
 use super::connection_limits::ConnectionSlot;
 use super::listen::tune;
 use super::names::Names;
 use super::service::{Service, Settings};
+use super::stream::OnSocket;
 use super::web;
-use crate::hub::{CloseReason, LARGEST_WRITE, Peer};
+use crate::hub::{CloseReason, Hub, LARGEST_WRITE, Peer};
 use crate::identity::proof::EXPORTER_LABEL;
-use crate::protocol::Abilities;
-use crate::protocol::{KeyId, frame_bounds};
+use crate::protocol::{Abilities, ClientId, KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
 use crate::transport::client_hello;
 use crate::transport::http::{self, BadHead, Head};
@@ -45,35 +44,6 @@ pub(super) struct Handshake {
     /// What a TLS client presented, which may be nothing.
     chain: Option<Arc<[CertificateDer<'static>]>>,
     slot: ConnectionSlot,
-}
-
-/// A stream with a socket at the bottom.
-trait OnSocket: AsyncRead + AsyncWrite + Unpin + Send + 'static {
-    fn socket(&mut self) -> &mut Socket;
-}
-
-impl OnSocket for Socket {
-    fn socket(&mut self) -> &mut Socket {
-        self
-    }
-}
-
-impl OnSocket for TlsStream<Socket> {
-    fn socket(&mut self) -> &mut Socket {
-        self.get_mut().0
-    }
-}
-
-impl<S: OnSocket> OnSocket for Frames<S> {
-    fn socket(&mut self) -> &mut Socket {
-        self.socket.get_mut().socket()
-    }
-}
-
-impl<S: OnSocket> OnSocket for Spot<S> {
-    fn socket(&mut self) -> &mut Socket {
-        self.socket.get_mut().socket()
-    }
 }
 
 pub(super) async fn admit(
@@ -156,10 +126,10 @@ impl Handshake {
         }
         let id = self.service.hub.reserve_id();
         let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
-        let hub = self.service.hub.clone();
-        let remote_hub_of = Box::new(move |client| hub.remote()?.hub_name_of(client));
-        let (spot, key) = Spot::handshake(socket, &config.name, id, remote_hub_of, groups).await?;
-        (self.peer.key, self.peer.reserved_id) = (Some(key), Some(id));
+        let directory = Box::new(self.service.hub.clone());
+        let (spot, identity) = Spot::handshake(socket, &config.name, id, directory, groups).await?;
+        (self.peer.key, self.peer.id_card, self.peer.reserved_id) =
+            (Some(identity.key), identity.card, Some(id));
         self.peer.abilities = Abilities::SPOT;
         self.hand_over(spot)
     }
@@ -180,13 +150,14 @@ impl Handshake {
         }
     }
 
-    fn hand_over(self, mut stream: impl OnSocket) -> io::Result<()> {
+    fn hand_over<S: OnSocket>(self, mut stream: S) -> io::Result<()> {
         let Self { service, settings, listen, local, from, mut peer, chain, slot } = self;
         stream.socket().move_to(&service.relay)?;
         peer.address = Some(from);
         slot.finish_handshake();
         let mut connection =
             service.hub.serve(stream, peer.dialled_as(Names::check(&service, listen, local, from)));
+        connection.set_hooks(S::hooks());
         let id = connection.id();
         if let Some(chain) = chain {
             service.chains.lock().insert(id, chain.clone());
@@ -205,6 +176,16 @@ impl Handshake {
             drop(slot);
         });
         Ok(())
+    }
+}
+
+impl spot::Directory for Hub {
+    fn remote_hub_of(&self, client: ClientId) -> Option<String> {
+        self.remote()?.hub_name_of(client)
+    }
+
+    fn id_card(&self, key: KeyId) -> Option<Arc<[u8]>> {
+        Hub::id_card(self, key)
     }
 }
 

@@ -20,6 +20,7 @@ mod reload;
 mod revoked_keys;
 mod run;
 mod service;
+mod stream;
 mod systemd;
 mod tls;
 mod web;

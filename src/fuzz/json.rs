@@ -10,12 +10,14 @@ pub fn check(input: &[u8]) {
     let line = [input, b"\n"].concat();
     let whole = Framer::new(Encoding::Json).scan(&line, BOUNDS);
     let mut framer = Framer::new(Encoding::Json);
-    assert_eq!(
-        (0..=line.len()).map(|len| framer.scan(&line[..len], BOUNDS)).find(|step| *step != Ok(None)).unwrap(),
-        whole
-    );
+    // Byte by byte, a frame ends before its line ending has come.
+    let trickled =
+        (0..=line.len()).map(|len| framer.scan(&line[..len], BOUNDS)).find(|step| *step != Ok(None));
+    let content =
+        |scanned: Result<Option<usize>, _>| scanned.map(|len| len.map(|len| line[..len].trim_ascii_end()));
+    assert_eq!(content(trickled.unwrap()), content(whole.clone()));
     if let Ok(Some(len)) = whole {
-        assert_eq!(line.iter().position(|&byte| byte == b'\n'), Some(len - 1));
+        assert!(!line[..len - 1].contains(&b'\n'));
         commands::check(Encoding::Json, &line[..len]);
         if let Ok(Some(_)) = Envelope::open(Encoding::Json, &line[..len]) {
             serde_json::from_slice::<IgnoredAny>(&line[..len]).unwrap();

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use super::hub::{Few, Step, World, steps};
 use super::on_virtual_clock;
 use crate::cluster::announcement::Announcement;
+use crate::cluster::fragments::Reassembler;
 use crate::cluster::stream::{HEADER, Received, Stream};
 use crate::protocol::{ClientId, borrowed};
 
@@ -55,6 +56,7 @@ pub fn check(input: &[u8]) {
         let mut world = World::new(1);
         world.allow_forgery();
         let (mut link, mut stream) = (world.link_end(0, 2), Stream::new(1, Instant::now()));
+        let mut reassembler = Reassembler::default();
         for said in steps(input) {
             let bytes = match said {
                 Said::Here(step) => {
@@ -66,7 +68,10 @@ pub fn check(input: &[u8]) {
                     continue;
                 }
                 Said::Packet(packet) => {
-                    check_packet(&mut stream, packet);
+                    reassembler
+                        .receive(packet.to_vec().into())
+                        .iter()
+                        .for_each(|packet| check_packet(&mut stream, packet));
                     continue;
                 }
                 Said::Announcement(bytes) => {
@@ -90,7 +95,7 @@ pub fn check(input: &[u8]) {
 
 fn check_packet(stream: &mut Stream, packet: &[u8]) {
     let now = Instant::now();
-    if stream.has_room() {
+    if stream.room(Instant::now()) > 0 {
         stream.queue(bytes::Bytes::from_static(b"data"), now);
     }
     match stream.receive(packet, now) {

@@ -32,16 +32,16 @@ async fn session(packets: impl Iterator<Item = &[u8]>) {
     let (hub, (near, far)) = (Hub::default(), tokio::io::duplex(1 << 20));
     let (id, mut client) = (hub.reserve_id(), WebSocket::new(near, Role::Client, Vec::new(), u64::MAX));
     let server = WebSocket::new(far, Role::Server, Vec::new(), 0);
-    let handshake = Spot::handshake(server, "hub", id, Box::new(|_| None), |_| vec!["a".to_owned()]);
+    let handshake = Spot::handshake(server, "hub", id, Box::new(hub.clone()), |_| vec!["a".to_owned()]);
     let prove = async {
         let signature = KEY.sign(&next(&mut client).await.unwrap()[1..]);
-        let proof = Proof { card: None, key: KEY.public_key().to_vec(), signature };
+        let proof = Proof { card: Some(b"card".into()), key: KEY.public_key().to_vec(), signature };
         client.queue(Data::Binary, true, &ToHub::Handshake(proof).serialise().unwrap());
         poll_fn(|cx| client.poll_flush(cx)).await.unwrap();
     };
-    let (spot, key) = tokio::join!(handshake, prove).0.unwrap();
+    let (spot, identity) = tokio::join!(handshake, prove).0.unwrap();
     let mut peer = Peer::default();
-    (peer.key, peer.reserved_id, peer.abilities) = (Some(key), Some(id), Abilities::SPOT);
+    (peer.key, peer.reserved_id, peer.abilities) = (Some(identity.key), Some(id), Abilities::SPOT);
     let served = tokio::spawn(hub.serve(spot, peer));
 
     let mut longest = 0;

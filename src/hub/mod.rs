@@ -25,6 +25,7 @@ mod close_reason;
 mod config;
 mod conn;
 mod delivery;
+mod id_cards;
 mod memory;
 mod queue;
 mod refusal;
@@ -52,6 +53,7 @@ use crate::protocol::{AddressError, ClientId, KeyId, check_hub_name};
 pub use close_reason::CloseReason;
 pub use config::{Access, GroupRule, Limits, Peer, Who};
 pub use conn::Connection;
+pub(crate) use conn::StreamHooks;
 #[cfg(feature = "daemon")]
 pub(crate) use memory::LARGEST_WRITE;
 pub(crate) use remote::{Connectivity, LAST_HUB_NUMBER, LinkEnd, RemoteHubs};
@@ -125,6 +127,11 @@ impl Hub {
     /// An id for [`Peer::reserved_id`].
     pub(crate) fn reserve_id(&self) -> ClientId {
         ClientId::new(self.0.next_id.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// The [`Peer::id_card`] of this key's newest connection on any hub, or of one that has just left.
+    pub(crate) fn id_card(&self, key: KeyId) -> Option<Arc<[u8]>> {
+        self.0.state.directory.id_card(key)
     }
 
     /// Applies new limits and access rules. Every client at once loses what they no longer allow.

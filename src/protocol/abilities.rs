@@ -36,6 +36,8 @@ pub(crate) struct Abilities {
     pub(crate) receives_at_every_endpoint: bool,
     /// It has its own end-to-end encryption, so it takes sealed messages that name no card.
     pub(crate) seals_without_cards: bool,
+    /// It may respond to a message that went to another connection with its key.
+    pub(crate) responds_for_its_key: bool,
     /// Its transport makes a copy of each message, which the memory budget must count.
     pub(crate) copies_messages: bool,
     /// The largest payloads that it takes, and what the sender of a larger one is told.
@@ -50,6 +52,7 @@ impl Abilities {
         receives_before_hello: true,
         receives_at_every_endpoint: false,
         seals_without_cards: false,
+        responds_for_its_key: false,
         copies_messages: false,
         size_limit: None,
         cannot_confirm: None,
@@ -59,6 +62,7 @@ impl Abilities {
         receives_before_hello: false,
         receives_at_every_endpoint: true,
         seals_without_cards: true,
+        responds_for_its_key: true,
         copies_messages: true,
         size_limit: Some((SizeClass::Medium, "a Spot client takes 65535 bytes at most")),
         cannot_confirm: Some("a Spot client cannot confirm"),

@@ -46,6 +46,11 @@ impl FromStr for ClientId {
 pub struct KeyId([u8; 32]);
 
 impl KeyId {
+    /// The name with this hash behind its `k.`.
+    pub(crate) fn from_hash(hash: [u8; 32]) -> Self {
+        Self(hash)
+    }
+
     /// The name of the key with this DER SubjectPublicKeyInfo.
     pub fn of_public_key(der: &[u8]) -> Self {
         let mut hash = [0; 32];
@@ -254,9 +259,9 @@ pub(crate) fn check_group(name: &str) -> Result<(), AddressError> {
 }
 
 pub(crate) fn check_endpoint(name: &str) -> Result<(), AddressError> {
-    let fits = name.len() <= 128 && is_made_of(name, b"-_.@/");
+    let fits = name.len() <= 128 && is_made_of(name, b"-_.@/:");
     fits.then_some(())
-        .ok_or_else(|| AddressError::new(name, "an endpoint: up to 128 letters, digits and - _ . @ /"))
+        .ok_or_else(|| AddressError::new(name, "an endpoint: up to 128 letters, digits and - _ . @ / :"))
 }
 
 fn is_made_of(name: &str, signs: &[u8]) -> bool {

@@ -10,6 +10,7 @@ use super::command::{Command, KEYS};
 use super::{Fault, FaultKind};
 use crate::cbor::{self, Major};
 use crate::field_names::field_names;
+use crate::plain_words::numbers_in_words;
 
 const VERSION: u64 = 1;
 
@@ -99,7 +100,7 @@ impl Encoding {
     pub(super) fn decode_fields<T: DeserializeOwned>(self, map: &[u8]) -> Result<T, String> {
         let fields = field_names::<T>();
         match self.select(map, &|key| fields.iter().copied().find(|field| *field == key)) {
-            Ok(entries) => self.parse(&self.join(&entries)),
+            Ok(entries) => self.parse(&self.join(&entries)).map_err(|why| numbers_in_words(&why)),
             Err(fault) if fault.kind == FaultKind::Malformed => Err("expected a map".to_owned()),
             Err(fault) => Err(fault.to_string()),
         }

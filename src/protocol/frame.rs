@@ -1,4 +1,4 @@
-//! Cuts a byte stream into frames: CBOR items, or lines of JSON.
+//! Cuts a byte stream into frames: CBOR items, or JSON objects.
 
 use super::{Encoding, Fault, FaultKind};
 use crate::cbor::{Bounds, ScanError, Scanner};
@@ -11,14 +11,22 @@ pub(crate) const fn frame_bounds(payload: usize, nesting: usize) -> Bounds {
 #[derive(Debug)]
 pub(crate) enum Framer {
     Cbor(Scanner),
-    Json(LineScanner),
+    Json(JsonScanner),
 }
 
 impl Framer {
     pub(crate) fn new(encoding: Encoding) -> Self {
         match encoding {
             Encoding::Cbor => Self::Cbor(Scanner::default()),
-            Encoding::Json => Self::Json(LineScanner::default()),
+            Encoding::Json => Self::Json(JsonScanner::default()),
+        }
+    }
+
+    /// For what this crate has written, where a newline always follows a JSON frame and counts as its end.
+    pub(crate) fn for_own_frames(encoding: Encoding) -> Self {
+        match encoding {
+            Encoding::Cbor => Self::new(encoding),
+            Encoding::Json => Self::Json(JsonScanner { awaits_newline: true, ..JsonScanner::default() }),
         }
     }
 
@@ -84,16 +92,23 @@ impl Framer {
     }
 }
 
-/// Finds the end of a line of JSON, and measures its depth on the way.
+/// Finds the end of a JSON frame, and measures its depth on the way. A frame ends at its closing brace,
+/// with any line ending that has already arrived. A newline also ends a frame that is blank or malformed.
 #[derive(Debug, Default)]
-pub(crate) struct LineScanner {
+pub(crate) struct JsonScanner {
     next: usize,
     depth: usize,
     in_string: bool,
     escaped: bool,
+    awaits_newline: bool,
 }
 
-impl LineScanner {
+impl JsonScanner {
+    /// Gets ready for the next frame, and gives the length of this one.
+    fn finish(&mut self) -> usize {
+        std::mem::replace(self, Self { awaits_newline: self.awaits_newline, ..Self::default() }).next
+    }
+
     fn scan(&mut self, input: &[u8], bounds: Bounds) -> Result<Option<usize>, ScanError> {
         while let Some(&byte) = input.get(self.next) {
             let offset = self.next;
@@ -102,13 +117,21 @@ impl LineScanner {
             }
             self.next += 1;
             match byte {
-                b'\n' => return Ok(Some(std::mem::take(self).next)),
+                b'\n' => return Ok(Some(self.finish())),
                 _ if self.escaped => self.escaped = false,
                 b'\\' => self.escaped = true,
                 b'"' => self.in_string = !self.in_string,
                 _ if self.in_string => {}
                 b'[' | b'{' if self.depth >= bounds.nesting => return Err(ScanError::TooDeep { offset }),
                 b'[' | b'{' => self.depth += 1,
+                b'}' if self.depth == 1 && !self.awaits_newline => {
+                    let ending = match input[self.next..] {
+                        [b'\n', ..] => 1,
+                        [b'\r', b'\n', ..] => 2,
+                        _ => 0,
+                    };
+                    return Ok(Some(self.finish() + ending));
+                }
                 b']' | b'}' => self.depth = self.depth.saturating_sub(1),
                 _ => {}
             }

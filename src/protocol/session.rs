@@ -92,7 +92,11 @@ pub(crate) struct Acknowledgement {
 pub(crate) struct PingRequest {}
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct PingIndication {}
+pub(crate) struct PingIndication {
+    /// A frame of the client's has been arriving for a second or more, and more of it has just come.
+    #[serde(rename = "rcv", default, skip_serializing_if = "is_default")]
+    pub(crate) receiving: bool,
+}
 
 /// The response to every request that has nothing more to say.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -115,7 +115,7 @@ fn each_mistake_has_its_kind() {
     }
     for (frame, kind) in [
         ("{\"bhubver\":1,\n".to_owned(), FaultKind::Malformed),
-        ("{} {}\n".to_owned(), FaultKind::Malformed),
+        ("{\"a\" 1}\n".to_owned(), FaultKind::Malformed),
         (format!("{{\"x\":{}\n", "[".repeat(32)), FaultKind::TooDeep),
         ("{\"bhubver\":1,\"id\":1,\"rr\":{\"msg\":\"hi!\"}}\n".to_owned(), FaultKind::InvalidRequest),
     ] {

@@ -15,6 +15,7 @@ use super::credentials::Credentials;
 use super::pem::Pem;
 use super::trust::Trust;
 use super::{PROVIDER, SetupError};
+use crate::plain_words::tls_in_words;
 use crate::printable::Printable;
 use crate::redact::redact;
 
@@ -150,7 +151,7 @@ pub(crate) fn explain_certificate(error: &CertificateError, ca: Option<&Pem>) ->
             "its certificate does not cover {}, only {}; dial one of those, or add the name to the \
              certificate (names in the hub's [tls] section)",
             expected.to_str(),
-            Printable(presented.join(", ")),
+            Printable(Vec::from_iter(presented.iter().map(|name| bare_name(name))).join(", ")),
         ),
         CertificateError::ExpiredContext { not_after, .. } => {
             format!("its certificate expired on {}; renew it, or check this machine's clock", Date::from(*not_after))
@@ -159,23 +160,28 @@ pub(crate) fn explain_certificate(error: &CertificateError, ca: Option<&Pem>) ->
             format!("its certificate is not valid until {}; check this machine's clock", Date::from(*not_before))
         }
         CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-            format!("its certificate was not signed by {trusted}; trust the hub's own CA file (--ca)")
+            format!("its certificate was not signed by {trusted}; trust the hub's own CA file (Builder::ca_file)")
         }
         CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "its certificate is self-signed and not the one trusted; give that very certificate as the CA (--ca)".to_owned()
+            "its certificate is self-signed and not the one trusted; give that very certificate as the CA (Builder::ca_file)".to_owned()
         }
         CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
             "its certificate is X.509 version 1, which covers no names; reissue it with a subjectAltName".to_owned()
         }
-        other => format!("its certificate is not acceptable: {other}"),
+        other => format!("its certificate is not acceptable: {}", tls_in_words(other)),
     }
+}
+
+/// The name in rustls's `DnsName("example.org")` or `IpAddress(::1)`.
+fn bare_name(presented: &str) -> &str {
+    presented.split_once('(').map_or(presented, |(_, name)| name.trim_end_matches(')').trim_matches('"'))
 }
 
 /// Why the hub refused this client's certificate, if that is what the alert means.
 pub(crate) fn explain_refusal(alert: AlertDescription) -> Option<&'static str> {
     Some(match alert {
         AlertDescription::CertificateRequired => {
-            "the hub requires a client certificate (--cert and --key); `bhd cert issue NAME` makes one"
+            "the hub requires a client certificate (Builder::certificate_files); `bhd cert issue NAME` makes one"
         }
         AlertDescription::CertificateExpired => "the hub says that the client certificate has expired",
         AlertDescription::CertificateRevoked => "the hub says that the client certificate is revoked",

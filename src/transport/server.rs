@@ -20,6 +20,7 @@ use super::credentials::Credentials;
 use super::pem::Pem;
 use super::revocation::{CertificateId, Record, Revocations};
 use super::{PROVIDER, SetupError, tls_error};
+use crate::plain_words::tls_in_words;
 use crate::protocol::KeyId;
 
 pub(crate) struct ServerTls {
@@ -98,7 +99,10 @@ impl ClientVerifier {
             None => with_lists.allow_unknown_revocation_status(),
         };
         let unusable = |error| {
-            crl.unwrap_or(ca).unusable(format_args!("{error}; a list must be version 2, with a CRL number"))
+            crl.unwrap_or(ca).unusable(format_args!(
+                "{}; a list must be version 2, with a CRL number",
+                tls_in_words(error)
+            ))
         };
         let (verifier, without_lists) =
             (with_lists.build().map_err(unusable)?, builder.build().map_err(unusable)?);
@@ -210,7 +214,11 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
             CertificateError::UnknownIssuer | CertificateError::BadSignature => {
                 "its certificate was not signed by client_ca".into()
             }
-            other => format!("its certificate is not acceptable: {other}"),
+            CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
+                "its certificate is X.509 version 1, and TLS here needs version 3; make one with `bhd cert issue NAME`, \
+                 or give `openssl x509 -req` an -extfile with extendedKeyUsage = clientAuth".into()
+            }
+            other => format!("its certificate is not acceptable: {}", tls_in_words(other)),
         },
         Some(Error::AlertReceived(AlertDescription::UnknownCA)) => "it does not trust this hub's CA".into(),
         Some(Error::AlertReceived(AlertDescription::CertificateExpired)) => {
@@ -219,6 +227,7 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
         Some(Error::AlertReceived(AlertDescription::BadCertificate)) => {
             "it refused this hub's certificate, which may not cover the name that it dialled".into()
         }
-        _ => error.to_string(),
+        Some(other) => tls_in_words(other),
+None => error.to_string(),
     }
 }

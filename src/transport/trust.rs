@@ -32,7 +32,8 @@ impl Trust {
         let chains = chains.map_err(|_| match ca {
             Some(ca) => ca.unusable("its certificates are damaged"),
             None => SetupError(
-                "this system has no trusted root certificates; give the hub's CA file (--ca)".into(),
+                "this system has no trusted root certificates; give the hub's CA file (Builder::ca_file)"
+                    .into(),
             ),
         })?;
         Ok(Self { chains, pins: pins.unwrap_or_default() })

@@ -25,10 +25,21 @@ class Site:
         )
         return self.processes[-1]
 
+    def nats(self, config: str = "") -> int:
+        """Starts nats-server, and gives its port."""
+        (self.folder / "nats.conf").write_text(config)
+        server = self.start("nats-server", "-c", "nats.conf", "-a", "127.0.0.1", "-p", "-1")
+        assert server.stderr
+        for line in server.stderr:
+            if found := re.search(r"client connections on 127\.0\.0\.1:(\d+)", line):
+                return int(found[1])
+        raise AssertionError("nats-server did not start")
+
     def hub(self, config: str, port: int = 0) -> tuple[subprocess.Popen[str], int]:
         """Starts bhd, and gives its port."""
-        (self.folder / "bhub.toml").write_text(config)
-        hub = self.start(PROGRAMS / "bhd", "--config", "bhub.toml", "-p", str(port))
+        name = f"bhub{len(self.processes)}.toml"
+        (self.folder / name).write_text(config)
+        hub = self.start(PROGRAMS / "bhd", "--config", name, "-p", str(port))
         assert hub.stderr
         for line in hub.stderr:
             if found := re.search(r"listening on 127\.0\.0\.1:(\d+)", line):

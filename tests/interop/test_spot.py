@@ -64,8 +64,8 @@ class Spot:
         assert isinstance(packet, bytes) and packet[0] == kind
         return packet[1:]
 
-    def prove(self, key: Key, signature: bytes) -> Any:
-        self.socket.send(bytes([HANDSHAKE]) + cbor2.dumps({"id": None, "key": spki(key), "sig": signature}))
+    def prove(self, key: Key, signature: bytes, card: bytes | None = None) -> Any:
+        self.socket.send(bytes([HANDSHAKE]) + cbor2.dumps({"id": card, "key": spki(key), "sig": signature}))
         return cbor2.loads(self.read(HANDSHAKE))
 
     def send(self, message: Message) -> None:
@@ -109,6 +109,25 @@ def test_a_proved_key_gets_a_reply(site: Site, url: str, key: Key) -> None:
         mid = os.urandom(16)
         spot.send(Message(mid, CLEAR, f"{server}/upper", "/back", b"hello"))
         assert spot.receive() == Message(mid, RESPONSE | CLEAR, f"{address}/back", f"c.hub.{server}", b"HELLO")
+
+
+def test_a_client_finds_the_card_of_one_on_another_hub_and_queries_it(site: Site, key: Key) -> None:
+    cluster = f'[cluster]\nservers = ["127.0.0.1:{site.nats()}"]\nhub_number = '
+    one, two = (f"ws://127.0.0.1:{site.hub(CONFIG + cluster + number)[1]}" for number in "12")
+    with dial(one) as first, dial(two) as second:
+        asker, asked, own_key = Spot(first), Spot(second), Ed25519PrivateKey.generate()
+        asker.prove(own_key, sign(own_key, asker.challenge))
+        asked.prove(key, sign(key, asked.challenge), b"a card")
+        key_hash, mid = sha256(spki(key)).digest(), os.urandom(16)
+        asker.send(Message(mid, 0, "@/idcard_find", "/1", cbor2.dumps([{}, key_hash, 0, None, None])))
+        answer = asker.receive()
+        assert (answer.id, answer.flags, answer.body) == (mid, RESPONSE | CLEAR, b"a card")
+
+        address = "k." + urlsafe_b64encode(key_hash).decode().rstrip("=")
+        asker.send(Message(mid, 0, f"{address}/api:json", "/2", b"encrypted"))
+        query = asked.receive()
+        asked.send(Message(query.id, RESPONSE, query.sender, "", b"also encrypted"))
+        assert asker.receive() == Message(mid, RESPONSE, query.sender, address, b"also encrypted")
 
 
 def test_a_wrong_signature_is_refused(url: str, key: Key) -> None:

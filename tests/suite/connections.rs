@@ -127,7 +127,8 @@ async fn out_of_descriptors_the_hub_warns_keeps_relaying_and_recovers() {
 
 #[tokio::test]
 async fn a_path_that_dies_without_a_fin_is_noticed() {
-    let hub = Daemon::start(&format!("{PLAIN}[limits]\ndead_peer_timeout = 1")).await;
+    let hub =
+        Daemon::start(&format!("{PLAIN}[limits]\ndead_peer_timeout = 1\n[log]\nlevel = \"debug\"")).await;
     let (watcher, _) = hub.client().await;
     let doomed = hub.tcp().await;
     eventually(async || watcher.list().await.unwrap().len() == 1).await;

@@ -19,7 +19,9 @@ mod identity;
 mod layout;
 mod limits;
 mod mistakes;
+mod nats;
 mod observing;
+mod other_software;
 mod outages;
 mod reconnecting;
 mod reload;
@@ -28,6 +30,7 @@ mod revocation;
 mod sealing;
 mod secrets;
 mod service;
+mod slow_links;
 mod spot;
 #[path = "../support/mod.rs"]
 mod support;

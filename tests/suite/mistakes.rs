@@ -26,7 +26,7 @@ async fn a_missing_key_is_named_at_both_ends() {
     hub.process.logged("with no proof of the key").await;
     hub.bhclient(&["--cert", "server.pem", "id"])
         .await
-        .assert_fails(1, "give the certificate's key too (--key)");
+        .assert_fails(1, "give the certificate's key too (--cert and --key)");
 }
 
 #[tokio::test]

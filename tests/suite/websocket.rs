@@ -92,7 +92,7 @@ async fn a_slow_websocket_reader_is_held_to_the_same_limits() {
     let hub = Daemon::start(&format!("{PLAIN}{WEB}[limits]\nqueue = \"64 KiB\"")).await;
     let web = tokio::net::TcpStream::connect(hub.addresses.last().unwrap()).await.unwrap();
     let (mut slow, _) = tokio_tungstenite::client_async("ws://localhost/", web).await.unwrap();
-    hub.process.logged("client 1 from").await;
+    hub.until_clients(1).await;
     let (sender, _) = hub.client().await;
     for number in 0..fill(&sender, bhub::ClientId::new(1)).await {
         assert!(next_message(&mut slow).await.into_data().ends_with(&numbered(number)));
@@ -176,8 +176,8 @@ async fn a_forwarded_address_is_believed_only_from_a_trusted_proxy() {
     let (wary, chain) =
         (Daemon::start(WEB).await, [("x-forwarded-for", "198.51.100.9, 192.0.2.7, 10.1.1.1")]);
     let _held = (trusting.websocket("/", &chain).await.unwrap(), wary.websocket("/", &chain).await.unwrap());
-    trusting.process.logged("client 1 from 192.0.2.7").await;
-    wary.process.logged("client 1 from 127.0.0.1").await;
+    assert!(trusting.until_clients(1).await.contains("192.0.2.7"));
+    assert!(wary.until_clients(1).await.contains("127.0.0.1"));
     assert_eq!(trusting.websocket("/", &chain).await.err(), Some(429));
     assert!(trusting.websocket("/", &[("x-forwarded-for", "192.0.2.8")]).await.is_ok());
 }

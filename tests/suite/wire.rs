@@ -17,7 +17,7 @@ async fn the_core_commands_are_exact_over_tls_and_in_the_clear() {
 
         // A client has its id before it says anything.
         let mut two = hub.raw().await;
-        hub.process.logged("client 2 from").await;
+        hub.until_clients(2).await;
         one.send(hex(&format!("a3 {HEAD} 190100 626c72 a0"))).await;
         one.expect(hex(&format!("a3 {HEAD} 190100 624c52 a1 616f 8102"))).await;
 

@@ -213,6 +213,12 @@ impl Daemon {
         serde_json::from_str(&self.site.bhd(&["status", "--json"]).await.success()).unwrap()
     }
 
+    /// Waits until the status has this many clients, and gives them as text.
+    pub async fn until_clients(&self, count: usize) -> String {
+        super::eventually(async || self.status().await["clients"].as_array().unwrap().len() == count).await;
+        self.status().await["clients"].to_string()
+    }
+
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.process.pid())).unwrap().count()
     }

@@ -4,10 +4,11 @@ use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use bhub::KeyId;
 use bhub::protocol::spot::{FromHub, Greeting, Message, Proof, ToHub};
+use ciborium::{Value, cbor};
 use futures_util::SinkExt;
 use tokio_tungstenite::tungstenite;
 
-use super::{Daemon, WebSocket, next_message};
+use super::{Daemon, WebSocket, encoded, next_message};
 
 pub struct Spot {
     pub socket: WebSocket,
@@ -24,20 +25,28 @@ pub async fn challenged(hub: &Daemon) -> (WebSocket, Vec<u8>) {
 
 /// Signs a challenge with a new key, and gives that key's address.
 pub async fn answer(socket: &mut WebSocket, challenge: &[u8]) -> String {
-    let pair = Ed25519KeyPair::generate().unwrap();
+    answer_as(socket, challenge, &Ed25519KeyPair::generate().unwrap()).await
+}
+
+/// The identity card is the text of the address.
+async fn answer_as(socket: &mut WebSocket, challenge: &[u8], pair: &Ed25519KeyPair) -> String {
     let (key, signature) =
         (pair.public_key().as_der().unwrap().as_ref().to_vec(), pair.sign(&challenge[1..]).as_ref().to_vec());
     let address = KeyId::of_public_key(&key).to_string();
     let mut proof = Proof::default();
-    (proof.key, proof.signature) = (key, signature);
+    (proof.key, proof.signature, proof.card) = (key, signature, Some(address.clone().into()));
     socket.send(ToHub::Handshake(proof).serialise().unwrap().into()).await.unwrap();
     address
 }
 
 impl Spot {
     pub async fn connect(hub: &Daemon) -> Self {
+        Self::connect_as(hub, &Ed25519KeyPair::generate().unwrap()).await
+    }
+
+    pub async fn connect_as(hub: &Daemon, pair: &Ed25519KeyPair) -> Self {
         let (mut socket, challenge) = challenged(hub).await;
-        let address = answer(&mut socket, &challenge).await;
+        let address = answer_as(&mut socket, &challenge, pair).await;
         let Ok(FromHub::Handshake(ready)) = FromHub::parse(&next_message(&mut socket).await.into_data())
         else {
             panic!("not ready")
@@ -56,6 +65,15 @@ impl Spot {
             FromHub::Message(message) => message,
             other => panic!("{other:?}"),
         }
+    }
+
+    /// Asks the hub itself, and gives the flags and body of its answer.
+    pub async fn query(&mut self, name: &str, message: &[u8]) -> (u64, Vec<u8>) {
+        let message = if message.is_empty() { Value::Null } else { Value::Bytes(message.into()) };
+        self.send([8; 16], 0, name, "/some-id", &encoded(cbor!([{}, message, 0, null, null]))).await;
+        let answer = self.recv().await;
+        assert_eq!((answer.id, answer.recipient), ([8; 16], format!("{}/some-id", self.address)));
+        (answer.flags, answer.body)
     }
 
     /// Shows that nothing else has come.

@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 use super::connection::ConnectionOptions;
 use super::failure::Failure;
 use super::lines::unreadable;
+use super::output::with_flags;
 use super::output::{milliseconds, note, print_lines};
 use super::presence::MemberSet;
 use super::receive;
@@ -43,7 +44,7 @@ pub(super) async fn run(hub: &ConnectionOptions, roger_count: u16) -> Result<(),
         tracer(direction, frame);
         for_trace.observe(direction, frame);
     });
-    let client = builder.connect(&hub.servers()).await?;
+    let client = hub.connect_with(builder).await?;
     let inbox = client.inbox().await?;
     let rogers = Arc::new(match early {
         Some(rogers) => rogers,
@@ -78,7 +79,7 @@ pub(super) async fn run(hub: &ConnectionOptions, roger_count: u16) -> Result<(),
                 Err(Failure::Client(error))
                     if !matches!(error.kind(), ErrorKind::Disconnected | ErrorKind::Denied) =>
                 {
-                    note(error);
+                    note(with_flags(error));
                     false
                 }
                 outcome => outcome?,

@@ -109,6 +109,8 @@ impl Builder {
     }
 
     /// How long each step of connecting, and each request, may take. Default: 5 s.
+    ///
+    /// On a slow link, a request's time starts again whenever it or its answer is seen to move.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self(ClientOptions { timeout: timeout.min(LONGEST_TIMEOUT), ..self.0 })
     }

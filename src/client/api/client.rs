@@ -211,6 +211,12 @@ impl Client {
         self.state().calls.connection_state()
     }
 
+    /// When the client last got its connection back.
+    #[cfg(feature = "cli")]
+    pub(crate) fn reconnected_at(&self) -> Option<tokio::time::Instant> {
+        *self.state().reconnected_at.lock()
+    }
+
     /// Waits until the client is connected. It fails once the client has ended.
     pub async fn connected(&self) -> Result<(), Error> {
         self.state().calls.connected().await

@@ -13,11 +13,16 @@ use crate::client::calls::{Answer, Call, CallOptions, Calls, Expected, WaitingSe
 use crate::client::error::{Error, ErrorKind};
 use crate::client::state::core_only_error;
 use crate::identity::seal::Label;
+use crate::protocol::lists::Failures;
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, LONGEST_WAIT, SendRequestRef};
 use crate::protocol::{
     Address, ClientId, LONGEST_TIMEOUT, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed,
 };
+
+/// The pause between tries at a core-only hub doubles from the first of these to the second.
+const FIRST_RETRY: Duration = Duration::from_millis(1);
+const LONGEST_RETRY: Duration = Duration::from_millis(100);
 
 /// Sends to one address. Get one from [`Client::to`](crate::Client::to), and use it any number of times.
 ///
@@ -124,7 +129,32 @@ impl Sender {
         }
         let plain = self.flags == Flags::CLEAR && self.to.endpoint().is_empty();
         let to = self.to.client().filter(|_| plain).ok_or_else(core_only_error)?;
-        Ok(start_relay(&self.client.state().calls, &[to], payload.as_ref()).await?.for_one_recipient())
+        if self.wait.is_zero() {
+            return Ok(start_relay(&self.client.state().calls, &[to], payload.as_ref())
+                .await?
+                .for_one_recipient());
+        }
+        Box::pin(self.relay_when_there_is_room(to, payload.as_ref())).await
+    }
+
+    /// A core-only hub cannot hold a message, so it is sent again until the queue takes it. This returns only
+    /// then, so that no later message overtakes it.
+    async fn relay_when_there_is_room(&self, to: ClientId, payload: &[u8]) -> Result<PendingReceipt, Error> {
+        let (deadline, mut pause) = (Instant::now() + self.wait, FIRST_RETRY);
+        loop {
+            match start_relay(&self.client.state().calls, &[to], payload).await?.for_one_recipient().await {
+                Err(error)
+                    if error.kind() == ErrorKind::Refused(Status::NO_BUFFER) && Instant::now() < deadline =>
+                {
+                    tokio::time::sleep_until(deadline.min(Instant::now() + pause)).await;
+                    pause = LONGEST_RETRY.min(2 * pause);
+                }
+                receipt => {
+                    let answer = receipt.map(|_| Answer::Sent(1, Failures::new()));
+                    return Ok(PendingReceipt::of_message(Call::finished(answer)));
+                }
+            }
+        }
     }
 
     /// Sends a request, and gives the reply. An error reply is an [`ErrorKind::Remote`].

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::answer::{Answer, CallResult, Expected};
+use super::progress::{LONGEST_DELAY, Progress};
 use super::send_window::{SendWindow, WaitingSend};
 use super::write_buffer::{BufferedRequest, WriteBuffer};
 use crate::client::error::Error;
@@ -21,6 +22,15 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(10);
 /// The answer to one request.
 #[derive(Debug)]
 pub(crate) struct Call(oneshot::Receiver<CallResult>);
+
+impl Call {
+    /// A call that has its result already.
+    pub(crate) fn finished(result: CallResult) -> Self {
+        let (caller, answer) = oneshot::channel();
+        let _the_receiver_is_here = caller.send(result);
+        Self(answer)
+    }
+}
 
 impl Future for Call {
     type Output = CallResult;
@@ -50,6 +60,8 @@ struct PendingCall {
     request: BufferedRequest,
     options: CallOptions,
     due: Instant,
+    /// When it was due at first. `due` is later if a slow link has delayed it.
+    first_due: Instant,
     /// The hub has queued the message, and the recipient's response is still to come.
     has_receipt: bool,
     caller: oneshot::Sender<CallResult>,
@@ -60,6 +72,7 @@ pub(super) struct PendingCalls {
     /// By frame id.
     calls: HashMap<u32, PendingCall>,
     pub(super) window: SendWindow,
+    pub(super) progress: Progress,
     /// No call times out before this. `None` if there is no call.
     pub(super) next_due: Option<Instant>,
 }
@@ -69,14 +82,17 @@ impl PendingCalls {
         let ((caller, answer), due) = (oneshot::channel(), Instant::now() + options.timeout);
         self.next_due = Some(self.next_due.map_or(due, |next| next.min(due)));
         options.waiting.into_iter().for_each(|waiting| self.window.add(waiting));
-        self.calls
-            .insert(request.serial as u32, PendingCall { request, options, due, has_receipt: false, caller });
+        self.calls.insert(
+            request.serial as u32,
+            PendingCall { request, options, due, first_due: due, has_receipt: false, caller },
+        );
         Call(answer)
     }
 
     /// Gives the hub's answer to the call with this frame id. An answer that comes too late is ignored.
     pub(super) fn answer(&mut self, id: u32, result: CallResult) {
         let Some(mut call) = self.calls.remove(&id) else { return };
+        self.progress.note_answer(call.request.serial);
         let result = match result {
             Ok(answer) if !call.options.expected.admits(&answer) => Err(Answer::mismatch().in_doubt(true)),
             // The hub has said that it queued the message, so a later refusal does not prove that it is lost.
@@ -86,6 +102,10 @@ impl PendingCalls {
         call.request.sealed.iter_mut().for_each(|sealed| sealed.record_receipt(result.is_ok()));
         if call.options.awaits_reply && result.is_ok() {
             self.leave_window(&mut call);
+            if call.due > call.first_due {
+                // The recipient's time starts only now.
+                call.due = Instant::now() + call.options.timeout;
+            }
             self.calls.insert(id, PendingCall { has_receipt: true, ..call });
         } else {
             self.finish(call, result);
@@ -107,9 +127,15 @@ impl PendingCalls {
 
     /// Fails the calls that are overdue. True if it was time to look for any.
     pub(super) fn expire(&mut self, now: Instant) -> bool {
+        self.progress.update(now);
         self.next_due.take_if(|_| self.calls.is_empty());
         if self.next_due.is_none_or(|due| due > now) {
             return false;
+        }
+        for call in self.calls.values_mut().filter(|call| call.due <= now) {
+            if let Some(moved) = self.progress.last_for(call.request.serial) {
+                call.due = call.due.max(moved + call.options.timeout).min(call.first_due + LONGEST_DELAY);
+            }
         }
         for (_, call) in Vec::from_iter(self.calls.extract_if(|_, call| call.due <= now)) {
             let who = if call.has_receipt { "the recipient" } else { "the hub" };

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::answer::{CallResult, Expected};
 use super::pending::{Call, CallOptions, PendingCalls};
+use super::progress::{LONGEST_DELAY, SlowTransfer};
 use super::write_buffer::{FrameWriter, MOST_UNWRITTEN, WriteBuffer};
 use crate::client::error::{Error, ErrorKind};
 use crate::client::events::ConnectionState;
@@ -124,8 +125,22 @@ impl Calls {
         if let Some(started) = attempt() {
             return started;
         }
-        let waited = Box::pin(tokio::time::timeout(options.timeout, self.wait_until(attempt)));
-        waited.await.unwrap_or_else(|_| Err(Error::timeout("the hub", options.timeout)))
+        let mut deadline = Instant::now() + options.timeout;
+        let latest = deadline + LONGEST_DELAY;
+        loop {
+            if let Ok(started) = Box::pin(tokio::time::timeout_at(deadline, self.wait_until(&attempt))).await
+            {
+                return started;
+            }
+            // The requests before it may be leaving over a slow link.
+            let moved = self.state.lock().pending.progress.last_for(u64::MAX);
+            match moved.map(|moved| latest.min(moved + options.timeout)) {
+                Some(later) if later > deadline && self.state.lock().buffer.len() >= MOST_UNWRITTEN => {
+                    deadline = later
+                }
+                _ => return Err(Error::timeout("the hub", options.timeout)),
+            }
+        }
     }
 
     /// Buffers the hello, in any phase.
@@ -261,6 +276,10 @@ impl Calls {
             all_taken: state.buffer.len() == 0,
             internal_bytes: state.buffer.internal_bytes,
         }
+    }
+
+    pub(crate) fn note_slow_transfer(&self, transfer: SlowTransfer, now: Instant) {
+        self.state.lock().pending.progress.note_transfer(transfer, now);
     }
 
     /// Gives each of the hub's answers to the call with its frame id, and empties `results`.

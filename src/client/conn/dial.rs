@@ -10,6 +10,7 @@ use tokio_rustls::TlsConnector;
 use crate::client::error::{Error, ErrorKind};
 use crate::client::options::ClientOptions;
 use crate::identity::proof::{Channel, EXPORTER_LABEL};
+use crate::plain_words::tls_in_words;
 use crate::protocol::KeyId;
 use crate::transport::credentials::Credentials;
 use crate::transport::dial::Location;
@@ -153,7 +154,7 @@ fn unreachable(error: io::Error) -> Error {
 
 fn handshake_failure(error: &io::Error, hub: &Location, ca: Option<&Pem>) -> Error {
     let in_the_clear = match (hub.tls, &hub.path) {
-        (None, _) => "--no-tls",
+        (None, _) => "Builder::no_tls",
         (_, None) => "tcp://",
         (_, Some(_)) => "ws://",
     };
@@ -166,7 +167,7 @@ fn handshake_failure(error: &io::Error, hub: &Location, ca: Option<&Pem>) -> Err
             ErrorKind::Tls,
             format!("it does not speak TLS; check the port, or turn TLS off ({in_the_clear})"),
         ),
-        (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {other}")),
+        (Some(other), _) => (ErrorKind::Tls, format!("TLS failed: {}", tls_in_words(other))),
         (None, _) => (
             ErrorKind::Unreachable,
             format!(

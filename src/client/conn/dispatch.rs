@@ -29,6 +29,8 @@ pub(crate) struct Dispatcher {
     results: Vec<(u32, CallResult)>,
     /// Whether the hub has answered any request on this connection.
     pub(super) has_answered: bool,
+    /// The hub has said that a frame of this client's is still arriving. The driver clears this.
+    pub(super) is_hub_receiving: bool,
     /// The weight of what this batch has put in open inboxes, and in the one that is not yet open.
     arrived: u64,
     arrived_early: u64,
@@ -47,6 +49,7 @@ impl Dispatcher {
             framer,
             results: Vec::new(),
             has_answered: false,
+            is_hub_receiving: false,
             arrived: 0,
             arrived_early: 0,
             last_inbox: None,
@@ -61,7 +64,7 @@ impl Dispatcher {
         if !self.has_answered && input.first() == Some(&0x15) {
             return Err(Error::new(
                 ErrorKind::Protocol,
-                "it expects TLS, which is turned off here (--no-tls)",
+                "it expects TLS, which is turned off here (Builder::no_tls)",
             ));
         }
         if !self.has_answered && input.starts_with(b"HTTP/") {
@@ -137,7 +140,8 @@ impl Dispatcher {
         if let Some(event) = envelope.command()? {
             self.presence(event);
         }
-        if let Some(PingIndication {}) = envelope.command()? {
+        if let Some(PingIndication { receiving }) = envelope.command()? {
+            self.is_hub_receiving |= receiving;
             self.state.calls.send_internal(|frame| frame.write(&Acknowledgement::default()));
         }
         if let Some(result) = decode_answer(envelope)? {

@@ -5,12 +5,14 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use tokio::io::AsyncReadExt;
 use tokio::time::{Instant, Sleep};
 
 use super::dial::Stream;
 use super::dispatch::Dispatcher;
+use crate::client::calls::SlowTransfer;
 use crate::client::error::{Error, ErrorKind};
 use crate::client::state::ClientState;
 use crate::client::trace::{Direction, Tracer};
@@ -19,6 +21,9 @@ use crate::protocol::session::PingRequest;
 /// The read buffer starts at the first size, and grows to the second under load.
 const IDLE_READ: usize = 2 << 10;
 const BUSY_READ: usize = 64 << 10;
+
+/// A frame that takes longer than this to arrive or to leave shows that the link is slow.
+const SLOW_FRAME: Duration = Duration::from_secs(1);
 
 /// Runs until the connection ends, and gives the reason.
 pub(super) async fn drive(stream: Stream, state: Arc<ClientState>) -> Error {
@@ -37,8 +42,10 @@ pub(super) async fn drive(stream: Stream, state: Arc<ClientState>) -> Error {
         written: 0,
         writing: Writing::Open,
         close_by: None,
-        last_read: now,
+        last_sign_of_life: now,
         last_ping: now,
+        reading_since: None,
+        blocked_since: None,
     };
     poll_fn(|cx| driver.poll(cx, timer.as_mut())).await
 }
@@ -54,8 +61,13 @@ struct Driver {
     written: usize,
     writing: Writing,
     close_by: Option<Instant>,
-    last_read: Instant,
+    /// When bytes last came, or a full stream took more.
+    last_sign_of_life: Instant,
     last_ping: Instant,
+    /// Since when the frame at the start of `input` has been arriving.
+    reading_since: Option<Instant>,
+    /// Since when the stream has been too full for the rest of `output`.
+    blocked_since: Option<Instant>,
 }
 
 enum Writing {
@@ -69,7 +81,7 @@ impl Driver {
     fn poll(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<Error> {
         let now = Instant::now();
         let has_room = self.state.credit.poll_may_read(cx, !self.dispatcher.has_answered).is_ready();
-        let mut again = match if has_room { self.poll_read(cx) } else { Poll::Pending } {
+        let mut again = match if has_room { self.poll_read(cx, now) } else { Poll::Pending } {
             Poll::Ready(Err(_)) if matches!(self.writing, Writing::ShutDown) => {
                 return Poll::Ready(Error::closed());
             }
@@ -77,7 +89,7 @@ impl Driver {
             polled => polled.is_ready(),
         };
         if again || !has_room {
-            self.last_read = now;
+            self.last_sign_of_life = now;
         }
         let next_check = match self.check_silence(now) {
             Ok(moment) => moment,
@@ -91,12 +103,12 @@ impl Driver {
         if matches!(self.writing, Writing::Open) {
             // Some hubs drop unsent answers when they see the end of the stream, so those come first.
             let finished = status.closing && status.next_due.is_none() && status.all_taken;
-            match self.poll_write(cx, finished) {
+            match self.poll_write(cx, now, finished) {
                 Poll::Ready(Ok(())) => again |= !status.all_taken,
                 Poll::Ready(Err(error)) => {
                     (self.writing, again) = (Writing::Failed(Error::broken(&error).caused_by(error)), true)
                 }
-                Poll::Pending => {}
+                Poll::Pending => self.blocked_since = self.blocked_since.or(Some(now)),
             }
         }
         if again {
@@ -132,7 +144,7 @@ impl Driver {
         else {
             return Ok(None);
         };
-        if now >= self.last_read + silence {
+        if now >= self.last_sign_of_life + silence {
             return Err(Error::new(
                 ErrorKind::Disconnected,
                 format!("the hub has been silent for {silence:?}"),
@@ -142,10 +154,15 @@ impl Driver {
             self.state.calls.send_internal(|frame| frame.write(&PingRequest {}));
             self.last_ping = now;
         }
-        Ok(Some((self.last_read + silence).min(self.last_ping + silence / 4)))
+        Ok(Some((self.last_sign_of_life + silence).min(self.last_ping + silence / 4)))
     }
 
-    fn poll_write(&mut self, cx: &mut Context<'_>, then_shut_down: bool) -> Poll<io::Result<()>> {
+    fn poll_write(
+        &mut self,
+        cx: &mut Context<'_>,
+        now: Instant,
+        then_shut_down: bool,
+    ) -> Poll<io::Result<()>> {
         while self.written < self.output.len() {
             match ready!(self.stream.as_mut().poll_write(cx, &self.output[self.written..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -154,12 +171,17 @@ impl Driver {
                         .iter_mut()
                         .for_each(|[sent, _]| sent.feed(&self.output[self.written..][..taken]));
                     self.written += taken;
+                    if self.blocked_since.is_some_and(|since| now >= since + SLOW_FRAME) {
+                        self.last_sign_of_life = now;
+                        self.state.calls.note_slow_transfer(SlowTransfer::Upload, now);
+                    }
                 }
             }
         }
         self.output.clear();
         self.written = 0;
         ready!(self.stream.as_mut().poll_flush(cx))?;
+        self.blocked_since = None;
         if then_shut_down {
             ready!(self.stream.as_mut().poll_shutdown(cx))?;
             self.writing = Writing::ShutDown;
@@ -168,7 +190,7 @@ impl Driver {
     }
 
     /// Reads what has arrived, and dispatches every whole frame.
-    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+    fn poll_read(&mut self, cx: &mut Context<'_>, now: Instant) -> Poll<Result<(), Error>> {
         let start = self.input.len();
         let mut read = Ok(());
         while read.is_ok() && self.input.len() - start < BUSY_READ {
@@ -182,7 +204,16 @@ impl Driver {
             };
         }
         self.tracers.iter_mut().for_each(|[_, received]| received.feed(&self.input[start..]));
-        self.input.drain(..self.dispatcher.dispatch(&self.input)?);
+        if self.dispatcher.has_answered && self.reading_since.is_some_and(|since| now >= since + SLOW_FRAME) {
+            self.state.calls.note_slow_transfer(SlowTransfer::Download, now);
+        }
+        let used = self.dispatcher.dispatch(&self.input)?;
+        self.input.drain(..used);
+        let earlier = self.reading_since.filter(|_| used == 0);
+        self.reading_since = earlier.or(Some(now)).filter(|_| !self.input.is_empty());
+        if std::mem::take(&mut self.dispatcher.is_hub_receiving) {
+            self.state.calls.note_slow_transfer(SlowTransfer::Upload, now);
+        }
         if self.input.is_empty() {
             self.input.shrink_to(2 * BUSY_READ);
         }

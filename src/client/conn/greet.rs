@@ -40,7 +40,7 @@ pub(super) async fn greet(
         (None, None) if !hello.admitted => {
             return Err(Error::new(
                 ErrorKind::Denied,
-                "this hub admits only clients that prove a key (--key)",
+                "this hub admits only clients that prove a key (Builder::key_file)",
             ));
         }
         (Some(own), Some(certified)) if own.id() != certified => {

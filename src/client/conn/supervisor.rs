@@ -137,6 +137,7 @@ impl Supervisor {
         if let Err(error) = greeted {
             return (error.while_connecting(&dialled), false);
         }
+        *state.reconnected_at.lock() = self.first.is_none().then(Instant::now);
         state.calls.set_connected();
         match self.first.take() {
             Some(first) => drop(first.send(())),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
+use tokio::time::Instant;
 
 use super::credit::Credit;
 use super::inbox_buffer::InboxBuffer;
@@ -13,7 +14,7 @@ use super::receive_queue::ReceiveQueue;
 use super::reply_locks::ReplyLocks;
 use super::watch_buffer::WatchBuffer;
 use crate::client::calls::{Answer, Calls};
-use crate::client::error::Error;
+use crate::client::error::{Error, ErrorKind};
 use crate::client::events::Event;
 use crate::client::options::ClientOptions;
 use crate::client::seal::{SealContext, SealContexts};
@@ -31,6 +32,8 @@ pub(crate) struct ClientState {
     pub(crate) calls: Calls,
     pub(crate) credit: Credit,
     pub(crate) hub_info: Mutex<HubInfo>,
+    /// When the client last got its connection back.
+    pub(crate) reconnected_at: Mutex<Option<Instant>>,
     pub(crate) registrations: Mutex<Registrations>,
     pub(crate) events: broadcast::Sender<Event>,
     pub(crate) key: Option<Key>,
@@ -77,6 +80,7 @@ impl ClientState {
             calls: Calls::new(options.encoding, options.timeout),
             credit: Credit::new(options.inbox_limit as u64),
             hub_info: Mutex::new(HubInfo::core_only(ClientId::new(0))),
+            reconnected_at: Mutex::default(),
             registrations: Mutex::new(Registrations { inboxes: [early].into(), ..Registrations::default() }),
             events: broadcast::Sender::new(32),
             opener: key.clone().map(|key| Mutex::new(Opener::new(key))),
@@ -110,7 +114,14 @@ impl ClientState {
         if context.is_fresh() {
             return Ok(());
         }
-        match self.call_extended(&request).await.map_err(|error| error.in_doubt(false))? {
+        let explain = |error: Error| match error.kind() {
+            ErrorKind::Refused(Status::UNSUPPORTED) if !self.is_core_only() => {
+                let text = "the recipient cannot open sealed messages; send in the clear (Sender::clear)";
+                Error::refused(Status::UNSUPPORTED, text)
+            }
+            _ => error.in_doubt(false),
+        };
+        match self.call_extended(&request).await.map_err(explain)? {
             Answer::Card(card) => context.accept_card(&card, key, self.sealing_key()),
             _ => Err(Answer::mismatch()),
         }

@@ -7,7 +7,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::values;
-use crate::cluster::Options;
+use crate::cluster::{Login, Options};
 use crate::hub::LAST_HUB_NUMBER;
 use crate::protocol::is_hub_name;
 use crate::redact::is_like_a_seed;
@@ -98,9 +98,11 @@ impl ClusterSection {
                     &Pem::read("key for NATS", self.key.as_ref().unwrap_or(cert))?,
                 )
             });
-            nats = nats
-                .require_tls(true)
-                .tls_client_config(dial::client_config(ca.as_ref(), own.transpose()?.as_ref())?);
+            nats = nats.require_tls(true).tls_client_config(
+                dial::client_config(ca.as_ref(), own.transpose()?.as_ref()).map_err(|error| {
+                    SetupError(error.0.replace("the hub's CA file (Builder::ca_file)", "ca in [cluster]"))
+                })?,
+            );
         }
         if let Some(path) = &self.secret_file {
             let secret = file::decode(&file::read("secret_file", path)?).trim().to_owned();
@@ -116,7 +118,10 @@ impl ClusterSection {
                 }
                 (Some(user), None) => nats.user_and_password(user.clone(), secret),
                 (None, _) if secret.contains("-----BEGIN NATS") => {
-                    nats.credentials(&secret).map_err(|_| unusable("it is not a whole .creds file"))?
+                    // The client library needs each line bare, and ended.
+                    let lines = secret.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
+                    nats.credentials(&String::from_iter(lines.flat_map(|line| [line, "\n"])))
+                        .map_err(|_| unusable("it is not a whole .creds file"))?
                 }
                 (None, Some(seed)) if nkeys::KeyPair::from_seed(seed).is_ok() => nats.nkey(seed.to_owned()),
                 (None, None) if !secret.contains("NKEY SEED") && !secret.contains("PRIVATE KEY") => {
@@ -130,11 +135,10 @@ impl ClusterSection {
             };
         }
         Ok(Some(Options {
-            servers: self.servers.clone(),
             prefix: self.prefix.clone(),
             number: self.hub_number,
             name: name.to_owned(),
-            nats,
+            login: Login { servers: self.servers.clone(), options: nats, uses_tls: self.uses_tls() },
         }))
     }
 }

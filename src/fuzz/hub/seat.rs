@@ -179,7 +179,8 @@ impl Seat {
     /// The hub writes CBOR until it has heard a byte, so each frame shows its own encoding.
     fn sort(&mut self, ledger: &mut Ledger) {
         while let Some(encoding) = self.input.first().copied().map(Encoding::opening_with)
-            && let Some(len) = Framer::new(encoding).scan(&self.input, frame_bounds(1 << 20, 8)).unwrap()
+            && let Some(len) =
+                Framer::for_own_frames(encoding).scan(&self.input, frame_bounds(1 << 20, 8)).unwrap()
         {
             ledger.heard(self.id, encoding, &self.input[..len]);
             self.input.drain(..len);

@@ -26,6 +26,8 @@ pub struct Peer {
     /// The id to give the client, if its transport has told it one already.
     pub(crate) reserved_id: Option<ClientId>,
     pub(crate) abilities: &'static Abilities,
+    /// What other clients get when they look up its key. The hub does not read it.
+    pub(crate) id_card: Option<Arc<[u8]>>,
     /// The `tls-exporter` value of the connection.
     pub(crate) channel: Option<Channel>,
     names: Option<Arc<NameCheck>>,

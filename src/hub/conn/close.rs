@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::hub::close_reason::CloseReason;
+use crate::plain_words::tls_in_words;
 use crate::protocol::{Fault, FaultKind};
 
 #[derive(Debug)]
@@ -59,6 +60,9 @@ impl From<io::Error> for Close {
             io::ErrorKind::TimedOut => CloseReason::DeadPeer,
             _ => CloseReason::ConnectionLost,
         };
-        Self { reason, detail: format!("{}: {error}", reason.description()), fault: None }
+        // TLS reports its errors as invalid data.
+        let why =
+            if error.kind() == io::ErrorKind::InvalidData { tls_in_words(error) } else { error.to_string() };
+        Self { reason, detail: format!("{}: {why}", reason.description()), fault: None }
     }
 }

@@ -11,6 +11,7 @@ use tokio::time::{Instant, Sleep};
 
 use super::close::Close;
 use super::driver::{BUFFERS, Driver};
+use super::hooks::StreamHooks;
 use crate::hub::close_reason::CloseReason;
 use crate::hub::session::{SessionState, log};
 use crate::hub::state::{ClientHandle, HubState, PollContext};
@@ -42,6 +43,10 @@ impl<S> Connection<S> {
         let driver = Driver::new(stream, start_session(&ctx), ctx.now);
         ctx.end();
         Self { hub, client, driver, timer: None, charged: [0; BUFFERS.len()], alive: Some(alive) }
+    }
+
+    pub(crate) fn set_hooks(&mut self, hooks: StreamHooks<S>) {
+        self.driver.hooks = hooks;
     }
 
     /// The client's id.

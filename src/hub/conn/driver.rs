@@ -8,6 +8,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 
 use super::close::Close;
+use super::hooks::StreamHooks;
 use super::reader::Reader;
 use super::writer::{Format, Writer, Written};
 use crate::hub::close_reason::CloseReason;
@@ -32,6 +33,7 @@ pub(super) const BUFFERS: [Account; 3] = [Account::ReadBuffers, Account::WriteBu
 
 pub(super) struct Driver<S> {
     stream: S,
+    pub(super) hooks: StreamHooks<S>,
     session: SessionState,
     reader: Reader,
     writer: Writer,
@@ -58,7 +60,16 @@ enum Phase {
 impl<S> Driver<S> {
     pub(super) fn new(stream: S, session: SessionState, now: Instant) -> Self {
         let (reader, writer) = (Reader::new(now), Writer::new());
-        Self { stream, session, reader, writer, phase: Phase::Open, close: None, close_by: None }
+        Self {
+            stream,
+            hooks: StreamHooks::default(),
+            session,
+            reader,
+            writer,
+            phase: Phase::Open,
+            close: None,
+            close_by: None,
+        }
     }
 
     /// The bytes that its buffers hold, for each of [`BUFFERS`].
@@ -140,9 +151,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
 
     fn poll_read(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
         let responses = &mut self.writer.responses;
-        self.reader
-            .poll(cx, &mut self.stream, ctx, &mut self.session, responses)
-            .map(|read| read.unwrap_or_else(|close| self.begin_closing(close, ctx)))
+        let polled = self.reader.poll(cx, &mut self.stream, ctx, &mut self.session, responses);
+        if polled.is_pending() && !self.reader.is_reading() && self.session.pending.holds_up_sender() {
+            (self.hooks.paused)(&mut self.stream, cx);
+        }
+        polled.map(|read| read.unwrap_or_else(|close| self.begin_closing(close, ctx)))
     }
 
     fn poll_write_failed(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
@@ -189,9 +202,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
     }
 
     fn poll_ending(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
-        if ready!(self.poll_write(cx, ctx)).is_err()
-            || ready!(Pin::new(&mut self.stream).poll_shutdown(cx)).is_err()
-        {
+        if ready!(self.poll_write(cx, ctx)).is_err() {
+            return Poll::Ready(());
+        }
+        let reason = self.close().reason;
+        (self.hooks.closing)(&mut self.stream, reason);
+        if ready!(Pin::new(&mut self.stream).poll_shutdown(cx)).is_err() {
             return Poll::Ready(());
         }
         self.enter(Phase::Lingering(ctx.now + LINGER), cx)
@@ -224,6 +240,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
         }
         let format = Format { encoding: self.reader.encoding(), core_only: self.session.greeted.is_none() };
         let polled = self.writer.poll(cx, &mut self.stream, ctx, format)?;
+        if let Some(greeted) = self.session.greeted.as_mut().filter(|_| ctx.traffic.bytes_out > 0) {
+            greeted.keepalive.wrote(ctx.now);
+        }
         if self.is_stalled(ctx) {
             Poll::Ready(Err(CloseReason::Stalled.into()))
         } else if self.session.pending.owes_receipts() {

@@ -274,6 +274,9 @@ impl Reader {
         };
         let routed = route_frames(ctx, session, framer, (input, has_reservation), allowance, responses);
         self.rate_limiter.spend(routed.work);
+        if let Some(greeted) = session.greeted.as_mut().filter(|_| routed.work.bytes > 0) {
+            greeted.keepalive.frame_ended();
+        }
         self.has_whole_frames = routed.cut_short;
         routed.fault.map_or(Ok(routed.work.bytes as usize), |fault| Err(fault.into()))
     }

@@ -74,6 +74,11 @@ impl Delivery {
         self.header.is_response() && block.cost() <= SMALL_RESPONSE
     }
 
+    /// Whether the block responds to a request of this recipient's that is recorded on this hub.
+    pub(super) fn is_awaited_by(&self, ctx: &PollContext<'_>, recipient: ClientId) -> bool {
+        self.ids.iter().all(|&id| requests::owed(ctx, Target::Client(recipient), id).is_some())
+    }
+
     /// Offers the block to the queue of a connected client.
     pub(super) fn offer_to_queue(
         &mut self,
@@ -83,8 +88,7 @@ impl Delivery {
     ) -> Result<(), Refusal> {
         let (sender, is_response, now) = (ctx.client.id, self.header.is_response(), ctx.now);
         // The request may have expired while this response travelled here from the responder's own hub.
-        let is_awaited = |&id| requests::owed(ctx, Target::Client(recipient), id).is_some();
-        if is_response && !ctx.client.is_connected && !self.ids.iter().all(is_awaited) {
+        if is_response && !ctx.client.is_connected && !self.is_awaited_by(ctx, recipient) {
             return Err(Refusal(Status::DENIED, "that response is no longer awaited"));
         }
         self.track_requests(ctx, recipient, Duration::ZERO)?;
@@ -95,9 +99,9 @@ impl Delivery {
         };
         let queued = ctx.queue(recipient, |outbox| outbox.offer(sender, block, &self.header, &limits, now));
         match queued {
-            Ok(()) if is_response => requests::end(ctx, recipient, sender, &self.ids),
+            Ok(()) if is_response => requests::end(ctx, recipient, &self.ids),
             Ok(()) => {}
-            Err(_) => self.untrack_requests(ctx, recipient),
+            Err(_) => self.untrack_requests(ctx),
         }
         self.result.reached += u64::from(queued.is_ok());
         queued
@@ -119,15 +123,12 @@ impl Delivery {
         self.track_requests(ctx, first, wait)?;
         let Self { ref header, ref ids, skips_stalled, ttl, .. } = *self;
         let offer = Offer { to, block, header, ids, wait, skips_stalled, ttl, priority, report_to };
-        destinations
-            .of(route)
-            .offer(ctx, route.number, offer)
-            .inspect_err(|_| self.untrack_requests(ctx, first))?;
+        destinations.of(route).offer(ctx, route.number, offer).inspect_err(|_| self.untrack_requests(ctx))?;
 
         let response_id = ids.first().filter(|_| header.is_response());
         let answered = response_id.and_then(|&id| requests::owed(ctx, Target::Client(first), id));
         if answered.is_some() {
-            requests::end(ctx, first, ctx.client.id, ids);
+            requests::end(ctx, first, ids);
         }
         self.awaited.push(AwaitedReport {
             route,
@@ -154,7 +155,7 @@ impl Delivery {
         self.result.reached += reached.min(to.len() as u64);
         let why = &why[..why.floor_char_boundary(Fault::LONGEST_TEXT)];
         for (recipient, status) in to.iter().filter_map(|recipient| failures.remove_entry(recipient)) {
-            self.untrack_requests(ctx, recipient);
+            self.untrack_requests(ctx);
             if let (Some(request), Some(&id)) = (answered.take(), self.ids.first()) {
                 requests::restore(ctx, recipient, id, request);
             }
@@ -200,9 +201,9 @@ impl Delivery {
         requests::begin(ctx, &self.ids, PendingRequest { responder, expires, sealed, optional })
     }
 
-    fn untrack_requests(&self, ctx: &PollContext<'_>, responder: ClientId) {
+    fn untrack_requests(&self, ctx: &PollContext<'_>) {
         if self.ttl > 0 {
-            requests::end(ctx, ctx.client.id, responder, &self.ids);
+            requests::end(ctx, ctx.client.id, &self.ids);
         }
     }
 }

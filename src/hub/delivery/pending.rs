@@ -51,6 +51,11 @@ impl PendingSends {
         self.table.is_none()
     }
 
+    /// Whether any of the sender's messages is pending, or left unread.
+    pub(crate) fn holds_up_sender(&self) -> bool {
+        self.table.is_some() || self.postponed_since.is_some()
+    }
+
     /// Whether [`Self::poll`] has receipts that it could not yet write.
     pub(crate) fn owes_receipts(&self) -> bool {
         self.table.as_ref().is_some_and(|table| table.has_settled_sends())

@@ -100,9 +100,13 @@ fn remove_from_responders(
 
 /// The client at this address that awaits this response from the polled client, with its request.
 pub(crate) fn owed(ctx: &PollContext<'_>, to: Target, id: MessageId) -> Option<(ClientId, PendingRequest)> {
+    let for_own_key = ctx.client.key().filter(|_| ctx.client.peer.abilities.responds_for_its_key);
+    let has_key = |client, key| ctx.directory.registry.with(client, |client| client.key()) == Some(Some(key));
     let awaits = |requester| {
         let request = with_table(ctx, requester, |table| table.awaited.get(&id).copied())??;
-        (request.responder == ctx.client.id && request.expires > ctx.now).then_some((requester, request))
+        let may_respond = request.responder == ctx.client.id
+            || for_own_key.is_some_and(|key| has_key(request.responder, key));
+        (may_respond && request.expires > ctx.now).then_some((requester, request))
     };
     match to {
         Target::Client(requester) => awaits(requester),
@@ -111,12 +115,10 @@ pub(crate) fn owed(ctx: &PollContext<'_>, to: Target, id: MessageId) -> Option<(
             let requesters = with_table(ctx, ctx.client.id, |table| {
                 Vec::from_iter(table.owed.range(with_id).map(|(_, requester)| *requester))
             })?;
-            requesters
-                .into_iter()
-                .filter(|&requester| {
-                    ctx.directory.registry.with(requester, |requester| requester.key()) == Some(Some(key))
-                })
-                .find_map(awaits)
+            let found = requesters.into_iter().filter(|&requester| has_key(requester, key)).find_map(awaits);
+            found.or_else(|| {
+                for_own_key.and_then(|_| ctx.directory.keys.newest_holders(key).into_iter().find_map(awaits))
+            })
         }
         Target::Group => None,
     }
@@ -130,10 +132,11 @@ pub(super) fn restore(ctx: &PollContext<'_>, requester: ClientId, id: MessageId,
 }
 
 /// Removes requests that have been answered, or that could not be queued.
-pub(crate) fn end(ctx: &PollContext<'_>, requester: ClientId, responder: ClientId, ids: &[MessageId]) {
+pub(crate) fn end(ctx: &PollContext<'_>, requester: ClientId, ids: &[MessageId]) {
     for id in ids {
-        with_table(ctx, requester, |table| table.awaited.remove(id));
-        with_table(ctx, responder, |table| table.owed.remove(&(*id, requester)));
+        if let Some(request) = with_table(ctx, requester, |table| table.awaited.remove(id)).flatten() {
+            with_table(ctx, request.responder, |table| table.owed.remove(&(*id, requester)));
+        }
     }
 }
 

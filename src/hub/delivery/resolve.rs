@@ -1,5 +1,7 @@
 //! Finds the recipients of an address, and checks that the sender may send to them.
 
+use std::collections::BTreeSet;
+
 use super::destination::Destinations;
 use super::requests;
 use crate::hub::config::Right;
@@ -14,17 +16,15 @@ const MOST_COMPARED: usize = 64;
 
 const NO_MEMBER: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
 
-/// Appends to `recipients` the clients that a message from the polled client is for.
+/// Appends to `recipients` the clients that a message from the polled client is for. It must not be a response.
 pub(crate) fn resolve_address(
     ctx: &mut PollContext<'_>,
     destinations: &Destinations,
     header: &MessageHeader,
-    id: MessageId,
     recipients: &mut Vec<ClientId>,
 ) -> Result<(), Refusal> {
     let Some(address) = &header.address else { return Err(Refusal::ABSENT) };
     let recipient = match address.target() {
-        target if header.is_response() => requester(ctx, target, header, id)?,
         Target::Client(client) => {
             let is_on = |name| match destinations.route(client) {
                 Some(route) => destinations.of(route).accepts_hub_name(route.number, name),
@@ -105,21 +105,58 @@ pub(super) fn recheck_recipient(
     }
 }
 
-/// The client at that address which awaits this response.
-fn requester(
+/// Appends to `recipients` the client that awaits this response, and gives the flags to deliver it with.
+pub(crate) fn resolve_response(
     ctx: &PollContext<'_>,
-    to: Target,
+    destinations: &Destinations,
     header: &MessageHeader,
     id: MessageId,
-) -> Result<ClientId, Refusal> {
-    match requests::owed(ctx, to, id) {
-        Some((requester, request)) if request.sealed || header.flags.has(Flags::CLEAR) => Ok(requester),
-        Some(_) => Err(Refusal(
+    recipients: &mut Vec<ClientId>,
+) -> Result<Flags, Refusal> {
+    let (to, abilities) =
+        (header.address.as_ref().ok_or(Refusal::ABSENT)?.target(), ctx.client.peer.abilities);
+    let opens_sealed = match requests::owed(ctx, to, id) {
+        Some((requester, request)) => {
+            recipients.push(requester);
+            request.sealed
+        }
+        None => {
+            if abilities.responds_for_its_key {
+                recipients.extend(possible_remote_requesters(ctx, destinations, to));
+            }
+            let newest = recipients
+                .first()
+                .ok_or(Refusal(Status::DENIED, "that client awaits no such response from you"))?;
+            ctx.directory.registry.with(*newest, |client| client.peer.abilities.seals_without_cards)
+                == Some(true)
+        }
+    };
+    match () {
+        () if opens_sealed || header.flags.has(Flags::CLEAR) => Ok(header.flags),
+        // Such a client answers a clear message in the clear, and does not set the flag.
+        () if abilities.seals_without_cards => Ok(header.flags | Flags::CLEAR),
+        () => Err(Refusal(
             Status::UNSUPPORTED,
             "the message was in the clear, so its sender could not open a sealed response",
         )),
-        None => Err(Refusal(Status::DENIED, "that client awaits no such response from you")),
     }
+}
+
+/// One client at this address for each deferred route, newest first. A request that went to another hub is
+/// not recorded on this one, so the requester's own hub must check the response.
+fn possible_remote_requesters(
+    ctx: &PollContext<'_>,
+    destinations: &Destinations,
+    to: Target,
+) -> Vec<ClientId> {
+    let mut clients = match to {
+        Target::Client(client) => vec![client],
+        Target::Key(key) => ctx.directory.keys.newest_holders(key),
+        Target::Group => Vec::new(),
+    };
+    let mut routes = BTreeSet::new();
+    clients.retain(|&client| destinations.route(client).is_some_and(|route| routes.insert(route)));
+    clients
 }
 
 /// How busy a group member is. The least is the best choice.

@@ -342,7 +342,8 @@ impl PendingSend {
         block: &Block,
         (route, to): (Route, &[ClientId]),
     ) -> Result<(), Refusal> {
-        let priority = if self.delivery.has_reserved_memory(block) {
+        let is_awaited = || to.iter().all(|&recipient| self.delivery.is_awaited_by(ctx, recipient));
+        let priority = if self.delivery.has_reserved_memory(block) && is_awaited() {
             Priority::Reserved
         } else if !sender.has_others {
             Priority::High

@@ -18,7 +18,7 @@ use crate::hub::queue::{MessageHeader, block_of};
 use crate::hub::refusal::Refusal;
 use crate::hub::state::{ClientHandle, PollContext};
 use crate::hub::testing::TestHub;
-use crate::protocol::send::MessageId;
+
 use crate::protocol::{ClientId, Encoding, KeyId, Status};
 use crate::testing::frames;
 
@@ -74,14 +74,7 @@ impl Sender {
             MessageHeader { address: Some(KeyId::of_public_key(b"").into()), ..MessageHeader::RELAY };
         let mut delivery = Delivery { header, frame_ids: vec![len], wait, ..Delivery::default() };
         self.hub.poll(&self.handle, |ctx| {
-            resolve_address(
-                ctx,
-                self.pending.destinations(),
-                &delivery.header,
-                MessageId::default(),
-                &mut delivery.to,
-            )
-            .unwrap();
+            resolve_address(ctx, self.pending.destinations(), &delivery.header, &mut delivery.to).unwrap();
             assert!(!self.pending.submit(ctx, &mut delivery, block_of(&[len as usize], ctx.budget)));
         });
     }

@@ -145,7 +145,7 @@ impl Subscriptions {
             Self::Endpoints(endpoints) if let Some(card) = &endpoints.card => Ok(card.0.clone()),
             _ => Err(Refusal(
                 Status::UNSUPPORTED,
-                "the recipient cannot open sealed messages; send in the clear (--clear)",
+                "the recipient cannot open sealed messages; send in the clear",
             )),
         }
     }

@@ -24,7 +24,7 @@ impl RemoteClient {
     /// Enters the client in the directory. It receives nothing until [`Self::update`] is called.
     pub(super) fn register(directory: &Directory, profile: &Profile) -> Self {
         let mut peer = Peer::default();
-        (peer.key, peer.abilities) = (profile.key, profile.abilities);
+        (peer.key, peer.abilities, peer.id_card) = (profile.key, profile.abilities, profile.id_card.clone());
         let handle = Arc::new(ClientHandle::without_connection(profile.id, peer));
         directory.registry.insert(handle.clone());
         directory.registry.list(profile.id);
@@ -52,6 +52,15 @@ impl RemoteClient {
         delivery: &mut Delivery,
         block: Block,
     ) {
+        // Its own hub may not have known which holder of the address awaits the response.
+        if let (true, Some(address), &[id]) =
+            (delivery.header.is_response(), &delivery.header.address, &delivery.ids[..])
+            && ctx.client.peer.abilities.responds_for_its_key
+            && let Some((requester, _)) = requests::owed(ctx, address.target(), id)
+            && ctx.directory.registry.with(requester, |client| client.is_connected) == Some(true)
+        {
+            delivery.to = vec![requester];
+        }
         if self.pending.submit(ctx, delivery, block) {
             send_report(link, delivery);
         }
@@ -68,7 +77,7 @@ impl RemoteClient {
     pub(super) fn unregister(&mut self, ctx: &mut PollContext<'_>, link: &Link) {
         let client = &self.handle;
         ctx.directory.registry.remove(client.id);
-        client.key().into_iter().for_each(|key| ctx.directory.keys.remove(key, client.id));
+        ctx.directory.remove_key_holder(client, ctx.now);
         self.pending.stop_waiting(ctx, |delivery| send_report(link, delivery));
         self.set_groups(ctx, BTreeSet::new());
         requests::abandon(ctx);

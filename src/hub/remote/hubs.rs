@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::link::{Link, LinkStatus, UNREACHABLE};
 use super::numbering::{first_client_id, hub_number_of};
-use super::record::Record;
+use super::record::{Features, Record};
 use crate::hub::delivery::{DeferredDestination, Offer};
 use crate::hub::queue::MessageHeader;
 use crate::hub::refusal::Refusal;
@@ -115,7 +115,8 @@ impl RemoteHubs {
     /// Sends all profiles over a new link, and adds it. One lock covers both, so it misses no change.
     pub(super) fn attach(&self, link: &Arc<Link>) {
         let replication = self.replication.lock();
-        replication.profiles.values().for_each(|record| link.write(&[record]));
+        link.send(&Record::Features(Features { colons: true }));
+        replication.profiles.values().for_each(|record| link.write(record));
         link.send(&Record::Version(replication.version));
         self.links.rcu(|links| {
             BTreeMap::from_iter((**links).clone().into_iter().chain([(link.number, link.clone())]))
@@ -176,7 +177,10 @@ impl ProfileObserver for RemoteHubs {
         replication.version += 1;
         let version = replication.version;
         let version_record = Record::Version(version).encode();
-        self.links.load().values().for_each(|link| link.write(&[&record, &version_record]));
+        self.links
+            .load()
+            .values()
+            .for_each(|link| link.write_change((!stays).then_some(id), &record, &version_record));
         (!self.has_applied(version)).then(|| {
             replication.paused.insert(version, id);
             version

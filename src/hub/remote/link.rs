@@ -1,12 +1,13 @@
 //! The sending side of a link to another hub, which all of this hub's connections share.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
+use super::output::Output;
 use super::record::{ForwardedBlock, Record};
 use crate::hub::config::Limits;
 use crate::hub::delivery::{DeliveryResult, Offer, Priority, Reporter};
@@ -32,6 +33,8 @@ pub(super) struct Link {
     pub(super) name: String,
     /// The other hub's client list has arrived.
     pub(super) has_client_list: AtomicBool,
+    /// The other hub takes a colon in an endpoint's name.
+    pub(super) takes_colons: AtomicBool,
     /// The last version of this hub's profiles that the other hub has applied.
     pub(super) applied: AtomicU64,
     /// How many clients the other hub has.
@@ -47,7 +50,7 @@ pub(super) struct Link {
 
 #[derive(Default)]
 struct State {
-    output: VecDeque<u8>,
+    output: Output,
     /// What the budget is charged for `output`.
     charged: usize,
     /// The blocks that the other hub has not reported on, by serial number.
@@ -69,6 +72,7 @@ impl Link {
             number,
             name,
             has_client_list: AtomicBool::new(false),
+            takes_colons: AtomicBool::new(false),
             applied: AtomicU64::new(0),
             clients: AtomicUsize::new(0),
             has_output: Notify::new(),
@@ -110,19 +114,37 @@ impl Link {
     }
 
     pub(super) fn send(&self, record: &Record) {
-        self.write(&[&record.encode()]);
+        self.write(&record.encode());
     }
 
-    /// Adds encoded records to the output, whatever its size.
-    pub(super) fn write(&self, records: &[&[u8]]) {
+    /// Adds an encoded record to the output, whatever its size.
+    pub(super) fn write(&self, record: &[u8]) {
         let mut state = self.state.lock();
-        records.iter().for_each(|record| state.output.extend(*record));
+        state.output.push(record);
+        self.charge(&mut state);
+        self.has_output.notify_one();
+    }
+
+    /// Adds a change in one of this hub's clients. That it has left must not overtake its blocks.
+    pub(super) fn write_change(&self, left: Option<ClientId>, change: &[u8], version: &[u8]) {
+        let mut state = self.state.lock();
+        match left.filter(|&client| state.output.has_blocks_of(client)) {
+            Some(client) => state.output.push_for(client, change.to_vec()),
+            None => state.output.push(change),
+        }
+        state.output.push(version);
         self.charge(&mut state);
         self.has_output.notify_one();
     }
 
     /// Adds a block to the output, if its priority allows that at the output's present size.
     pub(super) fn forward(&self, from: ClientId, offer: Offer<'_>, limits: &Limits) -> Result<(), Refusal> {
+        if !self.takes_colons.load(Relaxed) && offer.header.endpoint().contains(':') {
+            return Err(Refusal(
+                Status::UNSUPPORTED,
+                "the recipient's hub is too old for a colon in an endpoint",
+            ));
+        }
         let mut forwarded = ForwardedBlock::new(from, &offer);
         let mut state = self.state.lock();
         if !self.is_reachable() {
@@ -140,8 +162,9 @@ impl Link {
         }
         (forwarded.serial, state.next_serial) = (state.next_serial, state.next_serial.wrapping_add(1));
         state.awaited.insert(forwarded.serial, offer.accept());
-        state.output.extend(Record::Block(forwarded).encode_before(offer.block.packed()));
-        state.output.extend(offer.block.packed());
+        let mut record = Record::Block(forwarded).encode_before(offer.block.packed());
+        record.extend_from_slice(offer.block.packed());
+        state.output.push_for(from, record);
         self.charge(&mut state);
         self.has_output.notify_one();
         Ok(())
@@ -150,14 +173,7 @@ impl Link {
     /// Moves up to `most` bytes of output to `out`, and gives how many are left.
     pub(super) fn read(&self, most: usize, out: &mut Vec<u8>) -> usize {
         let mut state = self.state.lock();
-        let output = &mut state.output;
-        let (taken, (front, back)) = (most.min(output.len()), output.as_slices());
-        out.extend_from_slice(&front[..taken.min(front.len())]);
-        out.extend_from_slice(&back[..taken.saturating_sub(front.len())]);
-        output.drain(..taken);
-        if output.is_empty() {
-            output.shrink_to(1 << 20);
-        }
+        state.output.read(most, out);
         self.charge(&mut state);
         state.output.len()
     }
@@ -182,7 +198,7 @@ impl Link {
     /// Frees the output of a link that has ended. A sender may hold the link a little longer.
     pub(super) fn discard_output(&self) {
         let mut state = self.state.lock();
-        state.output = VecDeque::new();
+        state.output = Output::default();
         self.charge(&mut state);
     }
 

@@ -105,6 +105,9 @@ impl LinkEnd {
                 }
                 Some((Record::Block(forwarded), commands)) => self.deliver(forwarded, commands)?,
                 Some((Record::Report(serial, result), _)) => self.link.report(serial, result),
+                Some((Record::Features(features), _)) => {
+                    self.link.takes_colons.store(features.colons, Relaxed)
+                }
                 Some((Record::Backlog(..), _)) | None => {}
             }
         }

@@ -10,6 +10,7 @@ mod hubs;
 mod link;
 mod link_end;
 mod numbering;
+mod output;
 mod record;
 
 pub(crate) use hubs::{Connectivity, RemoteHubs};

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::hub::delivery::{Delivery, DeliveryResult, Offer};
 use crate::hub::queue::{Endpoints, MessageHeader, Subscriptions};
 use crate::hub::session::Profile;
+use crate::protocol::payload::Bytes;
 use crate::protocol::send::{CardId, Flags, MessageId};
 use crate::protocol::{Abilities, Address, ClientId, KeyId, SizeClass};
 
@@ -36,6 +37,16 @@ pub(super) enum Record {
     Report(u32, DeliveryResult),
     /// The bytes queued for a group member that has fallen behind, or 0 once it has caught up.
     Backlog(ClientId, usize),
+    /// The first record of a link. A hub of release 0.1.0 does not send it.
+    Features(Features),
+}
+
+/// What a hub can take that one of release 0.1.0 cannot.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Features {
+    /// An endpoint's name may hold a colon. A hub that does not know this restarts the link at such an address.
+    #[serde(default)]
+    pub(super) colons: bool,
 }
 
 /// A [`Profile`] as hubs send it.
@@ -51,6 +62,8 @@ pub(super) struct ProfileRecord {
     #[serde(rename = "reception", with = "SubscriptionsRecord")]
     subscriptions: Subscriptions,
     groups: BTreeSet<Box<str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    id_card: Option<Bytes>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,17 +79,36 @@ enum SubscriptionsRecord {
 }
 
 impl From<Profile> for ProfileRecord {
-    fn from(Profile { id, key, key_registered_at, abilities, subscriptions, groups }: Profile) -> Self {
-        Self { id, key, key_registered_at, spot: abilities == Abilities::SPOT, subscriptions, groups }
+    fn from(
+        Profile { id, key, key_registered_at, abilities, id_card, subscriptions, groups }: Profile,
+    ) -> Self {
+        let id_card = id_card.map(|card| Bytes(card.to_vec()));
+        Self {
+            id,
+            key,
+            key_registered_at,
+            spot: abilities == Abilities::SPOT,
+            subscriptions,
+            groups,
+            id_card,
+        }
     }
 }
 
 impl From<ProfileRecord> for Profile {
     fn from(
-        ProfileRecord { id, key, key_registered_at, spot, subscriptions, groups }: ProfileRecord,
+        ProfileRecord { id, key, key_registered_at, spot, subscriptions, groups, id_card }: ProfileRecord,
     ) -> Self {
         let abilities = if spot { Abilities::SPOT } else { Abilities::NATIVE };
-        Self { id, key, key_registered_at, abilities, subscriptions, groups }
+        Self {
+            id,
+            key,
+            key_registered_at,
+            abilities,
+            id_card: id_card.map(|card| card.0.into()),
+            subscriptions,
+            groups,
+        }
     }
 }
 

@@ -53,6 +53,7 @@ pub(crate) fn route_frames(
     allowance: Work,
     responses: &mut Vec<u8>,
 ) -> Routed {
+    session.note_input(ctx);
     let (most_work, most_responses) = (allowance.messages.min(MOST_WORK), ctx.read_size / 2);
     let mut router = Router {
         ctx,
@@ -237,7 +238,7 @@ impl Router<'_, '_> {
 }
 
 pub(super) fn not_admitted() -> Fault {
-    Fault::new(FaultKind::Denied, "this hub admits only clients that prove a key (--key)")
+    Fault::new(FaultKind::Denied, "this hub admits only clients that prove a key")
 }
 
 pub(super) fn invalid(text: impl Into<String>) -> Fault {

@@ -2,7 +2,7 @@
 
 use super::batch::SendBatch;
 use super::dispatch::{Router, invalid};
-use crate::hub::delivery::{find_card, resolve_address, write_receipts};
+use crate::hub::delivery::{find_card, resolve_address, resolve_response, write_receipts};
 use crate::hub::queue::MessageHeader;
 use crate::protocol::core_commands::RelayRequest;
 use crate::protocol::lists::Failures;
@@ -86,7 +86,7 @@ impl Router<'_, '_> {
             group: address.and_then(Address::group).unwrap_or_default(),
             endpoint: address.map_or("", Address::endpoint),
             ttl: send.ttl,
-            flags: send.flags,
+            flags: delivery.header.flags,
             id: send.id,
             payload: send.payload,
         };
@@ -98,21 +98,20 @@ impl Router<'_, '_> {
         let address: Address = send.to.parse()?;
         check_endpoint(send.return_to)?;
         check_flags(send, &address).map_err(invalid)?;
-        let header = MessageHeader {
+        let mut header = MessageHeader {
             address: Some(address),
             flags: send.flags,
             card: send.card,
             size: SizeClass::of(send.payload.0),
         };
 
-        self.batch.delivery.to.clear();
-        resolve_address(
-            self.ctx,
-            self.session.pending.destinations(),
-            &header,
-            send.id,
-            &mut self.batch.delivery.to,
-        )?;
+        let (destinations, to) = (self.session.pending.destinations(), &mut self.batch.delivery.to);
+        to.clear();
+        if header.is_response() {
+            header.flags = resolve_response(self.ctx, destinations, &header, send.id, to)?;
+        } else {
+            resolve_address(self.ctx, destinations, &header, to)?;
+        }
         let SendBatch { delivery, key, .. } = &mut *self.batch;
         (delivery.header, delivery.wait, delivery.ttl) = (header, send.wait, send.ttl);
         delivery.skips_stalled = send.skips_stalled;

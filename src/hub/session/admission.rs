@@ -14,6 +14,8 @@ pub(super) struct Admission {
     rules_version: u64,
     /// Since when messages to its key can reach it, in microseconds since 1970.
     pub(super) key_registered_at: Option<u64>,
+    /// The client has sent something. Until then it may be a health check, and is not logged.
+    has_spoken: bool,
 }
 
 impl Admission {
@@ -26,9 +28,19 @@ impl Admission {
         if is_new {
             client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, has_said_hello));
             ctx.directory.registry.list(client.id);
-            log::connected(client, &rules.access);
+            if self.has_spoken {
+                log::connected(client, &rules.access);
+            }
         }
         is_new
+    }
+
+    /// Logs an admitted client's connection when its first bytes come.
+    #[inline]
+    pub(super) fn note_input(&mut self, ctx: &PollContext<'_>) {
+        if !std::mem::replace(&mut self.has_spoken, true) && ctx.client.is_admitted() {
+            log::connected(ctx.client, &ctx.rules.access);
+        }
     }
 
     /// Checks the client against the rules if they have changed, and says whether they have.
@@ -67,8 +79,8 @@ impl Admission {
     }
 
     pub(super) fn unregister_key(&mut self, ctx: &PollContext<'_>) {
-        if let (Some(key), Some(_)) = (ctx.client.key(), self.key_registered_at.take()) {
-            ctx.directory.keys.remove(key, ctx.client.id);
+        if self.key_registered_at.take().is_some() {
+            ctx.directory.remove_key_holder(ctx.client, ctx.now);
         }
     }
 }

@@ -65,8 +65,13 @@ pub(crate) fn disconnected(
                 )
             };
         }
-    // Three call sites, so that a flood of one kind is summarised without hiding the others.
-    if fault.is_some() && reason != CloseReason::Kicked {
+    // A transport reports a mistake in its own framing before any byte reaches the hub.
+    let has_erred = fault.is_some() && (reason != CloseReason::Denied || info.peer.key.is_some());
+    let was_unused = traffic.bytes_in == 0 && traffic.messages_out == 0 && undelivered == 0;
+    // Each kind has its own call site, so that a flood of one is summarised without hiding the others.
+    if was_unused && !matches!(reason, CloseReason::Kicked | CloseReason::Revoked) && !has_erred {
+        log!(debug);
+    } else if fault.is_some() && reason != CloseReason::Kicked {
         log!(warn);
     } else if undelivered > 0 || reason == CloseReason::Stalled {
         log!(warn);

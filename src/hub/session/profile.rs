@@ -20,6 +20,7 @@ pub(crate) struct Profile {
     /// Since when messages to its key can reach it, in microseconds since 1970.
     pub(crate) key_registered_at: Option<u64>,
     pub(crate) abilities: &'static Abilities,
+    pub(crate) id_card: Option<Arc<[u8]>>,
     pub(crate) subscriptions: Subscriptions,
     pub(crate) groups: BTreeSet<Box<str>>,
 }

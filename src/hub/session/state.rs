@@ -49,6 +49,12 @@ impl SessionState {
         session
     }
 
+    /// Call this before the client's input is handled.
+    #[inline]
+    pub(crate) fn note_input(&mut self, ctx: &PollContext<'_>) {
+        self.admission.note_input(ctx);
+    }
+
     /// Applies the client's hello.
     pub(crate) fn greet(&mut self, ctx: &PollContext<'_>, hello: &HelloRequest) -> &HelloState {
         let client = ctx.client;
@@ -133,6 +139,7 @@ impl SessionState {
                     key: client.key(),
                     key_registered_at: self.admission.key_registered_at,
                     abilities: client.peer.abilities,
+                    id_card: client.peer.id_card.clone(),
                     subscriptions: client.outbox.subscriptions(),
                     groups: greeted.map(|greeted| greeted.memberships.joined().clone()).unwrap_or_default(),
                 })

@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use tokio::time::Instant;
 
+use super::client::ClientHandle;
 use super::groups::Groups;
 use super::keys::Keys;
 use super::registry::Registry;
 use super::rules::Rules;
 use super::stats::HubCounters;
 use crate::hub::config::{Access, Limits};
+use crate::hub::id_cards::RecentIdCards;
 use crate::hub::memory::Budget;
+use crate::protocol::KeyId;
 
 pub(crate) struct HubState {
     /// The `HUB` in an address such as `c.HUB.42`.
@@ -26,6 +30,25 @@ pub(crate) struct Directory {
     pub(crate) registry: Registry,
     pub(crate) keys: Keys,
     pub(crate) groups: Groups,
+    recent_id_cards: RecentIdCards,
+}
+
+impl Directory {
+    /// Stops messages to its key from reaching a client that is leaving.
+    pub(crate) fn remove_key_holder(&self, client: &ClientHandle, now: Instant) {
+        let Some(key) = client.key() else { return };
+        // The card goes in first, so that a lookup finds it in one place or the other.
+        if let Some(card) = &client.peer.id_card {
+            self.recent_id_cards.insert(key, card.clone(), now);
+        }
+        self.keys.remove(key, client.id);
+    }
+
+    pub(crate) fn id_card(&self, key: KeyId) -> Option<Arc<[u8]>> {
+        let mut holders = self.keys.newest_holders(key).into_iter();
+        let live = holders.find_map(|id| self.registry.with(id, |client| client.peer.id_card.clone())?);
+        live.or_else(|| self.recent_id_cards.get(key, Instant::now()))
+    }
 }
 
 impl HubState {
@@ -39,6 +62,7 @@ impl HubState {
                 registry: Registry::default(),
                 keys: Keys::default(),
                 groups: Groups::new(budget.clone()),
+                recent_id_cards: RecentIdCards::default(),
             },
             budget,
             counters: HubCounters::default(),

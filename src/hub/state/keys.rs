@@ -47,6 +47,12 @@ impl Keys {
         }
     }
 
+    /// The key's holders, newest first, and so few that a search of them is cheap.
+    pub(crate) fn newest_holders(&self, key: KeyId) -> Vec<ClientId> {
+        const MOST: usize = 16;
+        self.with_holders(key, |holders| holders.iter().rev().take(MOST).map(|holder| holder.id).collect())
+    }
+
     /// Calls `visit` with the key's holders, oldest first, under a read lock.
     pub(crate) fn with_holders<R>(&self, key: KeyId, visit: impl FnOnce(&[KeyHolder]) -> R) -> R {
         visit(self.0.by_hash(&key).read().get(&key).map_or(&[], Vec::as_slice))

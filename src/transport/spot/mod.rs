@@ -1,11 +1,13 @@
 //! A Spot client as a byte stream of frames. To the hub it is a client that has said hello, under
 //! the same rules as any other.
 
+mod queries;
 mod translation;
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
@@ -15,14 +17,15 @@ use super::websocket::{CloseCode, Data, Incoming, WebSocket};
 use crate::protocol::spot::{self, FromHub, Greeting, MAX_BODY, MAX_PACKET, ToHub};
 use crate::protocol::{ClientId, KeyId};
 use crate::random::random;
-use translation::{Output, RemoteHubOf, Translator};
+pub(crate) use queries::Directory;
+use translation::{Output, Translator};
 
 pub(crate) const PATH: &str = "/_websocket";
 
 /// A packet is gathered here up to this length. A longer message is passed on as it arrives.
 const LONGEST_GATHERED: usize = 8 << 10;
 
-/// How many longer pings and handshakes all connections together may be gathering or echoing.
+/// How many longer pings and handshakes all connections together may be gathering or answering.
 const MOST_LONG_PACKETS: usize = 64;
 
 static LONG_PACKETS: AtomicUsize = AtomicUsize::new(0);
@@ -50,8 +53,15 @@ pub(crate) struct Spot<S> {
     packet: Vec<u8>,
     long_packet: Option<LongPacket>,
     translator: Translator,
-    /// A ping's echo is still in the socket's output.
-    echoing: bool,
+    /// The answer to a ping or a query is still in the socket's output.
+    answering: bool,
+}
+
+/// What a client's handshake says of it.
+pub(crate) struct Identity {
+    pub(crate) key: KeyId,
+    /// Its identity card, unless that is too long to keep.
+    pub(crate) card: Option<Arc<[u8]>>,
 }
 
 /// What the client has sent.
@@ -66,14 +76,14 @@ enum Input {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
-    /// Challenges the client, and gives its key. `groups` says which to put it in.
+    /// Challenges the client, and gives who it is. `groups` says which to put it in.
     pub(crate) async fn handshake(
         mut socket: WebSocket<S>,
         hub: &str,
         id: ClientId,
-        remote_hub_of: RemoteHubOf,
+        directory: Box<dyn Directory>,
         groups: impl FnOnce(KeyId) -> Vec<String>,
-    ) -> io::Result<(Self, KeyId)> {
+    ) -> io::Result<(Self, Identity)> {
         socket.largest_message = MAX_PACKET as u64;
         let nonce = random::<32>().to_vec();
         let greeting =
@@ -82,13 +92,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
             socket,
             packet: Vec::new(),
             long_packet: None,
-            translator: Translator::new(greeting.clone(), remote_hub_of),
-            echoing: false,
+            translator: Translator::new(greeting.clone(), directory),
+            answering: false,
         };
         match spot.challenge(greeting).await {
-            Ok(key) => {
-                spot.translator.introduce(key, groups(key));
-                Ok((spot, key))
+            Ok(identity) => {
+                spot.translator.introduce(identity.key, groups(identity.key));
+                Ok((spot, identity))
             }
             Err(error) => {
                 let _the_first_error_is_the_one_to_tell = poll_fn(|cx| spot.socket.poll_close(cx)).await;
@@ -97,14 +107,17 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         }
     }
 
-    async fn challenge(&mut self, greeting: Greeting) -> io::Result<KeyId> {
+    async fn challenge(&mut self, greeting: Greeting) -> io::Result<Identity> {
         let challenge = FromHub::Handshake(greeting).serialise().map_err(io::Error::other)?;
         self.socket.queue(Data::Binary, true, &challenge);
         let why = loop {
             match poll_fn(|cx| self.poll_heard(cx)).await? {
                 Input::Packet(ToHub::Handshake(proof)) => {
                     match crate::identity::verify(&proof.key, &challenge[1..], &proof.signature) {
-                        Some(key) => return Ok(key),
+                        Some(key) => {
+                            let card = proof.card.filter(|card| (1..=LONGEST_GATHERED).contains(&card.len()));
+                            return Ok(Identity { key, card: card.map(Into::into) });
+                        }
                         None => break "the signature is wrong, or the key is not Ed25519 or P-256",
                     }
                 }
@@ -118,12 +131,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         Err(self.socket.fail(CloseCode::Policy, why))
     }
 
-    /// Answers pings on the way.
+    /// Answers pings and queries on the way.
     fn poll_heard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Input>> {
-        // A client that does not read its echoes is not read.
-        if self.echoing {
+        // A client that does not read its answers is not read.
+        if self.answering {
             ready!(self.socket.poll_flush(cx))?;
-            self.echoing = false;
+            self.answering = false;
         }
         self.long_packet.take_if(|_| self.packet.is_empty());
         loop {
@@ -141,7 +154,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
                 }
                 // Short pieces are joined, so that the heads of their chunks add little to the frame.
                 if last || self.packet.len() >= LONGEST_GATHERED / 8 {
-                    self.translator.continue_post(&std::mem::take(&mut self.packet), last);
+                    self.translator.continue_message(&std::mem::take(&mut self.packet), last);
                     return Poll::Ready(Ok(Input::Piece));
                 }
                 continue;
@@ -166,7 +179,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Spot<S> {
         Poll::Ready(match ToHub::parse(&packet) {
             Ok(ToHub::Ping(_)) => {
                 self.socket.queue(Data::Binary, true, &packet);
-                self.echoing = true;
+                self.answering = true;
+                Ok(Input::SignOfLife)
+            }
+            Ok(ToHub::Message(query)) if let Some(answer) = self.translator.answer_query(&query) => {
+                let answer = FromHub::Message(answer).serialise().map_err(io::Error::other)?;
+                self.socket.queue(Data::Binary, true, &answer);
+                self.answering = true;
                 Ok(Input::SignOfLife)
             }
             Ok(packet) => Ok(Input::Packet(packet)),
@@ -184,7 +203,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Spot<S> {
                 Input::Packet(_) => {
                     return Poll::Ready(Err(this.socket.fail(CloseCode::Protocol, "the handshake is over")));
                 }
-                Input::Start(message) => this.translator.start_post(message),
+                Input::Start(message) => this.translator.start_message(message),
                 Input::Piece => {}
                 Input::SignOfLife => this.translator.show_life(),
                 Input::Closed => break,
@@ -207,10 +226,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
             }
             Ok(())
         })?;
-        // A receipt can give rise to a request, while the hub waits for the socket.
-        if translator.has_frames() {
-            cx.waker().wake_by_ref();
-        }
         Poll::Ready(Ok(bytes.len()))
     }
 
@@ -220,45 +235,5 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Spot<S> {
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.get_mut().socket.poll_close(cx)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::protocol::send::SendResponse;
-    use crate::protocol::spot::Message;
-    use crate::protocol::{Encoding, Status};
-    use crate::transport::websocket::Role;
-
-    #[test]
-    fn a_write_that_leaves_something_to_read_wakes_the_reader() {
-        let (_client, stream) = tokio::io::duplex(4096);
-        let mut spot = Spot {
-            socket: WebSocket::new(stream, Role::Server, Vec::new(), 4096),
-            packet: Vec::new(),
-            long_packet: None,
-            translator: Translator::new(Greeting::default(), Box::new(|_| None)),
-            echoing: false,
-        };
-        let (recipient, sender) = ("c.hub.1".into(), String::new());
-        spot.translator.send_message(Message {
-            id: [1; 16],
-            flags: Message::RESPONSE,
-            recipient,
-            sender,
-            body: vec![0],
-        });
-        let mut task = tokio_test::task::spawn(());
-        let read = |spot: &mut Spot<_>, cx: &mut Context<'_>| {
-            Pin::new(spot).poll_read(cx, &mut ReadBuf::new(&mut [0; 4096]))
-        };
-        while task.enter(|cx, _| read(&mut spot, cx)).is_ready() {}
-
-        let (status, mut receipt) = (Status::UNSUPPORTED, Vec::new());
-        let refusal = SendResponse { status, reached: 0, failures: Default::default(), text: String::new() };
-        Encoding::Cbor.write(1, &refusal, &mut receipt);
-        assert!(task.enter(|cx, _| Pin::new(&mut spot).poll_write(cx, &receipt)).is_ready());
-        assert!(task.is_woken() && task.enter(|cx, _| read(&mut spot, cx)).is_ready());
     }
 }

@@ -5,6 +5,7 @@ use std::io;
 
 use tokio::io::ReadBuf;
 
+use super::queries::{self, Directory};
 use crate::cbor::Major;
 use crate::protocol::core_commands::ErrorResponse;
 use crate::protocol::payload::Bytes;
@@ -12,7 +13,7 @@ use crate::protocol::presence::JoinRequest;
 use crate::protocol::send::{Flags, MessageRef, SendRequestRef, SendResponse};
 use crate::protocol::session::{Acknowledgement, HelloRequest};
 use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
-use crate::protocol::{ClientId, Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
+use crate::protocol::{Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
 use crate::random::random;
 
 /// Spot does not mark its requests, so any message may be answered for this many milliseconds.
@@ -24,12 +25,9 @@ pub(super) enum Output {
     Farewell(String),
 }
 
-/// The name of the hub that a client is on, if that is another.
-pub(crate) type RemoteHubOf = Box<dyn Fn(ClientId) -> Option<String> + Send + Sync>;
-
 pub(super) struct Translator {
     greeting: Greeting,
-    remote_hub_of: RemoteHubOf,
+    directory: Box<dyn Directory>,
     /// The client's `k.` address.
     address: String,
     to_hub: VecDeque<u8>,
@@ -38,17 +36,16 @@ pub(super) struct Translator {
     /// The messages whose receipts are still to come, by request, without their bodies.
     unreceipted: HashMap<u32, Message>,
     last_request: u32,
-    /// While a message is passed on in pieces: how much of its body has been, and the frames that
-    /// must wait for its end.
-    partial: Option<(usize, Vec<u8>)>,
+    /// While a message is passed on in pieces, how much of its body has been.
+    partial: Option<usize>,
 }
 
 impl Translator {
-    pub(super) fn new(greeting: Greeting, remote_hub_of: RemoteHubOf) -> Self {
+    pub(super) fn new(greeting: Greeting, directory: Box<dyn Directory>) -> Self {
         let framer = Framer::new(Encoding::Cbor);
         Self {
             greeting,
-            remote_hub_of,
+            directory,
             address: String::new(),
             to_hub: VecDeque::new(),
             from_hub: Vec::new(),
@@ -75,6 +72,25 @@ impl Translator {
         }
     }
 
+    /// The hub's own answer, if the message is a query to it. Nothing is answered before the handshake, nor is a response.
+    pub(super) fn answer_query(&self, message: &Message) -> Option<Message> {
+        if self.address.is_empty() || message.flags & Message::RESPONSE != 0 {
+            return None;
+        }
+        Some(self.response_to(message, queries::answer(message, &*self.directory)?))
+    }
+
+    fn response_to(&self, message: &Message, answer: Result<Vec<u8>, String>) -> Message {
+        let endpoint = own_endpoint(message);
+        Message {
+            id: message.id,
+            flags: Message::RESPONSE | Message::CLEAR | if answer.is_err() { Message::ERROR } else { 0 },
+            recipient: at(self.address.clone(), &endpoint[..endpoint.floor_char_boundary(128)]),
+            sender: message.recipient.clone(),
+            body: answer.unwrap_or_else(String::into_bytes),
+        }
+    }
+
     pub(super) fn send_message(&mut self, message: Message) {
         let flags = Flags(message.flags as u8 & (Flags::RESPONSE | Flags::ERROR | Flags::CLEAR).0);
         let send = SendRequestRef {
@@ -92,25 +108,25 @@ impl Translator {
         self.unreceipted.insert(id, Message { body: Vec::new(), ..message });
     }
 
-    /// Starts a message whose body goes on in [`Self::continue_post`]. The hub then holds it as it
+    /// Starts a message whose body goes on in [`Self::continue_message`]. The hub then holds it as it
     /// does any other unfinished frame, within its bound for those.
-    pub(super) fn start_post(&mut self, mut message: Message) {
+    pub(super) fn start_message(&mut self, mut message: Message) {
         let body = std::mem::take(&mut message.body);
         self.send_message(message);
         // The empty byte string that ends the frame becomes one of indefinite length.
         self.to_hub.pop_back();
         self.to_hub.push_back(0x5f);
-        self.partial = Some((0, Vec::new()));
-        self.continue_post(&body, false);
+        self.partial = Some(0);
+        self.continue_message(&body, false);
     }
 
     /// How long the body is so far, if a message has been started and not ended.
     pub(super) fn partial_len(&self) -> Option<usize> {
-        self.partial.as_ref().map(|(len, _)| *len)
+        self.partial
     }
 
-    pub(super) fn continue_post(&mut self, piece: &[u8], last: bool) {
-        let Some((len, held)) = self.partial.take() else { return };
+    pub(super) fn continue_message(&mut self, piece: &[u8], last: bool) {
+        let Some(len) = self.partial.take() else { return };
         self.send(|out| {
             if !piece.is_empty() {
                 Major::Bytes.write(piece.len() as u64, out);
@@ -118,23 +134,15 @@ impl Translator {
             }
             if last {
                 out.push(0xff);
-                out.extend_from_slice(&held);
             }
         });
-        self.partial = (!last).then_some((len + piece.len(), held));
+        self.partial = (!last).then_some(len + piece.len());
     }
 
     fn send(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
-        if let Some((_, held)) = &mut self.partial {
-            return write(held);
-        }
         let mut frames = Vec::from(std::mem::take(&mut self.to_hub));
         write(&mut frames);
         self.to_hub = frames.into();
-    }
-
-    pub(super) fn has_frames(&self) -> bool {
-        !self.to_hub.is_empty()
     }
 
     /// Whether there was anything for the hub.
@@ -194,7 +202,7 @@ impl Translator {
         let sender = if incoming.key.is_empty() {
             format!(
                 "c.{}.{}",
-                (self.remote_hub_of)(incoming.from).as_ref().unwrap_or(&self.greeting.hub),
+                self.directory.remote_hub_of(incoming.from).as_ref().unwrap_or(&self.greeting.hub),
                 incoming.from
             )
         } else {
@@ -217,27 +225,11 @@ impl Translator {
     /// What goes back to the client, if its message was refused.
     fn receipt(&mut self, id: u32, status: Status) -> Option<Message> {
         let message = self.unreceipted.remove(&id).filter(|_| status != Status::SUCCESS)?;
-        let flags = Message::RESPONSE | Message::ERROR | Message::CLEAR;
-        if message.flags & Message::RESPONSE == 0 {
-            let endpoint = own_endpoint(&message);
-            let recipient = at(self.address.clone(), &endpoint[..endpoint.floor_char_boundary(128)]);
-            return Some(Message {
-                id: message.id,
-                flags,
-                recipient,
-                sender: message.recipient,
-                body: status.to_string().into(),
-            });
-        }
-        // A response causes no other, but its asker need not wait for one that it could not open.
-        if status == Status::UNSUPPORTED && message.flags & Message::CLEAR == 0 {
-            self.send_message(Message {
-                flags,
-                body: "UNSUPPORTED: the reply was encrypted for Spot clients".into(),
-                ..message
-            });
-        }
-        None
+        // A query is refused here only if it was too long to be gathered.
+        let refusal = || {
+            self.answer_query(&message).unwrap_or_else(|| self.response_to(&message, Err(status.to_string())))
+        };
+        (message.flags & Message::RESPONSE == 0).then(refusal)
     }
 }
 

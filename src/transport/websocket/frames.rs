@@ -90,8 +90,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Frames<S> {
         let joined = (!this.unwritten.is_empty()).then(|| [&this.unwritten, bytes].concat());
         let mut rest = joined.as_deref().unwrap_or(bytes);
         while let Some(&first) = rest.first() {
-            let (framer, begun) =
-                this.writing.get_or_insert_with(|| (Framer::new(Encoding::opening_with(first)), false));
+            let (framer, begun) = this
+                .writing
+                .get_or_insert_with(|| (Framer::for_own_frames(Encoding::opening_with(first)), false));
             let is_json = framer.encoding() == Encoding::Json;
             let kind = match std::mem::replace(begun, true) {
                 true => Data::Continue,

@@ -5,7 +5,9 @@
 //! unfinished frames, and an idle connection keeps no buffer.
 
 mod frames;
+mod read_ahead;
 pub(crate) mod upgrade;
+mod utf8;
 
 use std::io::{self, Cursor};
 use std::pin::{Pin, pin};
@@ -21,6 +23,8 @@ use tungstenite::protocol::frame::coding::{Control, OpCode};
 use crate::protocol::{Fault, FaultKind};
 use crate::random::random;
 pub(crate) use frames::Frames;
+use read_ahead::ReadAhead;
+use utf8::Utf8Checker;
 
 const READ_SIZE: usize = 16 << 10;
 const LONGEST_CONTROL: usize = 125;
@@ -55,6 +59,10 @@ pub(crate) struct WebSocket<S> {
     frame: Option<(FrameHeader, u64)>,
     /// The message being read, and its length so far.
     message: Option<(Data, u64)>,
+    utf8: Utf8Checker,
+    /// The text that was last passed on is followed by a byte that is not UTF-8.
+    has_bad_text: bool,
+    read_ahead: Option<Box<ReadAhead>>,
     frames_read: u32,
     output: Vec<u8>,
     sent: usize,
@@ -80,6 +88,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
             used: 0,
             frame: None,
             message: None,
+            utf8: Utf8Checker::default(),
+            has_bad_text: false,
+            read_ahead: None,
             frames_read: 0,
             output: Vec::new(),
             sent: 0,
@@ -96,7 +107,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         &mut self.stream
     }
 
-    /// Pings while it is being read, so that proxies do not take the connection for idle.
+    /// Pings at this interval, so that proxies do not take the connection for idle.
     pub(crate) fn ping_every(&mut self, period: Duration) {
         let mut pings = tokio::time::interval_at(tokio::time::Instant::now() + period, period);
         pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -133,6 +144,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
                 }
                 return Poll::Ready(Ok(Incoming::Closed));
             }
+            if self.has_bad_text {
+                return Poll::Ready(Err(self.fail(CloseCode::Invalid, "a text message is not UTF-8")));
+            }
             if self.frames_read >= FRAMES_PER_TURN {
                 self.frames_read = 0;
                 cx.waker().wake_by_ref();
@@ -155,14 +169,51 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         }
     }
 
+    /// Keeps pings and pongs going while the caller reads no messages.
+    pub(crate) fn poll_while_paused(&mut self, cx: &mut Context<'_>) {
+        self.frames_read = 0;
+        if self.reading && self.read_ahead.get_or_insert_with(|| Box::new(ReadAhead::new())).has_started(cx) {
+            self.search_ahead(cx);
+        }
+        self.keep_alive(cx);
+    }
+
+    /// Reads on as far as there is room, and notes the last ping. Reading again later shows any failure.
+    fn search_ahead(&mut self, cx: &mut Context<'_>) {
+        if self.used > self.input.len() / 2 {
+            self.drop_used_input();
+        }
+        let Some(ahead) = &mut self.read_ahead else { return };
+        let until = self.input.len() + 4 * READ_SIZE;
+        while ahead.make_room(&mut self.input)
+            && matches!(pin!(self.stream.read_buf(&mut self.input)).poll(cx), Poll::Ready(Ok(1..)))
+        {
+            if self.input.len() >= until {
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        let start = self.used + self.frame.as_ref().map_or(0, |(_, left)| *left as usize);
+        if let Some((mut mask, mut payload)) = ahead.last_ping(&mut self.input, start, LONGEST_CONTROL) {
+            apply(&mut mask, &mut payload);
+            self.pong = Some(payload);
+        }
+    }
+
+    fn drop_used_input(&mut self) {
+        self.read_ahead.iter_mut().for_each(|ahead| ahead.shift(self.used));
+        self.input.drain(..std::mem::take(&mut self.used));
+    }
+
     /// False at the end of the stream.
     fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<bool>> {
-        self.input.drain(..std::mem::take(&mut self.used));
+        self.drop_used_input();
+        self.read_ahead.iter_mut().for_each(|ahead| ahead.release(&mut self.input));
         self.input.reserve(READ_SIZE);
         let polled = pin!(self.stream.read_buf(&mut self.input)).poll(cx);
         if polled.is_pending() {
             self.input.shrink_to_fit();
-            self.frames_read = 0;
+            (self.frames_read, self.read_ahead) = (0, None);
         }
         polled.map_ok(|read| read > 0)
     }
@@ -186,7 +237,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
                 header.mask.into_iter().for_each(|mut mask| apply(&mut mask, payload));
                 match control {
                     Control::Ping => self.pong = Some(payload.to_vec()),
-                    Control::Close => self.reading = false,
+                    Control::Close => {
+                        let code = answer_to_close(payload);
+                        self.set_farewell(code, "");
+                        self.reading = false;
+                    }
                     _ => {}
                 }
                 self.used = start + len as usize;
@@ -223,7 +278,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         let last = *left == 0 && header.is_final;
         self.frame.take_if(|(_, left)| *left == 0);
         self.message.take_if(|_| last);
-        Incoming::Piece { kind, bytes, last }
+        if kind == Data::Binary {
+            return Incoming::Piece { kind, bytes, last };
+        }
+        let valid = self.utf8.valid_len(bytes);
+        self.has_bad_text = valid < bytes.len() || (last && self.utf8.is_inside_character());
+        Incoming::Piece { kind, bytes: &mut bytes[..valid], last: last && !self.has_bad_text }
     }
 
     /// Sends any pong or ping that is due. A failure to write shows when reading fails too.
@@ -289,6 +349,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> WebSocket<S> {
         } else {
             Poll::Ready(Ok(()))
         }
+    }
+}
+
+/// The code that answers a close frame with this payload: its own, if it is well formed (RFC 6455 section 5.5.1).
+fn answer_to_close(payload: &[u8]) -> CloseCode {
+    match payload
+        .split_first_chunk()
+        .map(|(code, reason)| (CloseCode::from(u16::from_be_bytes(*code)), reason))
+    {
+        None if payload.is_empty() => CloseCode::Normal,
+        Some((_, reason)) if str::from_utf8(reason).is_err() => CloseCode::Invalid,
+        Some((code, _)) if code.is_allowed() => code,
+        _ => CloseCode::Protocol,
     }
 }
 

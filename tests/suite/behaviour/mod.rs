@@ -48,5 +48,7 @@ on_one_hub_and_on_three! {
     requests::messages_wait_for_room_in_order_while_their_sender_reaches_others,
     web::a_websocket_client_in_json_and_a_tls_client_exchange_sealed_messages,
     web::spot_clients_reach_each_other_at_every_kind_of_address,
+    web::spot_clients_find_each_others_cards_even_after_they_leave,
+    web::any_spot_connection_with_the_recipients_key_may_answer_once,
     web::clear_messages_requests_and_replies_cross_both_ways_and_sealed_ones_do_not,
 }

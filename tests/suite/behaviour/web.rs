@@ -1,5 +1,7 @@
 //! WebSocket and Spot clients, among themselves and with the others.
 
+use aws_lc_rs::signature::Ed25519KeyPair;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use bhub::protocol::spot::Message;
 use bhub::{ErrorKind, Key, Status};
 
@@ -77,9 +79,12 @@ pub(crate) async fn clear_messages_requests_and_replies_cross_both_ways_and_seal
     let to = to.clear();
     assert_eq!(refusal(to.send(vec![0; 65_536]).await), Status::TOO_LONG);
     assert_eq!(refusal(to.clone().confirm().send("").await), Status::UNSUPPORTED);
-    for (flags, expected) in
-        [(5, Ok(vec![7; 65_535])), (7, Err(ErrorKind::Remote)), (1, Err(ErrorKind::Remote))]
-    {
+    for (flags, expected) in [
+        (5, Ok(vec![7; 65_535])),
+        (7, Err(ErrorKind::Remote)),
+        (1, Ok(vec![7; 65_535])),
+        (3, Err(ErrorKind::Remote)),
+    ] {
         let answering = async {
             let request = spot.recv().await;
             spot.send(request.id, flags, &request.sender, "", &request.body).await;
@@ -90,4 +95,64 @@ pub(crate) async fn clear_messages_requests_and_replies_cross_both_ways_and_seal
     }
     assert_eq!(relay(&client, client.list().await.unwrap()[0], "core").await, Status::SUCCESS);
     assert_eq!(spot.recv().await.body, b"core");
+}
+
+pub(crate) async fn spot_clients_find_each_others_cards_even_after_they_leave(start: impl Start) {
+    let fleet = start("").await;
+    let (mut alice, bob) = (Spot::connect(fleet.hub()).await, Spot::connect(fleet.hub()).await);
+    let (hash, card) =
+        (BASE64_URL_SAFE_NO_PAD.decode(&bob.address[2..]).unwrap(), bob.address.clone().into_bytes());
+    assert_eq!(alice.query("@/idcard_find", &hash).await, (5, card.clone()));
+    let (watcher, _) = fleet.hubs[0].client().await;
+    drop(bob);
+    eventually(async || watcher.list().await.unwrap().len() == 1).await;
+    assert_eq!(alice.query("@/idcard_find", &hash).await, (5, card));
+
+    let (flags, time) = alice.query("@/time", b"").await;
+    let (seconds, now) = (number_of(&time), std::time::UNIX_EPOCH.elapsed().unwrap().as_secs());
+    assert!(flags == 5 && time.len() == 12 && seconds.abs_diff(now) < 60);
+    for (name, message, saying) in [
+        ("@/idcard_find", &[0; 32][..], "has no identity card"),
+        ("@/idcard_find", b"short", "takes the 32 bytes"),
+        ("@/store_blob", b"", "@/store_blob is not supported"),
+        ("@/store_blob", &[0; 20_000], "@/store_blob is not supported"),
+    ] {
+        let (flags, text) = alice.query(name, message).await;
+        assert!(flags == 7 && String::from_utf8(text).unwrap().contains(saying), "{saying}");
+    }
+}
+
+pub(crate) async fn any_spot_connection_with_the_recipients_key_may_answer_once(start: impl Start) {
+    let fleet = start("").await;
+    let key = Ed25519KeyPair::generate().unwrap();
+    let (mut asked, mut other) =
+        (Spot::connect_as(fleet.hub(), &key).await, Spot::connect_as(fleet.hub(), &key).await);
+    let to = format!("c.{}/api:json", asked.ready.connection);
+    let (hub, key) = (fleet.hub(), Ed25519KeyPair::generate().unwrap());
+    let (mut asker, mut newer) = (Spot::connect_as(hub, &key).await, Spot::connect_as(hub, &key).await);
+
+    asker.send([1; 16], 0, &to, "/back", b"secret").await;
+    let request = asked.recv().await;
+    assert!(request.recipient.ends_with("/api:json"));
+    newer.send(request.id, 1, &request.sender, "", b"forged").await;
+    newer.ping().await;
+    for body in [b"first", b"again"] {
+        other.send(request.id, 1, &request.sender, "", body).await;
+    }
+    other.send([2; 16], 0, &format!("c.{}", asker.ready.connection), "", b"last").await;
+    let reply = asker.recv().await;
+    assert_eq!(
+        (reply.flags, &reply.body[..], &asker.recv().await.body[..]),
+        (1, &b"first"[..], &b"last"[..])
+    );
+
+    let (client, _) = hub.client().await;
+    let answering = async {
+        let request = asked.recv().await;
+        other.send(request.id, 1, &request.sender, "", b"clear").await;
+    };
+    assert_eq!(
+        tokio::join!(async { client.request(&address(&to), "hello").await }, answering).0.unwrap(),
+        b"clear"
+    );
 }

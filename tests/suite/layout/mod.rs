@@ -21,7 +21,10 @@ const FORBIDDEN: [(&str, &str); 9] = [
 
 /// The folders and files of a module. Each may use only those after it.
 const LAYERS: [(&str, &str); 2] = [
-    ("hub", "remote conn router session delivery state queue memory config close_reason refusal sharded"),
+    (
+        "hub",
+        "remote conn router session delivery state queue memory config close_reason id_cards refusal sharded",
+    ),
     ("client", "api conn state calls seal options trace events error"),
 ];
 

@@ -1,0 +1,70 @@
+//! The kinds of stream that the daemon gives to the hub.
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::server::TlsStream;
+
+use crate::hub::{CloseReason, StreamHooks};
+use crate::transport::socket::Socket;
+use crate::transport::spot::Spot;
+use crate::transport::websocket::{CloseCode, Frames, WebSocket};
+
+/// A stream with a socket at the bottom.
+pub(super) trait OnSocket: AsyncRead + AsyncWrite + Unpin + Send + Sized + 'static {
+    fn socket(&mut self) -> &mut Socket;
+
+    fn hooks() -> StreamHooks<Self> {
+        StreamHooks::default()
+    }
+}
+
+impl OnSocket for Socket {
+    fn socket(&mut self) -> &mut Socket {
+        self
+    }
+}
+
+impl OnSocket for TlsStream<Socket> {
+    fn socket(&mut self) -> &mut Socket {
+        self.get_mut().0
+    }
+}
+
+impl<S: OnSocket> OnSocket for Frames<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+
+    fn hooks() -> StreamHooks<Self> {
+        StreamHooks {
+            paused: |frames, cx| frames.socket.poll_while_paused(cx),
+            closing: |frames, reason| set_close_code(&mut frames.socket, reason),
+        }
+    }
+}
+
+impl<S: OnSocket> OnSocket for Spot<S> {
+    fn socket(&mut self) -> &mut Socket {
+        self.socket.get_mut().socket()
+    }
+
+    fn hooks() -> StreamHooks<Self> {
+        StreamHooks {
+            paused: |spot, cx| spot.socket.poll_while_paused(cx),
+            closing: |spot, reason| set_close_code(&mut spot.socket, reason),
+        }
+    }
+}
+
+/// The codes are those of RFC 6455 section 7.4.1.
+fn set_close_code(socket: &mut WebSocket<impl OnSocket>, reason: CloseReason) {
+    use CloseReason::*;
+    let code = match reason {
+        ClientClosed => return,
+        Shutdown => CloseCode::Away,
+        Malformed | UnknownVersion => CloseCode::Protocol,
+        FrameTooLarge | FrameTooDeep => CloseCode::Size,
+        Denied | Revoked | Kicked | FrameTooSlow | Stalled | DeadPeer => CloseCode::Policy,
+        ConnectionLost | Abandoned => CloseCode::Error,
+    };
+    socket.set_farewell(code, reason.name());
+}
