@@ -70,6 +70,8 @@ pub mod protocol;
 mod random;
 #[cfg_attr(not(feature = "daemon"), allow(dead_code, reason = "some of it serves the programs alone"))]
 mod redact;
+#[cfg(feature = "daemon")]
+mod store;
 #[cfg(test)]
 mod testing;
 #[cfg_attr(

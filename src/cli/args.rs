@@ -51,6 +51,9 @@ pub(super) enum Command {
     Watch(presence::Options),
     /// Print the addresses of a group's members, one a line
     Members(presence::Options),
+    /// Delete this key's mailbox, or leave a group that it joined with one
+    #[command(subcommand)]
+    Mailbox(super::mailbox::Command),
     /// Print the time that a request takes to the hub and back
     Ping,
     /// Measure a running hub's throughput and latency
@@ -75,8 +78,20 @@ impl Args {
         if args.roger_no.is_some() && args.command.is_some() {
             wrong("--roger_no goes with the console, which takes no command");
         }
-        if matches!(&args.command, Some(Command::Send(send)) if send.asks_a_whole_group_to_confirm()) {
-            wrong("a whole group cannot confirm; send to one member (--any)");
+        let has_key = args.connection.has_key();
+        let needs_key = match &args.command {
+            Some(Command::Send(send)) => {
+                if let Some(mistake) = send.mistake(has_key) {
+                    wrong(mistake);
+                }
+                false
+            }
+            Some(Command::Listen(listen)) => listen.receive.mailbox,
+            Some(Command::Serve(serve)) => serve.receive.mailbox,
+            command => matches!(command, Some(Command::Mailbox(_))),
+        };
+        if needs_key && !has_key {
+            wrong("a mailbox belongs to a key; give --key FILE, which `bhclient keygen FILE` makes");
         }
         args
     }

@@ -10,16 +10,20 @@ use tokio::time::Instant;
 
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
+use super::mailbox;
 use super::output::{complain, stdout_closed};
 use super::payload::Show;
 use super::receive::{self, ReceiveOptions};
 use super::signals::Signals;
 use crate::cbor::Hex;
 use crate::printable::Printable;
-use crate::{Client, ErrorKind, Message};
+use crate::{Client, ErrorKind, Inbox, Message};
 
 /// How long the remaining messages may take to be printed when `listen` stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The most bytes of mail that are printed before they are marked as done.
+const MOST_UNFLUSHED: usize = 8 << 10;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -36,10 +40,10 @@ pub(super) struct Options {
     endpoint: Option<String>,
 
     #[command(flatten)]
-    receive: ReceiveOptions,
+    pub(super) receive: ReceiveOptions,
 
     /// Print an object a line: from, payload (or payload_base64 if it is not UTF-8), and any
-    /// group and sealed_by
+    /// group and sealed_by. Kept messages also have id, try and accepted_at, and the hub's notices have notice
     #[arg(long)]
     json: bool,
 
@@ -54,12 +58,21 @@ pub(super) struct Options {
 
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let (mut signals, end) = (Signals::stop()?, options.time.map(|time| Instant::now() + time));
-    let (client, mut inbox) = tokio::select! {
+    let (client, inbox) = tokio::select! {
         opened = options.receive.open(hub, options.endpoint.as_deref().unwrap_or_default(), false) => opened?,
         () = signals.next() => return check_count(0, options.count),
         () = sleep_until(end) => return Err(Failure::Other("the time was up before a hub was reached".into())),
     };
     tokio::spawn(stop_when_asked(client.clone(), signals, end));
+    let printed = print_all(inbox, &options).await;
+    let flushed = mailbox::flush_marks(&client).await;
+    let received = printed.and_then(|received| flushed.map(|()| received))?;
+    client.close().await;
+    check_count(received, options.count)
+}
+
+/// Gives how many messages it has printed.
+async fn print_all(mut inbox: Inbox, options: &Options) -> Result<u64, Failure> {
     let mut received = 0;
     // A message is confirmed once it is out of this process.
     inbox.hold_confirmations();
@@ -68,12 +81,19 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     // Small, so that the hub sees a slow reader of the output take something often.
     let mut stdout = BufWriter::with_capacity(8 << 10, io::stdout().lock());
     let mut reader_gone = pin!(stdout_closed());
-    for count in 0..options.count.unwrap_or(u64::MAX) {
-        let message = match (count % 256 > 0).then(|| inbox.try_recv()).flatten() {
+    // The messages from the mailbox that are not yet out of this process, and their bytes.
+    let (mut unflushed, mut unflushed_bytes) = (Vec::<Message>::new(), 0);
+    while received < options.count.unwrap_or(u64::MAX) {
+        let message = match (received % 256 > 0 && unflushed_bytes < MOST_UNFLUSHED)
+            .then(|| inbox.try_recv())
+            .flatten()
+        {
             Some(message) => message,
             None => {
                 stdout.flush()?;
                 inbox.confirm_taken();
+                unflushed.drain(..).for_each(|message| message.done());
+                unflushed_bytes = 0;
                 tokio::select! {
                     message = inbox.recv() => match message {
                         Err(error) if error.kind() == ErrorKind::Drained => break,
@@ -83,31 +103,40 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
                 }
             }
         };
+        if !options.json && mailbox::report_notice(&message) {
+            continue;
+        }
         received += 1;
-        let shown = match options.show.map(|show| show.render(message.payload())).transpose() {
-            Ok(shown) => shown.or_else(|| options.json.then(|| as_json(&message))),
-            Err(error) => {
-                complain(format_args!(
-                    "a payload from {} is {error}; in hex it is {}",
-                    message.from(),
-                    Hex(message.payload())
-                ));
-                continue;
-            }
-        };
-        let line = shown.as_ref().map_or(message.payload(), String::as_bytes);
-        if terminal {
-            writeln!(stdout, "{}", Printable(line))?;
-        } else {
-            stdout.write_all(line)?;
-            stdout.write_all(if options.raw { b"" } else { b"\n" })?;
+        print(&message, options, terminal, &mut stdout)?;
+        if message.kept().is_some() {
+            unflushed_bytes += message.payload().len();
+            unflushed.push(message);
         }
     }
     stdout.flush()?;
     inbox.confirm_taken();
-    drop(inbox);
-    client.close().await;
-    check_count(received, options.count)
+    unflushed.iter().for_each(Message::done);
+    Ok(received)
+}
+
+fn print(message: &Message, options: &Options, terminal: bool, stdout: &mut impl Write) -> io::Result<()> {
+    let shown = match options.show.map(|show| show.render(message.payload())).transpose() {
+        Ok(shown) => shown.or_else(|| options.json.then(|| as_json(message))),
+        Err(error) => {
+            complain(format_args!(
+                "a payload from {} is {error}; in hex it is {}",
+                message.from(),
+                Hex(message.payload())
+            ));
+            return Ok(());
+        }
+    };
+    let line = shown.as_ref().map_or(message.payload(), String::as_bytes);
+    if terminal {
+        return writeln!(stdout, "{}", Printable(line));
+    }
+    stdout.write_all(line)?;
+    stdout.write_all(if options.raw { b"" } else { b"\n" })
 }
 
 fn check_count(received: u64, wanted: Option<u64>) -> Result<(), Failure> {
@@ -151,8 +180,17 @@ fn as_json(message: &Message) -> String {
         ("sealed_by", message.sealed_by().map(|key| key.to_string())),
         payload,
     ];
-    Value::from(Map::from_iter(
-        fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.into()))),
-    ))
-    .to_string()
+    let mut object =
+        Map::from_iter(fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.into()))));
+    if let Some(kept) = message.kept() {
+        let accepted_at = humantime::format_rfc3339_millis(kept.accepted_at()).to_string();
+        let fields = [
+            ("id", mailbox::id_in_hex(kept).into()),
+            ("try", kept.tries().into()),
+            ("accepted_at", accepted_at.into()),
+        ];
+        let notice = kept.notice().map(|notice| ("notice", mailbox::notice_name(notice).into()));
+        object.extend(fields.into_iter().chain(notice).map(|(name, value)| (name.to_owned(), value)));
+    }
+    Value::from(object).to_string()
 }

@@ -13,6 +13,7 @@ mod failure;
 mod keygen;
 mod lines;
 mod listen;
+mod mailbox;
 mod output;
 mod payload;
 mod pem_input;
@@ -96,6 +97,7 @@ async fn dispatch(mut args: Args) -> Result<(), Failure> {
         Some(Command::Serve(options)) => serve::run(hub, options).await,
         Some(Command::Watch(options)) => presence::watch(hub, options).await,
         Some(Command::Members(options)) => presence::members(hub, options).await,
+        Some(Command::Mailbox(command)) => mailbox::run(hub, command).await,
         Some(Command::Ping) => {
             let client = hub.connect().await?;
             let time = client.ping().await?;

@@ -8,6 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
 use super::failure::Failure;
+use super::mailbox::id_in_hex;
 use crate::Message;
 
 /// Fails unless there is such a program.
@@ -37,7 +38,10 @@ pub(super) async fn execute(
     command.args(&command_line[1..]).stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
     command.env("BHUB_FROM", request.from().as_str()).env_remove("BHUB_SEALED_BY");
     command.envs(request.sealed_by().map(|key| ("BHUB_SEALED_BY", key.to_string())));
-    command.env_remove("NOTIFY_SOCKET");
+    command.env_remove("NOTIFY_SOCKET").env_remove("BHUB_ID").env_remove("BHUB_TRY");
+    if let Some(kept) = request.kept() {
+        command.env("BHUB_ID", id_in_hex(kept)).env("BHUB_TRY", kept.tries().to_string());
+    }
     #[cfg(unix)]
     command.process_group(0);
     let mut child = command.spawn().map_err(failed)?;
@@ -50,6 +54,13 @@ pub(super) async fn execute(
     };
     let reading = async {
         let mut reply = Vec::new();
+        // A kept message has no reply.
+        if request.kept().is_some() {
+            return tokio::io::copy(&mut { stdout }, &mut tokio::io::sink())
+                .await
+                .map(|_| reply)
+                .map_err(failed);
+        }
         stdout.take(largest as u64 + 1).read_to_end(&mut reply).await.map_err(failed)?;
         if reply.len() > largest {
             Err(format!("the program wrote more than {largest} bytes"))

@@ -15,6 +15,10 @@ pub(super) struct ReceiveOptions {
     /// Reject every message that is not sealed
     #[arg(long, conflicts_with = "join")]
     sealed_only: bool,
+    /// Also receive what the hub has kept for this key here, making the mailbox if there is none. With
+    /// --join, the key stays a member while it is away
+    #[arg(long)]
+    pub(super) mailbox: bool,
 }
 
 impl ReceiveOptions {
@@ -27,8 +31,16 @@ impl ReceiveOptions {
     ) -> Result<(Client, Inbox), Error> {
         let builder = if self.sealed_only { hub.builder().sealed_only() } else { hub.builder() };
         let client = hub.connect_with(builder).await?;
-        let inbox = if serving { client.serve(endpoint).await? } else { client.inbox_at(endpoint).await? };
+        let inbox = match (self.mailbox, serving) {
+            (false, false) => client.inbox_at(endpoint).await?,
+            (false, true) => client.serve(endpoint).await?,
+            (true, false) => client.mailbox_at(endpoint).await?,
+            (true, true) => client.serve_mailbox(endpoint).await?,
+        };
         for group in &self.join {
+            if self.mailbox {
+                client.join_lasting(group).await?;
+            }
             client.join(group).await?;
         }
         note(client.address());
@@ -71,6 +83,9 @@ pub(super) fn report_events(client: &Client) {
                 }
                 Event::Expelled { group } => {
                     complain(format_args!("the hub no longer lets this client be in {group}"))
+                }
+                Event::Rejected { from, error } if from.get() == 0 => {
+                    complain(format_args!("rejected a kept message, which the hub sets aside: {error}"))
                 }
                 Event::Rejected { from, error } => {
                     complain(format_args!("rejected a message from {from}: {error}"))

@@ -10,16 +10,19 @@ use tokio::sync::mpsc;
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
 use super::lines::{Lines, read_whole, unreadable};
+use super::mailbox;
 use super::output::complain;
 use super::payload::{longest_input, written};
 use super::receive;
 use super::resume::Resumer;
 use crate::client::{PendingReceipt, Receipt, Sender};
 use crate::protocol::AddressError;
-use crate::{Address, Client, ClientId, Error, ErrorKind, Status};
+use crate::{Address, Client, Error, ErrorKind, Status};
 
 /// How many messages may await their receipts.
 const WINDOW: usize = 1024;
+
+const DEFAULT_WAIT: Duration = Duration::from_mins(2);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -50,10 +53,22 @@ pub(super) struct Options {
     #[arg(long)]
     any: bool,
 
+    /// Have the hub keep each message in the recipient's mailbox, for TIME or else as long as it allows
+    #[arg(long, value_name = "TIME", num_args = 0..=1, require_equals = true, value_parser = mailbox::keep_time)]
+    #[arg(conflicts_with_all = ["confirm", "any", "wait_for_stalled"])]
+    keep: Option<Option<Duration>>,
+    /// Any text that names this message, or these lines. The hub does not store them again if the command is
+    /// repeated within its repeat window. It needs --key
+    #[arg(long, requires = "keep", value_parser = mailbox::first_id)]
+    id: Option<u128>,
+    /// Have the hub put a notice in your own mailbox, at ENDPOINT if given, for a message that expires, is purged or is set aside
+    #[arg(long, value_name = "ENDPOINT", requires = "keep", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "", value_parser = receive::endpoint)]
+    notify: Option<String>,
     /// How long each message may wait for room or for the hub to come back, and as long again for its confirmation
-    #[arg(long, value_name = "TIME", default_value = "2m", value_parser = duration)]
-    wait: Duration,
-
+    /// [default: 2m; with --keep it waits for the hub for that hub's repeat window]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    wait: Option<Duration>,
     /// Fail at once when a recipient's queue is full, so that a slow member does not slow a group
     #[arg(long)]
     no_wait: bool,
@@ -71,14 +86,44 @@ fn recipients(text: &str) -> Result<Recipients, AddressError> {
 }
 
 impl Options {
-    pub(super) fn asks_a_whole_group_to_confirm(&self) -> bool {
-        self.confirm && !self.any && self.to.0.iter().any(|to| to.group().is_some())
+    /// What makes these options a wrong call, if anything does.
+    pub(super) fn mistake(&self, has_key: bool) -> Option<&'static str> {
+        let any = |test: fn(&Address) -> bool| self.to.0.iter().any(test);
+        let mistakes = [
+            (
+                self.confirm && !self.any && any(|to| to.group().is_some()),
+                "a whole group cannot confirm; send to one member (--any)",
+            ),
+            (
+                self.keep.is_some() && any(|to| to.client().is_some()),
+                "--keep needs a k. or g. address, since a number has no mailbox",
+            ),
+            (
+                self.id.is_some() && !has_key,
+                "--id needs --key, since the hub tells repeats apart by their sender's key",
+            ),
+            (self.notify.is_some() && !has_key, "--notify needs --key, for your own mailbox"),
+        ];
+        mistakes.into_iter().find_map(|(is_made, text)| is_made.then_some(text))
+    }
+
+    fn wait(&self) -> Duration {
+        self.wait.unwrap_or(DEFAULT_WAIT)
     }
 
     fn sender(&self, client: &Client, to: &Address) -> Sender {
-        let mut sender = client.to(to).timeout(self.wait).wait_for_connection(self.wait);
+        let mut sender = client.to(to).timeout(self.wait());
+        if self.keep.is_none() || self.wait.is_some() {
+            sender = sender.wait_for_connection(self.wait());
+        }
+        if let Some(time) = self.keep {
+            sender = if let Some(time) = time { sender.keep_for(time) } else { sender.keep() };
+        }
+        if let Some(endpoint) = &self.notify {
+            sender = sender.notify(endpoint);
+        }
         if !self.no_wait {
-            sender = sender.wait_for_room(self.wait);
+            sender = sender.wait_for_room(self.wait());
         }
         if !self.no_wait && !self.wait_for_stalled {
             sender = sender.skip_stalled();
@@ -106,9 +151,13 @@ struct Started {
 pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let by_lines = options.message.is_none() && !options.whole;
     // After a restart of the hub, a number may be another client's.
-    let reconnects = by_lines && options.to.0.iter().all(|to| to.client().is_none());
+    let reconnects =
+        (by_lines || options.keep.is_some()) && options.to.0.iter().all(|to| to.client().is_none());
     let client = hub.connect_with(hub.builder().reconnect(reconnects)).await?;
-    let mut resumer = Resumer::new(&client, options.wait);
+    let mut resumer = Resumer::new(&client, options.wait());
+    if options.keep.is_some() {
+        client.check_mailboxes()?;
+    }
     if reconnects {
         receive::report_events(&client);
     }
@@ -138,9 +187,12 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
             }
         };
         for (to, sender) in &senders {
-            let _the_reporter_knows_why = under_way
-                .send(Started { line, to: (*to).clone(), receipt: resumer.start(to, sender, &payload).await })
-                .await;
+            let receipt = match (options.id, options.keep) {
+                (Some(first), _) => sender.start_with_id(mailbox::id_of_line(first, line), &payload).await,
+                (None, Some(_)) => sender.start(&payload).await,
+                (None, None) => resumer.start(to, sender, &payload).await,
+            };
+            let _the_reporter_knows_why = under_way.send(Started { line, to: (*to).clone(), receipt }).await;
         }
         !under_way.is_closed()
     };
@@ -173,7 +225,7 @@ fn at(line: u64, what: impl std::fmt::Display) -> String {
 /// The members of groups that have missed one line after another. Each is named at its first, and
 /// the rest are summed up when it is reached again, or the input ends.
 #[derive(Default)]
-struct MissedRanges(BTreeMap<(String, ClientId), MissedRange>);
+struct MissedRanges(BTreeMap<(String, String), MissedRange>);
 
 struct MissedRange {
     status: Status,
@@ -186,7 +238,9 @@ impl MissedRanges {
         if self.0.is_empty() && receipt.is_success() {
             return;
         }
-        let mut missed = BTreeMap::from_iter(receipt.failures());
+        let keys = receipt.missed_keys().map(|(key, status)| (key.to_string(), status));
+        let mut missed =
+            BTreeMap::from_iter(receipt.failures().map(|(id, status)| (id.to_string(), status)).chain(keys));
         self.end(|(to, member), range| {
             let goes_on = missed.get(member) == Some(&range.status);
             if to == group.as_str() && goes_on {
@@ -196,15 +250,15 @@ impl MissedRanges {
             to == group.as_str() && !goes_on
         });
         for (member, status) in missed {
-            complain(at(line, not_sent(member, group.as_str(), status)));
+            complain(at(line, not_sent(&member, group.as_str(), status)));
             self.0.insert((group.to_string(), member), MissedRange { status, first: line, last: line });
         }
     }
 
-    fn end(&mut self, is_over: impl FnMut(&(String, ClientId), &mut MissedRange) -> bool) {
+    fn end(&mut self, is_over: impl FnMut(&(String, String), &mut MissedRange) -> bool) {
         for ((group, member), MissedRange { status, first, last }) in self.0.extract_if(.., is_over) {
             // The first line has been named already.
-            let (second, what) = (first + 1, not_sent(member, &group, status));
+            let (second, what) = (first + 1, not_sent(&member, &group, status));
             if last > second {
                 complain(format_args!("lines {second} to {last}: {what}"));
             } else if last == second {
@@ -220,8 +274,14 @@ impl Drop for MissedRanges {
     }
 }
 
-fn not_sent(member: ClientId, group: &str, status: Status) -> String {
-    format!("not sent to {member} in {group}: {status}: {}", status.for_recipient())
+fn not_sent(member: &str, group: &str, status: Status) -> String {
+    // Only the receipt of a kept message names members by key.
+    let why = match status {
+        Status::NO_SERVICE if member.starts_with("k.") => "it has not joined with a mailbox at that endpoint",
+        Status::NO_BUFFER if member.starts_with("k.") => "there is no room for its mail",
+        _ => status.for_recipient(),
+    };
+    format!("not sent to {member} in {group}: {status}: {why}")
 }
 
 /// Names each message that did not reach a recipient. It gives up when the connection is lost, or

@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 
 use super::connection::{ConnectionOptions, duration};
 use super::failure::Failure;
+use super::mailbox;
 use super::output::complain;
 use super::program;
 use super::receive::{self, ReceiveOptions};
@@ -30,11 +31,11 @@ pub(super) struct Options {
     endpoint: String,
 
     #[command(flatten)]
-    receive: ReceiveOptions,
+    pub(super) receive: ReceiveOptions,
 
-    /// How many copies of the program may run at once
-    #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
-    concurrency: u16,
+    /// How many copies of the program may run at once [default: 8, or 1 with --mailbox]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    concurrency: Option<u16>,
 
     /// Kill the program and its children after this long, or sooner if a caller stops waiting for its reply
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = duration)]
@@ -44,7 +45,8 @@ pub(super) struct Options {
     ///
     /// It reads the request on stdin, and its stdout is the reply. An exit status other than 0 makes
     /// an error reply. BHUB_FROM holds the sender's address, and BHUB_SEALED_BY the key that sealed
-    /// the request, if one did.
+    /// the request, if one did. A kept message is done if the program exits 0, and otherwise comes again.
+    /// BHUB_ID holds its id, and BHUB_TRY counts its deliveries.
     #[arg(last = true, required = true, value_name = "PROGRAM")]
     command: Vec<OsString>,
 }
@@ -74,6 +76,7 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     // This kills the programs that still run.
     running.shutdown().await;
     let has_lost_replies = served?;
+    mailbox::flush_marks(&client).await?;
     client.close().await;
     // A reply that its caller no longer awaits is not this worker's failure, but one lost with the connection is.
     let events = futures_util::stream::iter(events_since_stop).flat_map(Events::into_stream);
@@ -91,7 +94,8 @@ async fn serve(
     running: &mut JoinSet<bool>,
 ) -> Result<bool, Failure> {
     requests.confirm_by_response();
-    let slots = Arc::new(Semaphore::new(options.concurrency.into()));
+    let concurrency = options.concurrency.unwrap_or(if options.receive.mailbox { 1 } else { 8 });
+    let slots = Arc::new(Semaphore::new(concurrency.into()));
     let (waiting, options) =
         (WaitingReplies::new(MOST_WAITING.max(4 * client.largest_payload())), Arc::new(options));
     let mut has_lost_replies = false;
@@ -100,6 +104,9 @@ async fn serve(
             Err(error) if error.kind() == ErrorKind::Drained => break,
             request => request?,
         };
+        if mailbox::report_notice(&request) {
+            continue;
+        }
         while let Some(replied) = running.try_join_next() {
             has_lost_replies |= !replied.unwrap_or(false);
         }
@@ -131,7 +138,16 @@ async fn answer(
     };
     let outcome = outcome.map(|output| if request.wants_confirmation() { Vec::new() } else { output });
     if let Err(why) = &outcome {
-        complain(format_args!("a request from {} failed: {why}", request.from()));
+        let what = request.kept().map_or("a request".to_owned(), |kept| {
+            format!("try {} of the message {}", kept.tries(), mailbox::id_in_hex(kept))
+        });
+        complain(format_args!("{what} from {} failed: {why}", request.from()));
+    }
+    // This comes before the slot is free, so that a failure holds back the sender's next message.
+    if outcome.is_ok() {
+        request.done()
+    } else {
+        request.fail()
     }
     if request.time_to_reply().is_none_or(|left| left.is_zero()) {
         return true;

@@ -16,6 +16,8 @@ pub struct Error {
     kind: ErrorKind,
     text: Arc<str>,
     in_doubt: bool,
+    /// The hub has no room for a kept message, and may have soon.
+    is_busy: bool,
     /// It is never changed, so a panic cannot leave it broken.
     source: Option<Arc<AssertUnwindSafe<io::Error>>>,
 }
@@ -54,7 +56,7 @@ pub enum ErrorKind {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, text: impl Into<Arc<str>>) -> Self {
-        Self { kind, text: text.into(), in_doubt: false, source: None }
+        Self { kind, text: text.into(), in_doubt: false, is_busy: false, source: None }
     }
 
     /// What kind of failure this is.
@@ -91,6 +93,14 @@ impl Error {
 
     pub(crate) fn in_doubt(self, in_doubt: bool) -> Self {
         Self { in_doubt, ..self }
+    }
+
+    pub(crate) fn busy(self, is_busy: bool) -> Self {
+        Self { is_busy, ..self }
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.is_busy
     }
 
     pub(crate) fn while_connecting(self, to: &str) -> Self {

@@ -5,10 +5,12 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use crate::protocol::Address;
+
 /// The bhub message hub
 ///
 /// With no command, bhd runs the hub until SIGTERM or SIGINT, and reloads on SIGHUP. With no config
-/// file it listens on loopback, with certificates that it makes in ~/.local/state/bhub.
+/// file it listens on loopback, with its certificates and mail in ~/.local/state/bhub.
 #[derive(Debug, Parser)]
 #[command(name = "bhd", version)]
 pub(super) struct Args {
@@ -24,7 +26,7 @@ pub(super) struct Args {
     #[arg(long)]
     pub(super) check: bool,
 
-    /// The socket behind status, reload and kick [default: follows from --config and --port]
+    /// The socket behind status, reload, kick and mailbox [default: follows from --config and --port]
     #[arg(long, value_name = "FILE", env = "BHUB_ADMIN_SOCKET", global = true)]
     pub(super) admin_socket: Option<PathBuf>,
 
@@ -50,6 +52,42 @@ pub(super) enum Command {
     /// Make and revoke client certificates with the hub's own CA
     #[command(subcommand)]
     Cert(CertCommand),
+    /// Look at the running hub's mailboxes, change them, or back them up
+    #[command(subcommand)]
+    Mailbox(MailboxCommand),
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum MailboxCommand {
+    /// Show every mailbox, with how much it holds
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove all the mail in a mailbox. Senders who asked for a notice get one
+    Purge {
+        /// k.HASH, or k.HASH/ENDPOINT
+        #[arg(value_parser = mailbox)]
+        address: String,
+    },
+    /// Deliver again the mail that has been set aside in a mailbox
+    Retry {
+        /// k.HASH, or k.HASH/ENDPOINT
+        #[arg(value_parser = mailbox)]
+        address: String,
+    },
+    /// Purge a mailbox and remove it. Its owner can open a new one
+    Delete {
+        /// k.HASH, or k.HASH/ENDPOINT
+        #[arg(value_parser = mailbox)]
+        address: String,
+    },
+    /// Copy all mail as it is at one moment, whether or not the hub is running
+    Backup {
+        /// A file that does not exist yet
+        file: PathBuf,
+    },
 }
 
 #[derive(Debug, Subcommand)]
@@ -103,4 +141,9 @@ fn client_name(name: &str) -> Result<String, &'static str> {
     } else {
         Err("use up to 64 letters, digits and . _ - @, starting with a letter or digit")
     }
+}
+
+fn mailbox(text: &str) -> Result<String, String> {
+    let address = text.parse::<Address>().map_err(|error| error.to_string())?;
+    address.key().map(|_| address.to_string()).ok_or_else(|| "a mailbox has a k. address".to_owned())
 }

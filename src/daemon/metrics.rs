@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use super::admin::Status;
+use crate::store::MailStatus;
 
 pub(super) fn render(status: &Status) -> String {
     let totals = &status.totals;
@@ -58,7 +59,35 @@ pub(super) fn render(status: &Status) -> String {
             reachable().map(|hub| hub.clients).sum::<usize>(),
         );
     }
+    status.mail.iter().for_each(|mail| render_mail(&mut page, mail));
     page.0
+}
+
+fn render_mail(page: &mut Page, mail: &MailStatus) {
+    let totals = &mail.totals;
+    page.single("mailboxes", "Mailboxes now.", mail.mailboxes);
+    page.single("mailbox_limit", "The most mailboxes allowed.", mail.mailbox_limit);
+    page.single("mail_messages", "Messages in mailboxes.", mail.messages);
+    page.single("mail_bytes", "What they count towards total_size.", mail.bytes);
+    page.single("mail_limit_bytes", "The setting total_size.", mail.limit_bytes);
+    page.single(
+        "mail_store_failing",
+        "1 while the disk or the file keeps mail from being stored.",
+        u8::from(mail.fault.is_some()),
+    );
+    page.single("mail_store_errors_total", "Transactions that failed.", totals.store_errors);
+    page.single("mail_accepted_total", "Copies put in mailboxes.", totals.accepted);
+    page.single("mail_repeats_total", "Kept messages whose id had been accepted before.", totals.repeats);
+    page.single("mail_delivered_total", "Deliveries to owners, each try included.", totals.delivered);
+    page.single("mail_failed_total", "Failures that owners reported.", totals.failed);
+    page.single("mail_set_aside_total", "Messages that were set aside.", totals.set_aside);
+    let removed = [("done", totals.done), ("expired", totals.expired), ("purged", totals.purged)];
+    page.family("mail_removed_total", "Copies that have left their mailboxes.", "reason", removed);
+    page.single(
+        "mail_notices_dropped_total",
+        "Notices that found no mailbox or no room.",
+        totals.notices_dropped,
+    );
 }
 
 #[derive(Default)]

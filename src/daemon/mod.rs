@@ -12,6 +12,7 @@ mod handshake;
 mod http;
 mod listen;
 mod log;
+mod mailbox;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod memory;
 mod metrics;
@@ -54,6 +55,7 @@ pub fn main() -> ExitCode {
         Some(Command::Reload) => admin::reload(&socket),
         Some(Command::Kick { address }) => admin::kick(&socket, address),
         Some(Command::Cert(command)) => cert::run(&source, command),
+        Some(Command::Mailbox(command)) => mailbox::run(&source, &socket, command),
     };
     let printed = report.and_then(|report| match writeln!(io::stdout(), "{report}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -77,6 +79,11 @@ fn check(source: &Source) -> Result<String, Failure> {
     let mut report: Vec<String> =
         config.warnings().iter().map(|warning| format!("warning: {warning}")).collect();
     config.cluster.options(&config.name)?;
+    if let Some(dir) = &config.mailbox.dir
+        && crate::store::check(dir).map_err(Failure::Other)?.is_none()
+    {
+        report.push(format!("a start will make a store for mail in {}", dir.display()));
+    }
     if let Some(files) = &config.tls {
         let (tls, writes) = tls::Tls::dry_run(files)?;
         report.extend(writes.iter().map(|file| format!("a start will write {file}")));

@@ -46,6 +46,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     // Nothing fails from here on.
     log::set_level(config.log.level.into());
     service.hub.reconfigure(config.limits.for_hub(), access);
+    service.store.iter().for_each(|store| store.configure(config.mailbox.for_store()));
     let mut warnings = config.warnings();
     warnings.extend(
         postponed.iter().map(|key| format!("{key} has changed, and takes effect only after a restart")),
@@ -68,6 +69,7 @@ fn keep_fixed_settings(new: &mut Config, running: &Config) -> Vec<&'static str> 
         keep("name", &mut new.name, &running.name),
         keep("[[listen]]", &mut new.listen, &running.listen),
         keep("[cluster]", &mut new.cluster, &running.cluster),
+        keep("dir in [mailbox]", &mut new.mailbox.dir, &running.mailbox.dir),
         keep("format in [log]", &mut new.log.format, &running.log.format),
         keep("address in [metrics]", &mut new.metrics.address, &running.metrics.address),
     ];

@@ -21,10 +21,13 @@ use super::tls::Tls;
 use super::{accept, admin, http, listen, log, reload, systemd};
 use crate::hub::Hub;
 use crate::printable::Printable;
+use crate::store::Store;
 use crate::transport::{SetupError, authority};
 
 /// `EX_CONFIG` of sysexits.h. The unit does not restart after it.
 const BAD_CONFIG: u8 = 78;
+
+const STORE_CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) fn run(source: Source, admin_socket: &admin::SocketPath) -> ExitCode {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
@@ -86,13 +89,20 @@ async fn serve(
     let sockets = listen::open(&config, inherited)?;
     let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
 
+    let store = tokio::select! {
+        biased;
+        store = open_store(&source, &config, &sockets) => store?,
+        _ = signals.stop.recv() => return Ok(()),
+    };
     let service = Arc::new(Service {
-        hub: Hub::numbered(
+        hub: Hub::with_store(
             &config.name,
             cluster.as_ref().map(|cluster| cluster.number),
+            store.clone().map(|store| store as _),
             config.limits.for_hub(),
             config.access.for_hub().map_err(SetupError)?,
         ),
+        store,
         source,
         settings: ArcSwap::from_pointee(Settings { config, tls }),
         listening: sockets.iter().map(|bound| bound.listening).collect(),
@@ -157,7 +167,38 @@ async fn serve(
     () = service.hub.shutdown() => tracing::info!("stopped"),
     signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"), }
     cluster_task.leave().await;
+    if let Some(store) = service.store.clone() {
+        let closed =
+            tokio::time::timeout(STORE_CLOSE_TIMEOUT, tokio::task::spawn_blocking(move || store.close()));
+        if closed.await.is_err() {
+            tracing::warn!("the disk is slow, and the mail file is left open; the next start recovers it");
+        }
+    }
     outcome
+}
+
+async fn open_store(
+    source: &Source,
+    config: &Config,
+    sockets: &[listen::Bound],
+) -> Result<Option<Arc<Store>>, Failure> {
+    let Some(mut dir) = config.mailbox.dir.clone() else { return Ok(None) };
+    if let (None, Some(0), Some(first)) = (&source.path, source.port, sockets.first()) {
+        dir.set_file_name(format!("mail-{}", first.listening.address.port()));
+    }
+    // Past a limit on the size of files, a write must fail and not end the process.
+    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map_err(cannot_start)?);
+    let (path, settings) = (dir.clone(), config.mailbox.for_store());
+    let opened = tokio::task::spawn_blocking(move || Store::open(&path, settings)).await;
+    let store = opened.map_err(|error| Failure::Other(error.to_string()))?.map_err(SetupError)?;
+    let status = store.status();
+    tracing::info!(
+        "mail is kept in {}: {} messages in {} mailboxes",
+        dir.display(),
+        status.messages,
+        status.mailboxes
+    );
+    Ok(Some(Arc::new(store)))
 }
 
 /// A machine with no battery for its clock starts in the past, and is put right by NTP a little later.

@@ -16,9 +16,12 @@ use super::revoked_keys::RevokedKeys;
 use super::tls::Tls;
 use crate::hub::Hub;
 use crate::protocol::ClientId;
+use crate::store::Store;
 
 pub(super) struct Service {
     pub(super) hub: Hub,
+    /// `None` for a hub with no mailboxes.
+    pub(super) store: Option<Arc<Store>>,
     pub(super) source: Source,
     pub(super) settings: ArcSwap<Settings>,
     pub(super) listening: Vec<Listening>,

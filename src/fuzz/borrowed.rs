@@ -4,6 +4,7 @@ use super::commands::{self, decoded};
 use crate::cbor::Scanner;
 use crate::protocol::core_commands::{RelayIndication, RelayRequest, RelayResponse};
 use crate::protocol::lists::Failures;
+use crate::protocol::mail::{KeepRequest, MailIndication};
 use crate::protocol::send::{MessageIndication, SendRequest, SendResponse};
 use crate::protocol::{Encoding::Cbor, Status, borrowed, frame_bounds};
 
@@ -36,6 +37,13 @@ pub fn check(input: &[u8]) {
     }
     if let Some((arrival, frame)) = read(input, frame, borrowed::read_message) {
         assert_eq!(decoded::<MessageIndication>(Cbor, frame).1.borrow(), arrival);
+    }
+    if let Some(((id, keep), frame)) = read(input, frame, borrowed::read_keep) {
+        let (slow_id, slow) = decoded::<KeepRequest>(Cbor, frame);
+        assert_eq!((slow_id, slow.borrow()), (id, keep));
+    }
+    if let Some((mail, frame)) = read(input, frame, borrowed::read_mail) {
+        assert_eq!(decoded::<MailIndication>(Cbor, frame).1.borrow(), mail);
     }
 }
 

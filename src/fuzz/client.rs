@@ -54,6 +54,8 @@ pub fn check(input: &[u8]) {
 
 fn hello() -> HelloResponse {
     HelloResponse {
+        keep: Some(60),
+        repeat_window: Some(60_000),
         hub: "hub".into(),
         id: ClientId::new(1),
         admitted: true,

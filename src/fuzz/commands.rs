@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 
 use crate::protocol::command::Command;
 use crate::protocol::core_commands::*;
+use crate::protocol::mail::*;
 use crate::protocol::presence::*;
 use crate::protocol::send::*;
 use crate::protocol::session::*;
@@ -24,7 +25,9 @@ pub(super) fn check(encoding: Encoding, frame: &[u8]) {
         IdentifyRequest IdentifyResponse ListRequest ListResponse RelayRequest RelayResponse RelayIndication
         ErrorResponse HelloRequest HelloResponse ProofRequest PublishRequest OpenRequest ShutRequest
         Acknowledgement SendRequest SendResponse MessageIndication FailureIndication CardRequest CardResponse
-        JoinRequest MembersRequest MembersResponse PresenceIndication
+        JoinRequest MembersRequest MembersResponse PresenceIndication OpenMailboxRequest DeleteMailboxRequest
+        MailCardRequest JoinLastingRequest LeaveLastingRequest KeepRequest KeepResponse DoneRequest FailRequest
+        MailIndication MailboxIndication
     }
 }
 

@@ -1,4 +1,4 @@
-//! A card, a sealed message or a reply is taken only exactly as it was made, and a message only once.
+//! A card, a sealed message or a reply is taken only exactly as it was made, and a live message only once.
 
 use std::cell::RefCell;
 
@@ -6,6 +6,7 @@ use arbitrary::{Arbitrary, Unstructured};
 
 use crate::identity::Key;
 use crate::identity::card::Card;
+use crate::identity::mail::{LastingCard, MailOpener, MailSealer, Terms};
 use crate::identity::seal::{Label, OpenError, Opener, Sealer};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::Flags;
@@ -15,6 +16,12 @@ thread_local! {
     static PARTIES: RefCell<(Key, Opener, Sealer)> = {
         let (key, opener) = Some(Key::generate()).map(|key| (key.clone(), Opener::new(key))).unwrap();
         let sealer = Sealer::new(&key, opener.card()).unwrap();
+        RefCell::new((key, opener, sealer))
+    };
+    static MAIL: RefCell<(Key, MailOpener, MailSealer)> = {
+        let key = Key::generate();
+        let opener = MailOpener::new(&key).unwrap();
+        let sealer = MailSealer::new(&key, &LastingCard::verify(&opener.card_bytes, key.id()).unwrap()).unwrap();
         RefCell::new((key, opener, sealer))
     };
 }
@@ -65,5 +72,20 @@ pub fn check(input: &[u8]) {
             sealer.replies.open(claim, &case.edited(&reply)),
             untouched.then(|| case.payload.to_vec())
         );
+    });
+    MAIL.with_borrow_mut(|(key, opener, sealer)| {
+        let card = case.edited(&opener.card_bytes);
+        assert_eq!(LastingCard::verify(&card, key.id()).is_some(), card == opener.card_bytes);
+
+        let terms = Terms { expires: label.flags.0.into(), proved: true };
+        let sealed = sealer.seal(label.id, label.endpoint, terms, case.payload).unwrap();
+        let untouched =
+            (case.edited(&sealed), claim.id, claim.endpoint) == (sealed.clone(), label.id, label.endpoint);
+        let opened = opener.open(claim.id, claim.endpoint, &case.edited(&sealed));
+        assert_eq!(
+            opened.map(|opened| (opened.sender, opened.terms, opened.payload)),
+            untouched.then(|| (key.id(), terms, case.payload.to_vec()))
+        );
+        assert!(opener.open(label.id, label.endpoint, input).is_none());
     });
 }

@@ -26,6 +26,7 @@ mod config;
 mod conn;
 mod delivery;
 mod id_cards;
+pub(crate) mod mail;
 mod memory;
 mod queue;
 mod refusal;
@@ -42,6 +43,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use delivery::Destinations;
+use mail::{MailSession, MailStore};
 use memory::{Account, FramePool};
 use session::SessionState;
 use state::{ClientHandle, HubState};
@@ -68,6 +70,7 @@ struct Inner {
     state: Arc<HubState>,
     remote: Option<Arc<RemoteHubs>>,
     destinations: Destinations,
+    store: Option<Arc<dyn MailStore>>,
     next_id: AtomicU64,
     stopping: AtomicBool,
     /// Every connection holds a receiver, so the channel closes when the last has ended.
@@ -89,10 +92,23 @@ impl Hub {
 
     /// With a hub number, it can be linked to other hubs through [`Self::remote`].
     pub(crate) fn numbered(name: &str, number: Option<u16>, limits: Limits, access: Access) -> Self {
+        Self::with_store(name, number, None, limits, access)
+    }
+
+    /// With a store, it has mailboxes.
+    pub(crate) fn with_store(
+        name: &str,
+        number: Option<u16>,
+        store: Option<Arc<dyn MailStore>>,
+        limits: Limits,
+        access: Access,
+    ) -> Self {
+        store.iter().for_each(|store| store.set_access(access.clone()));
         let state = Arc::new(HubState::new(name, limits, access));
         let remote = number.map(|number| Arc::new(RemoteHubs::new(state.clone(), number)));
         Self(Arc::new(Inner {
             state,
+            store,
             destinations: Destinations::new(remote.clone().map(|remote| remote as _)),
             next_id: AtomicU64::new(remote.as_ref().map_or(1, |remote| remote.first_id())),
             remote,
@@ -110,7 +126,7 @@ impl Hub {
     /// A client that the rules admit as it is can be sent to from this call on. The future needs a
     /// Tokio runtime with the time driver.
     pub fn serve<S: AsyncRead + AsyncWrite + Unpin>(&self, stream: S, peer: Peer) -> Connection<S> {
-        let Inner { state, remote, destinations, stopping, alive, .. } = &*self.0;
+        let Inner { state, remote, destinations, store, stopping, alive, .. } = &*self.0;
         let alive = alive.subscribe();
         let client = Arc::new(ClientHandle::new(peer.reserved_id.unwrap_or_else(|| self.reserve_id()), peer));
         state.directory.registry.insert(client.clone());
@@ -120,7 +136,12 @@ impl Hub {
         }
         state.counters.opened();
         Connection::new(state.clone(), client, stream, alive, |ctx| {
-            SessionState::start(ctx, destinations.clone(), remote.clone().map(|remote| remote as _))
+            SessionState::start(
+                ctx,
+                destinations.clone(),
+                MailSession::new(store.clone()),
+                remote.clone().map(|remote| remote as _),
+            )
         })
     }
 
@@ -137,6 +158,7 @@ impl Hub {
     /// Applies new limits and access rules. Every client at once loses what they no longer allow.
     pub fn reconfigure(&self, limits: Limits, access: Access) {
         self.0.state.budget.configure(&limits);
+        self.0.store.iter().for_each(|store| store.set_access(access.clone()));
         self.0.state.change_rules(|rules| {
             rules.frames = FramePool::for_limits(&limits, Some(&rules.frames));
             (rules.limits, rules.access) = (limits.clone(), access.clone());

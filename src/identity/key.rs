@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::encoding::{AsBigEndian, AsDer};
+use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_ASN1, ECDSA_P256_SHA256_ASN1_SIGNING, ED25519, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
@@ -77,6 +78,19 @@ impl Key {
     /// The DER SubjectPublicKeyInfo.
     pub(crate) fn public_key(&self) -> &[u8] {
         &self.0.public_key
+    }
+
+    /// A secret that follows from the private key and `label` alone, by HKDF-SHA256 with no salt. The input is the
+    /// seed of an Ed25519 key, or the 32-byte big-endian scalar of a P-256 key.
+    pub(super) fn derive(&self, label: &[u8]) -> Option<[u8; 32]> {
+        let salt = Salt::new(HKDF_SHA256, &[]);
+        let extracted = match &self.0.pair {
+            Pair::Ed25519(pair) => salt.extract(pair.seed().ok()?.as_be_bytes().ok()?.as_ref()),
+            Pair::P256(pair) => salt.extract(pair.private_key().as_be_bytes().ok()?.as_ref()),
+        };
+        let mut secret = [0; 32];
+        extracted.expand(&[label, self.public_key()], HKDF_SHA256).ok()?.fill(&mut secret).ok()?;
+        Some(secret)
     }
 
     /// Should the library fail, the signature is empty, and is refused like any other bad one.

@@ -3,7 +3,9 @@
 //! `docs/protocol.md` gives every construction byte for byte, and `docs/security.md` what they cover.
 
 pub(crate) mod card;
+mod cipher;
 mod key;
+pub(crate) mod mail;
 pub(crate) mod proof;
 pub(crate) mod seal;
 pub(crate) mod stamp;

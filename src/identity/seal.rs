@@ -8,13 +8,14 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::aead::{Aad, LessSafeKey};
 use hpke::aead::ExportOnlyAead;
 use hpke::kdf::HkdfSha256;
 use hpke::kem::X25519HkdfSha256;
 use hpke::{Deserializable, HpkeError, OpModeR, OpModeS, Serializable};
 
 use super::card::{Card, PrivateKey};
+use super::cipher::{cipher, counted, decrypt, encrypt};
 use super::key::{read_signed, write_signed};
 use super::stamp::Stamp;
 use super::{Key, verify};
@@ -259,42 +260,4 @@ fn export(exporter: impl Fn(&[u8], &mut [u8]) -> Result<(), HpkeError>) -> Optio
     let (mut messages, mut replies) = ([0; 32], [0; 32]);
     exporter(b"bhub message", &mut messages).and_then(|()| exporter(b"bhub reply", &mut replies)).ok()?;
     Some((messages, ReplyKey(replies)))
-}
-
-fn cipher(key: &[u8; 32]) -> Option<LessSafeKey> {
-    UnboundKey::new(&AES_256_GCM, key).ok().map(LessSafeKey::new)
-}
-
-fn counted(number: u64) -> [u8; NONCE_LEN] {
-    let mut nonce = [0; NONCE_LEN];
-    nonce[NONCE_LEN - 8..].copy_from_slice(&number.to_be_bytes());
-    nonce
-}
-
-fn encrypt(
-    cipher: &LessSafeKey,
-    nonce: [u8; NONCE_LEN],
-    aad: Aad<Vec<u8>>,
-    payload: &[u8],
-    out: &mut Vec<u8>,
-) -> Option<()> {
-    let start = out.len();
-    out.extend_from_slice(payload);
-    let tag = cipher
-        .seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce), aad, &mut out[start..])
-        .ok()?;
-    out.extend_from_slice(tag.as_ref());
-    Some(())
-}
-
-fn decrypt(
-    cipher: &LessSafeKey,
-    nonce: [u8; NONCE_LEN],
-    aad: Aad<Vec<u8>>,
-    ciphertext: &[u8],
-) -> Option<Vec<u8>> {
-    let mut payload = ciphertext.to_vec();
-    let len = cipher.open_in_place(Nonce::assume_unique_for_key(nonce), aad, &mut payload).ok()?.len();
-    payload.truncate(len);
-    Some(payload)
 }

@@ -51,6 +51,10 @@ impl KeyId {
         Self(hash)
     }
 
+    pub(crate) fn hash(&self) -> &[u8; 32] {
+        &self.0
+    }
+
     /// The name of the key with this DER SubjectPublicKeyInfo.
     pub fn of_public_key(der: &[u8]) -> Self {
         let mut hash = [0; 32];

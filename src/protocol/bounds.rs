@@ -19,8 +19,8 @@ pub(crate) fn for_frame(encoding: Encoding, input: &[u8]) -> Bounds {
         Encoding::Json => (peek_json_command(input), true),
     };
     let content = match command.as_ref() {
-        Some(b"MI") if is_json => LARGEST_PAYLOAD / 3 * 4,
-        Some(b"MI") => LARGEST_PAYLOAD,
+        Some(b"MI" | b"KI") if is_json => LARGEST_PAYLOAD / 3 * 4,
+        Some(b"MI" | b"KI") => LARGEST_PAYLOAD,
         Some(b"LR" | b"MS") => MOST_LISTED * if is_json { 22 } else { 10 },
         Some(b"PR") => 96 << 20,
         // A page of members fits, as does whatever a later release adds to the other commands.

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{core_commands, presence, send, session};
+use super::{core_commands, mail, presence, send, session};
 
 /// Something that an envelope can carry. Keys to the hub are lower case, keys from it upper case.
 pub(crate) trait Command: Serialize {
@@ -50,10 +50,28 @@ keys! {
     "mb" => presence::MembersRequest,
     "MB" => presence::MembersResponse,
     "PR" => presence::PresenceIndication,
+    "bo" => mail::OpenMailboxRequest,
+    "bd" => mail::DeleteMailboxRequest,
+    "bc" => mail::MailCardRequest,
+    "bj" => mail::JoinLastingRequest,
+    "bl" => mail::LeaveLastingRequest,
+    "ks" => mail::KeepRequest,
+    "kd" => mail::DoneRequest,
+    "kf" => mail::FailRequest,
+    "KI" => mail::MailIndication,
+    "KE" => mail::MailboxIndication,
 }
 
 impl Command for send::SendRequestRef<'_> {
     const KEY: &'static str = <send::SendRequest>::KEY;
+}
+
+impl Command for mail::KeepRequestRef<'_> {
+    const KEY: &'static str = <mail::KeepRequest>::KEY;
+}
+
+impl Command for mail::KeepResponse {
+    const KEY: &'static str = send::SendResponse::KEY;
 }
 
 impl Command for session::ShutResponse {

@@ -12,6 +12,7 @@ mod envelope;
 mod fault;
 mod frame;
 pub(crate) mod lists;
+pub(crate) mod mail;
 pub(crate) mod payload;
 pub(crate) mod presence;
 pub(crate) mod send;

@@ -41,6 +41,12 @@ pub(crate) struct HelloResponse {
     /// Each endpoint has separate credit, as the client asked.
     #[serde(rename = "sep", default, skip_serializing_if = "is_default")]
     pub(crate) separate: bool,
+    /// On a hub with mailboxes: the seconds for which mail is kept, unless its sender asks for less.
+    #[serde(rename = "kep", default, skip_serializing_if = "is_default")]
+    pub(crate) keep: Option<u64>,
+    /// On a hub with mailboxes: the milliseconds for which an accepted id is not stored again.
+    #[serde(rename = "dup", default, skip_serializing_if = "is_default")]
+    pub(crate) repeat_window: Option<u64>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

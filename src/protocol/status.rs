@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub struct Status(u64);
 
 impl Status {
-    /// The message is queued for a live connection.
+    /// The message is queued for a live connection, or is on the hub's disk if it is to be kept.
     pub const SUCCESS: Self = Self(0);
     /// Nobody has that address.
     pub const INVALID_ID: Self = Self(1);
@@ -33,8 +33,10 @@ impl Status {
     pub const UNSUPPORTED: Self = Self(9);
     /// The message was sealed for a connection that no longer receives there. Send it again.
     pub const STALE_CARD: Self = Self(10);
+    /// A kept message was to follow an earlier one, which has not been accepted.
+    pub const OUT_OF_ORDER: Self = Self(11);
 
-    pub(crate) const NAMES: [&'static str; 11] = [
+    pub(crate) const NAMES: [&'static str; 12] = [
         "SUCCESS",
         "INVALID_ID",
         "NO_BUFFER",
@@ -46,6 +48,7 @@ impl Status {
         "DENIED",
         "UNSUPPORTED",
         "STALE_CARD",
+        "OUT_OF_ORDER",
     ];
 
     /// What it means when one recipient of a message has it.

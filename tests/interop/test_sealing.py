@@ -1,19 +1,28 @@
-"""A client that seals its requests, written from docs/protocol.md and RFC 9180, against the real programs."""
+"""A client that seals requests and kept messages, written from docs/protocol.md and RFC 9180, against the real programs."""
 
+import json
 import os
+import re
 import socket
 from base64 import urlsafe_b64encode
 from hashlib import sha256
 from typing import Any
 
 import cbor2
-from conftest import Site
+from conftest import ROOT, Site
+from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
-from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_public_key
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+    PublicFormat,
+    load_der_public_key,
+)
 
 CONFIG = """
 [[listen]]
@@ -40,9 +49,8 @@ def expand(suite: bytes, key: bytes, label: bytes, info: bytes) -> bytes:
     return hmac(key, b"\x00\x20HPKE-v1" + suite + label + info + b"\x01")
 
 
-def set_up(public: bytes, info: bytes) -> tuple[bytes, bytes]:
+def set_up(public: bytes, info: bytes, ephemeral: X25519PrivateKey) -> tuple[bytes, bytes]:
     """SetupBaseS: gives enc and the exporter secret."""
-    ephemeral = X25519PrivateKey.generate()
     enc = ephemeral.public_key().public_bytes_raw()
     dh = ephemeral.exchange(X25519PublicKey.from_public_bytes(public))
     shared = expand(KEM, extract(KEM, b"", b"eae_prk", dh), b"shared_secret", enc + public)
@@ -52,6 +60,10 @@ def set_up(public: bytes, info: bytes) -> tuple[bytes, bytes]:
 
 def address_of(spki: bytes) -> str:
     return "k." + urlsafe_b64encode(sha256(spki).digest()).decode().rstrip("=")
+
+
+def spki_of(key: Ed25519PrivateKey | ec.EllipticCurvePrivateKey) -> bytes:
+    return key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
 def prefixed(data: bytes) -> bytes:
@@ -79,7 +91,7 @@ class Client:
         self.stream = stream
         self.decoder = cbor2.CBORDecoder(stream.makefile("rb"))
         self.key = Ed25519PrivateKey.generate()
-        self.spki = self.key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
+        self.spki = spki_of(self.key)
 
     def read(self, command: str) -> Any:
         frame = self.decoder.decode()
@@ -100,7 +112,7 @@ class Client:
         card = self.call("gc", "GC", dst=dst, req=True)["crd"]
         card_id = sha256(card).digest()[:8]
         info = b"bhub seal v1\0" + card + self.spki
-        enc, exporter = set_up(check_card(card, address), info)
+        enc, exporter = set_up(check_card(card, address), info, X25519PrivateKey.generate())
         header = b"\x01" + card_id + enc + prefixed(self.spki) + prefixed(self.key.sign(info + enc))
         message_key = AESGCM(expand(SUITE, exporter, b"sec", b"bhub message"))
         reply_key = AESGCM(expand(SUITE, exporter, b"sec", b"bhub reply"))
@@ -127,3 +139,49 @@ def test_a_sealed_request_gets_a_sealed_reply(site: Site) -> None:
         client.prove(dialled)
         address = address_of(client.spki)
         assert client.request(server, "upper", b"hello").decode() == f"{address} {address}\nHELLO"
+
+
+def signed(key: Ed25519PrivateKey, message: bytes) -> bytes:
+    return prefixed(spki_of(key)) + prefixed(key.sign(message))
+
+
+def lasting_public_key(secret: bytes, spki: bytes) -> bytes:
+    derived = hmac(hmac(bytes(32), secret), b"bhub mail key v1\0" + spki + b"\x01")
+    return X25519PrivateKey.from_private_bytes(derived).public_key().public_bytes_raw()
+
+
+def test_the_vectors_for_kept_messages_follow_from_the_text_and_the_programs_agree(site: Site) -> None:
+    block = (ROOT / "docs/protocol.md").read_text().split("```vectors\n")[1].split("```")[0]
+    documented = {name: bytes.fromhex(digits) for name, digits in re.findall(r"(\w+) += ([0-9a-f \n]+)\n", block)}
+    ones, mid = b"\x01" * 32, bytes(range(16))
+    owner, sender = Ed25519PrivateKey.from_private_bytes(ones), Ed25519PrivateKey.from_private_bytes(b"\x02" * 32)
+    p256 = ec.derive_private_key(int.from_bytes(ones), ec.SECP256R1())
+
+    public = lasting_public_key(ones, spki_of(owner))
+    card = b"\x02" + public + signed(owner, b"bhub mail card v1\0" + public)
+    info = b"bhub mail v1\0" + sha256(spki_of(owner)).digest() + public + spki_of(sender)
+    enc, exporter = set_up(public, info, X25519PrivateKey.from_private_bytes(b"\x03" * 32))
+    key, n = expand(SUITE, exporter, b"sec", b"bhub mail"), (1).to_bytes(8)
+    clear = b"\x02" + enc + signed(sender, info + enc) + n + (2**42).to_bytes(8) + b"\x01"
+    msg = clear + AESGCM(key).encrypt(bytes(4) + n, b"lock", clear + mid + b"door")
+    computed = {"card": card, "key": key, "msg": msg, "p256": lasting_public_key(ones, spki_of(p256))}
+    assert documented == computed, {name: value.hex() for name, value in computed.items()}
+
+    _, port = site.hub(CONFIG + '[mailbox]\ndir = "mail"')
+
+    def listen(key: Ed25519PrivateKey | ec.EllipticCurvePrivateKey, count: int) -> str:
+        pem = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        (site.folder / "owner.key").write_bytes(pem)
+        options = f"--key owner.key listen --mailbox --endpoint door --json --count {count}"
+        return site.bhclient(f"tcp://127.0.0.1:{port}", *options.split())
+
+    listen(owner, 0)
+    listen(p256, 0)
+    with socket.create_connection(("127.0.0.1", port), timeout=10) as stream:
+        client, door = Client(stream), f"{address_of(spki_of(owner))}/door"
+        client.call("hi", "HI")
+        assert client.call("bc", "GC", dst=door)["crd"] == card
+        assert client.call("bc", "GC", dst=f"{address_of(spki_of(p256))}/door")["crd"][1:33] == computed["p256"]
+        assert client.call("ks", "MS", dst=door, mid=mid, msg=msg) == {"sta": 0, "cnt": 1}
+    got = json.loads(listen(owner, 1))
+    assert (got["payload"], got["from"], got["id"]) == ("lock", address_of(spki_of(sender)), mid.hex())

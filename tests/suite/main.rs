@@ -18,6 +18,7 @@ mod groups;
 mod identity;
 mod layout;
 mod limits;
+mod mail;
 mod mistakes;
 mod nats;
 mod observing;

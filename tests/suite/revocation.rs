@@ -359,24 +359,14 @@ async fn the_earliest_end_in_the_hubs_own_chain_is_checked_and_exported() {
     assert!(metrics(&hub).await.contains(&format!("{{role=\"server\"}} {}", end.unix_timestamp())));
 }
 
-/// `bhd` with the time of day that the file `clock` gives.
-fn bhd_with_a_false_clock(site: &Site, args: &[&str]) -> tokio::process::Command {
-    let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
-    assert!(fs::exists(&library).unwrap(), "install faketime");
-    let mut command = site.bhd_command(args);
-    command.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", site.path("clock"));
-    command.env("FAKETIME_NO_CACHE", "1").env("DONT_FAKE_MONOTONIC", "1");
-    command
-}
-
 #[tokio::test]
 #[ignore = "needs libfaketime"]
 async fn nothing_is_issued_until_the_clock_is_plausible() {
     let site = Site::new(&format!("{GENERATED}{OWN_CA}"));
     site.write("clock", "@1970-01-02 00:00:00");
-    let starting = Running::start(bhd_with_a_false_clock(&site, &[]));
+    let starting = Running::start(site.bhd_with_a_false_clock(&[]));
     starting.logged("clock").await;
-    Finished::run(bhd_with_a_false_clock(&site, &["cert", "issue", "a"]), "").await.assert_fails(1, "clock");
+    Finished::run(site.bhd_with_a_false_clock(&["cert", "issue", "a"]), "").await.assert_fails(1, "clock");
     assert!(!site.path("ca.pem").exists());
     site.write("clock", "+0");
     starting.logged("listening on").await;
@@ -384,12 +374,12 @@ async fn nothing_is_issued_until_the_clock_is_plausible() {
 
     let good = site.read("server.pem");
     site.write("clock", "@1970-01-02 00:00:00");
-    let hub = site.start_with(bhd_with_a_false_clock(&site, &[])).await;
+    let hub = site.start_with(site.bhd_with_a_false_clock(&[])).await;
     assert_eq!(site.read("server.pem"), good);
     for name in ["alice", "bob"] {
         site.bhd(&["cert", "issue", name]).await.success();
     }
-    Finished::run(bhd_with_a_false_clock(&site, &["cert", "revoke", "bob"]), "").await.success();
+    Finished::run(site.bhd_with_a_false_clock(&["cert", "revoke", "bob"]), "").await.success();
     site.write("clock", "+0");
     site.bhd(&["reload"]).await.success();
     assert_only_alice_gets_in(&hub).await;

@@ -81,6 +81,16 @@ impl Site {
         command
     }
 
+    /// Its clock is what the file `clock` says, in libfaketime's notation.
+    pub fn bhd_with_a_false_clock(&self, args: &[&str]) -> Command {
+        let library = format!("/usr/lib/{}-linux-gnu/faketime/libfaketimeMT.so.1", std::env::consts::ARCH);
+        assert!(fs::exists(&library).unwrap(), "install faketime");
+        let mut command = self.bhd_command(args);
+        command.env("LD_PRELOAD", library).env("FAKETIME_TIMESTAMP_FILE", self.path("clock"));
+        command.env("FAKETIME_NO_CACHE", "1").env("DONT_FAKE_MONOTONIC", "1");
+        command
+    }
+
     pub async fn bhd(&self, args: &[&str]) -> Finished {
         Finished::run(self.bhd_command(args), "").await
     }
@@ -100,6 +110,7 @@ impl Site {
             port: addresses[0].port(),
             addresses,
             tls: ready.contains("(TLS"),
+            has_port_option: false,
         }
     }
 }
@@ -110,6 +121,8 @@ pub struct Daemon {
     pub addresses: Vec<SocketAddr>,
     pub port: u16,
     tls: bool,
+    /// It was started with `-p`, so its admin commands need that too.
+    has_port_option: bool,
 }
 
 impl Daemon {
@@ -150,7 +163,13 @@ impl Daemon {
     /// Kills the hub, and starts it again on the same port.
     pub async fn crash_and_restart(mut self) -> Self {
         self.process.child.kill().await.unwrap();
-        self.site.start_with(self.site.bhd_command(&["-p", &self.port.to_string()])).await
+        let hub = self.site.start_with(self.site.bhd_command(&["-p", &self.port.to_string()])).await;
+        Self { has_port_option: true, ..hub }
+    }
+
+    async fn admin(&self, args: &[&str]) -> Finished {
+        let port = ["-p", &self.port.to_string()];
+        self.site.bhd(&[args, if self.has_port_option { &port } else { &[] }].concat()).await
     }
 
     pub async fn tcp(&self) -> TcpStream {
@@ -206,11 +225,11 @@ impl Daemon {
 
     pub async fn reload(&self, config: &str) -> Finished {
         self.site.write("bhub.toml", config);
-        self.site.bhd(&["reload"]).await
+        self.admin(&["reload"]).await
     }
 
     pub async fn status(&self) -> serde_json::Value {
-        serde_json::from_str(&self.site.bhd(&["status", "--json"]).await.success()).unwrap()
+        serde_json::from_str(&self.admin(&["status", "--json"]).await.success()).unwrap()
     }
 
     /// Waits until the status has this many clients, and gives them as text.

@@ -1,6 +1,7 @@
 //! What the integration tests share: real daemons, throwaway certificates and raw connections.
 
 mod daemon;
+mod disk;
 mod fleet;
 mod pki;
 mod process;

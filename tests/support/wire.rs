@@ -75,6 +75,29 @@ impl Raw {
         }
     }
 
+    /// Like [`Self::next`], and `None` however the stream ends.
+    pub async fn try_next(&mut self) -> Option<serde_json::Value> {
+        loop {
+            let mut rest = &self.input[..];
+            if let Ok(frame) = ciborium::from_reader::<Value, _>(&mut rest) {
+                self.input.drain(..self.input.len() - rest.len());
+                return Some(serde_json::to_value(frame).unwrap());
+            }
+            self.input.reserve(4096);
+            soon(self.stream.read_buf(&mut self.input)).await.ok().filter(|&len| len > 0)?;
+        }
+    }
+
+    /// Sends a command, and gives the next frame.
+    pub async fn ask(
+        &mut self,
+        command: &str,
+        body: Result<Value, ciborium::value::Error>,
+    ) -> serde_json::Value {
+        self.request(command, body).await;
+        self.frame().await
+    }
+
     pub async fn frame(&mut self) -> serde_json::Value {
         self.next().await.expect("the hub closed the connection")
     }

@@ -25,7 +25,7 @@ use crate::protocol::{Address, ClientId, Contact};
 ///
 /// When the connection fails, the calls under way fail at once, as do new ones until it is back.
 /// The client reconnects by itself, proves its key again, and restores its endpoints, groups and
-/// watches. It never sends a message twice.
+/// watches. It never sends a message twice, other than a [kept](Sender::keep) one, which the hub stores once.
 #[derive(Clone)]
 pub struct Client(pub(super) Handle);
 
@@ -225,7 +225,7 @@ impl Client {
     /// Stops taking work, finishes what was accepted, and then closes the client.
     ///
     /// It leaves every group and [drains](Inbox::drain) every inbox. It then waits until each message that
-    /// awaits a reply or a confirmation has got it or has been dropped, so keep taking messages meanwhile.
+    /// awaits a reply, a confirmation or a mark has got it or has been dropped, so keep taking messages meanwhile.
     /// It has no timeout of its own. After an error, some messages may not have arrived.
     pub async fn drain(&self) -> Result<(), Error> {
         let state = self.state();
@@ -256,7 +256,10 @@ impl Client {
     /// Ends the client for all clones, once what was started is answered and the hub has handed
     /// over what it had queued, or the timeout has passed. Inboxes keep their messages.
     pub async fn close(&self) {
-        self.state().calls.close();
+        let state = self.state();
+        let mail = async { tokio::join!(state.outgoing.finished(), self.flush_marks()) };
+        let _the_rest_is_reported_where_it_was_sent = tokio::time::timeout(state.calls.timeout, mail).await;
+        state.calls.close();
         self.closed().await;
     }
 

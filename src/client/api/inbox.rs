@@ -4,10 +4,15 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use parking_lot::Mutex;
+
 use super::handle::Handle;
 use super::message::Message;
 use crate::client::error::{Error, ErrorKind};
+use crate::client::events::Event;
+use crate::client::mail::Mailbox;
 use crate::client::state::{ENDPOINT_CLOSED, InboxBuffer, ReceiveQueue, ReplyTo};
+use crate::identity::mail::MailOpener;
 use crate::protocol::check_endpoint;
 use crate::protocol::session::{OpenRequest, ShutRequest};
 
@@ -60,6 +65,22 @@ impl Inbox {
         Ok(inbox)
     }
 
+    /// Has the mail of the mailbox at its endpoint come here too.
+    pub(super) async fn open_mailbox(self) -> Result<Self, Error> {
+        let state = self.client.state();
+        let opener =
+            state.mail_opener.get_or_init(|| state.key.as_ref().and_then(MailOpener::new).map(Mutex::new));
+        let card = opener.as_ref().map(|opener| opener.lock().card_bytes.clone());
+        let card = card.ok_or_else(|| {
+            Error::new(ErrorKind::Setup, "a mailbox belongs to an Ed25519 or P-256 key (Builder::key_file)")
+        })?;
+        let mailbox = Arc::new(Mailbox::new(&self.endpoint, card, state.marks.clone()));
+        self.queue.with(|unread| unread.mailbox = Some(mailbox.clone()));
+        state.marks.send_all(&state.calls);
+        state.call_extended(&mailbox.restart()).await?;
+        Ok(self)
+    }
+
     /// The next message, which is confirmed now if its sender asked for that. It waits through a
     /// reconnection. Once the client has ended and every message is taken, it gives the reason.
     /// This is cancel-safe.
@@ -92,7 +113,7 @@ impl Inbox {
 
     /// Stops receiving, without losing what the hub has accepted for this inbox.
     ///
-    /// Senders are refused from now on. Once this returns, [`recv`](Self::recv) gives the remaining
+    /// Mail that the program has not taken stays in its mailbox. Senders are refused from now on. Once this returns, [`recv`](Self::recv) gives the remaining
     /// messages and then [`ErrorKind::Drained`]. It does so too after an error here, which means that the
     /// connection failed first. With a hub of release 0.1.0, keep reading the client's other inboxes
     /// meanwhile, or messages that are queued behind theirs are lost.
@@ -122,11 +143,18 @@ impl Inbox {
 
     fn take(&mut self, cx: Option<&mut Context<'_>>) -> Poll<Result<Message, Error>> {
         let state = self.client.state();
-        let mut message = ready!(self.queue.poll_pop(cx, |unread| unread.pop(
-            &self.endpoint,
-            &state.credit,
-            &state.calls
-        )))?;
+        let next = |unread: &mut InboxBuffer| loop {
+            let mut message = unread.pop(&self.endpoint, &state.credit, &state.calls)?;
+            match message.kept.as_mut().map(|kept| kept.take(&state.unanswered)) {
+                None | Some(Ok(true)) => return Some(message),
+                Some(Ok(false)) => {}
+                Some(Err(why)) => state.emit(Event::Rejected {
+                    from: message.sender.id,
+                    error: Error::new(ErrorKind::Seal, why),
+                }),
+            }
+        };
+        let mut message = ready!(self.queue.poll_pop(cx, next))?;
         match (
             message.reply_to.take_if(|reply_to| reply_to.confirmation && !self.confirms_by_response),
             &mut self.held,

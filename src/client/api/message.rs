@@ -12,6 +12,7 @@ use crate::cbor;
 use crate::cbor::Item;
 use crate::client::calls::{CallOptions, Expected};
 use crate::client::error::{Error, ErrorKind};
+use crate::client::mail::Kept;
 use crate::client::state::{ClientState, Received};
 use crate::protocol::send::Flags;
 use crate::protocol::{Address, Contact, KeyId, Status};
@@ -70,6 +71,25 @@ impl Message {
     /// The payload as a value, if it is one CBOR item. [`Item::encode`] makes such payloads.
     pub fn decode<T: DeserializeOwned>(&self) -> Result<T, cbor::Error> {
         Item::from_bytes(self.payload())?.decode()
+    }
+
+    /// Set if it comes from a [mailbox](crate::Client::mailbox). Its [`sender`](Self::sender) then has the number 0.
+    pub fn kept(&self) -> Option<&Kept> {
+        self.received.kept.as_deref()
+    }
+
+    /// Removes a message from its mailbox. For a live message this does nothing.
+    ///
+    /// It returns at once, and the library tells the hub, across reconnections too. A message that is dropped with
+    /// no mark stays in the mailbox, and comes again when that is next opened.
+    pub fn done(&self) {
+        self.kept().iter().for_each(|kept| kept.mark(true));
+    }
+
+    /// Has a message from a mailbox come again: after 1 s, then 2 s, and so on. Its sender's later mail waits for it,
+    /// unless you have taken that already. The tenth failure sets it aside. For a live message this does nothing.
+    pub fn fail(&self) {
+        self.kept().iter().for_each(|kept| kept.mark(false));
     }
 
     /// For a request, how much longer its sender waits at most. `None` for any other message.

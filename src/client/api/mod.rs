@@ -4,6 +4,7 @@ mod builder;
 mod client;
 mod handle;
 mod inbox;
+mod mail;
 mod message;
 mod receipt;
 mod sender;

@@ -1,25 +1,32 @@
 //! The hub's answer to a send.
 
+use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use crate::client::calls::{Answer, Call};
 use crate::client::error::Error;
 use crate::protocol::lists::Failures;
-use crate::protocol::{ClientId, Status, repeated_ids};
+use crate::protocol::{ClientId, KeyId, Status, repeated_ids};
 
-/// Says whom a message reached. For them it is queued on a live connection, or confirmed if that
-/// was asked for.
+/// Says whom a message reached. For them it is queued on a live connection, or confirmed or on the
+/// hub's disk if that was asked for.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Receipt {
     reached: u64,
     failures: Failures,
+    missed_keys: BTreeMap<KeyId, Status>,
+    is_repeat: bool,
 }
 
 impl Receipt {
+    fn new(reached: u64, failures: Failures) -> Self {
+        Self { reached, failures, missed_keys: BTreeMap::new(), is_repeat: false }
+    }
+
     /// Whether no recipient was missed. Only a group or a relay can miss some and not be an error.
     pub fn is_success(&self) -> bool {
-        self.failures.is_empty()
+        self.failures.is_empty() && self.missed_keys.is_empty()
     }
 
     /// How many recipients were reached.
@@ -31,6 +38,17 @@ impl Receipt {
     /// `CONNECTION_ERROR` may have got the message all the same.
     pub fn failures(&self) -> impl ExactSizeIterator<Item = (ClientId, Status)> {
         self.failures.iter().map(|(&recipient, &status)| (recipient, status))
+    }
+
+    /// For a kept message to a group, each member with a key that was not reached, and why. `NO_SERVICE` means that
+    /// it has no mailbox there. Sending again with the same id reaches only these.
+    pub fn missed_keys(&self) -> impl ExactSizeIterator<Item = (KeyId, Status)> {
+        self.missed_keys.iter().map(|(&key, &status)| (key, status))
+    }
+
+    /// For a kept message, whether the hub had accepted its id before, and so has not stored it again.
+    pub fn is_repeat(&self) -> bool {
+        self.is_repeat
     }
 }
 
@@ -71,11 +89,16 @@ impl Future for PendingReceipt {
                 None => {
                     let missed =
                         failures.len() + self.repeats.iter().filter(|id| failures.contains_key(id)).count();
-                    Ok(Receipt { reached: self.recipients.saturating_sub(missed) as u64, failures })
+                    Ok(Receipt::new(self.recipients.saturating_sub(missed) as u64, failures))
                 }
             },
-            Answer::Sent(reached, failures) => Ok(Receipt { reached, failures }),
-            Answer::Reply(_) => Ok(Receipt { reached: 1, failures: Failures::new() }),
+            Answer::Sent(reached, failures) => Ok(Receipt::new(reached, failures)),
+            Answer::Kept(kept) => Ok(Receipt {
+                missed_keys: kept.missed_keys,
+                is_repeat: kept.repeat,
+                ..Receipt::new(kept.reached, kept.failures)
+            }),
+            Answer::Reply(_) => Ok(Receipt::new(1, Failures::new())),
             _ => Err(Answer::mismatch()),
         })
     }

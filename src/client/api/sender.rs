@@ -1,5 +1,6 @@
 //! Sending to one address, with options.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -49,13 +50,21 @@ const LONGEST_RETRY: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Sender {
-    client: Handle,
-    to: Address,
-    flags: Flags,
-    wait: Duration,
-    skips_stalled: bool,
-    timeout: Duration,
-    wait_for_connection: Duration,
+    pub(super) client: Handle,
+    pub(super) to: Address,
+    pub(super) flags: Flags,
+    pub(super) wait: Duration,
+    pub(super) skips_stalled: bool,
+    pub(super) timeout: Duration,
+    pub(super) wait_for_connection: Duration,
+    /// Set if messages are to be kept.
+    pub(super) keep: Option<KeepOptions>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct KeepOptions {
+    pub(super) time: Option<Duration>,
+    pub(super) notify: Option<Arc<str>>,
 }
 
 impl Sender {
@@ -69,6 +78,7 @@ impl Sender {
             skips_stalled: false,
             timeout,
             wait_for_connection: Duration::ZERO,
+            keep: None,
         }
     }
 
@@ -124,6 +134,9 @@ impl Sender {
     /// Returns as soon as the message is buffered, so that one task can have many in flight. They arrive
     /// in the order in which they were started.
     pub async fn start(&self, payload: impl AsRef<[u8]>) -> Result<PendingReceipt, Error> {
+        if self.keep.is_some() {
+            return Box::pin(self.start_with_id(self.client.state().next_kept_id(), payload.as_ref())).await;
+        }
         if !self.client.state().is_core_only() {
             return self.start_call(self.flags, payload.as_ref()).await.map(PendingReceipt::of_message);
         }
@@ -159,6 +172,12 @@ impl Sender {
 
     /// Sends a request, and gives the reply. An error reply is an [`ErrorKind::Remote`].
     pub async fn request(&self, payload: impl AsRef<[u8]>) -> Result<Vec<u8>, Error> {
+        if self.keep.is_some() {
+            return Err(Error::new(
+                ErrorKind::Setup,
+                "a request cannot be kept; have the recipient keep a message for you in return",
+            ));
+        }
         if self.client.state().is_core_only() {
             return Err(core_only_error());
         }
@@ -198,15 +217,7 @@ impl Sender {
                 started => return started,
             };
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + self.wait_for_connection);
-            let calls = &self.client.state().calls;
-            // A client that is closing refuses calls although it is connected.
-            let reconnected = async {
-                tokio::select! {
-                    biased;
-                    () = calls.closing() => Err(Error::closed()),
-                    connected = calls.connected() => connected,
-                }
-            };
+            let reconnected = self.client.state().calls.reconnected();
             Box::pin(tokio::time::timeout_at(deadline, reconnected)).await.unwrap_or(Err(error))?;
         }
     }

@@ -4,6 +4,7 @@ use crate::client::error::{Error, ErrorKind};
 use crate::protocol::ClientId;
 use crate::protocol::command::Command;
 use crate::protocol::lists::Failures;
+use crate::protocol::mail::KeepResponse;
 use crate::protocol::presence::MembersResponse;
 use crate::protocol::session::HelloResponse;
 
@@ -19,6 +20,8 @@ pub(crate) enum Answer {
     Card(Vec<u8>),
     Relayed(Failures),
     Sent(u64, Failures),
+    /// The receipt of a kept message that is a repeat, or has missed keys.
+    Kept(Box<KeepResponse>),
     Reply(Vec<u8>),
 }
 
@@ -43,7 +46,7 @@ impl Expected {
         match C::KEY {
             "lr" => Self::Others,
             "mb" => Self::Members,
-            "gc" => Self::Card,
+            "gc" | "bc" => Self::Card,
             _ => Self::Done,
         }
     }
@@ -56,7 +59,7 @@ impl Expected {
             | (Self::Members, Answer::Members(_))
             | (Self::Card, Answer::Card(_))
             | (Self::Relayed, Answer::Relayed(_))
-            | (Self::Sent, Answer::Sent(..)) => true,
+            | (Self::Sent, Answer::Sent(..) | Answer::Kept(_)) => true,
             #[cfg(feature = "cli")]
             (Self::Anything, _) => true,
             _ => false,

@@ -24,11 +24,17 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(10);
 pub(crate) struct Call(oneshot::Receiver<CallResult>);
 
 impl Call {
+    /// A call whose result comes from within the library.
+    pub(crate) fn pending() -> (oneshot::Sender<CallResult>, Self) {
+        let (caller, answer) = oneshot::channel();
+        (caller, Self(answer))
+    }
+
     /// A call that has its result already.
     pub(crate) fn finished(result: CallResult) -> Self {
-        let (caller, answer) = oneshot::channel();
+        let (caller, call) = Self::pending();
         let _the_receiver_is_here = caller.send(result);
-        Self(answer)
+        call
     }
 }
 

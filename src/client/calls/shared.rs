@@ -166,6 +166,15 @@ impl Calls {
             .unwrap_or_else(|_| Err(Error::timeout("the hub", self.timeout)))
     }
 
+    /// Like [`Self::send_internal`], and gives the answer, which has no timeout. `None` with no connection.
+    pub(crate) fn start_internal(&self, request: &impl Command) -> Option<Call> {
+        let mut state = self.state.lock();
+        let is_up = matches!(state.phase, Phase::Connected | Phase::Restoring(_));
+        is_up.then(|| {
+            state.start(CallOptions::new(Expected::Done, LONGEST_TIMEOUT), |frame| frame.write(request)).ok()
+        })?
+    }
+
     /// Buffers one of the library's own requests, such as an acknowledgement, and ignores its answer.
     /// It never waits. With no connection it does nothing.
     pub(crate) fn send_internal(&self, write: impl FnOnce(&mut FrameWriter<'_>) -> Result<(), Error>) {
@@ -251,6 +260,15 @@ impl Calls {
             Phase::Ended(error) => Some(Err(error.clone())),
         })
         .await
+    }
+
+    /// Like [`Self::connected`], but fails for a client that is closing, since that refuses calls.
+    pub(crate) async fn reconnected(&self) -> Result<(), Error> {
+        tokio::select! {
+            biased;
+            () = self.closing() => Err(Error::closed()),
+            connected = self.connected() => connected,
+        }
     }
 
     pub(crate) fn why_ended(&self) -> Option<Error> {

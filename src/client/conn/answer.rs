@@ -4,7 +4,8 @@ use crate::client::calls::{Answer, CallResult};
 use crate::client::error::{Error, ErrorKind};
 use crate::printable::Printable;
 use crate::protocol::core_commands::{ErrorResponse, IdentifyResponse, ListResponse, RelayResponse};
-use crate::protocol::send::{CardResponse, LARGEST_CARD, SendResponse};
+use crate::protocol::mail::KeepResponse;
+use crate::protocol::send::{CardResponse, LARGEST_CARD};
 use crate::protocol::session::ShutResponse;
 use crate::protocol::{Envelope, FaultKind, MAX_RELAY_RECIPIENTS, Status};
 
@@ -33,14 +34,17 @@ pub(super) fn decode_answer(envelope: &Envelope<'_>) -> Result<Option<CallResult
         } else {
             Err(Error::refused(status, "the hub refused the relay"))
         }
-    } else if let Some(SendResponse { status, reached, failures, text }) = envelope.command()? {
-        // With these two statuses the hub has lost touch with another hub, which may have delivered the
-        // message.
-        let refused = || {
-            Error::refused(status, reason(&text))
-                .in_doubt([Status::TIMEOUT, Status::CONNECTION_ERROR].contains(&status))
-        };
-        if status == Status::SUCCESS { Ok(Answer::Sent(reached, failures)) } else { Err(refused()) }
+    } else if let Some(receipt) = envelope.command::<KeepResponse>()? {
+        let status = receipt.status;
+        // With these two statuses the hub has lost touch with another hub or with its disk, which may have the message.
+        let in_doubt = [Status::TIMEOUT, Status::CONNECTION_ERROR].contains(&status);
+        if status != Status::SUCCESS {
+            Err(Error::refused(status, reason(&receipt.text)).in_doubt(in_doubt).busy(receipt.busy))
+        } else if receipt.repeat || !receipt.missed_keys.is_empty() {
+            Ok(Answer::Kept(Box::new(receipt)))
+        } else {
+            Ok(Answer::Sent(receipt.reached, receipt.failures))
+        }
     } else if let Some(ErrorResponse { status, code, text, closing, .. }) = envelope.command()? {
         if closing {
             let for_good =

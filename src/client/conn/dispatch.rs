@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::answer::{check_length, decode_answer};
+use super::mail;
 use crate::client::calls::{Answer, CallResult};
 use crate::client::error::{Error, ErrorKind};
 use crate::client::events::{Event, Presence};
@@ -16,6 +17,7 @@ use crate::client::state::{
 use crate::identity::seal::{Label, OpenError, Opened, ReplyKey};
 use crate::protocol::core_commands::RelayIndication;
 use crate::protocol::lists::Failures;
+use crate::protocol::mail::{MailIndication, MailRef};
 use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
 use crate::protocol::send::{FailureIndication, Flags, LONGEST_WAIT, MessageIndication, MessageRef, weight};
 use crate::protocol::session::{Acknowledgement, PingIndication, PublishRequest};
@@ -112,6 +114,8 @@ impl Dispatcher {
             self.results.push((id, Ok(Answer::Relayed(Failures::new()))));
         } else if let Some((id, reached)) = borrowed::read_sent(input) {
             self.results.push((id, Ok(Answer::Sent(reached, Failures::new()))));
+        } else if let Some(mail) = borrowed::read_mail(input) {
+            self.receive_mail(&mail);
         } else {
             return false;
         }
@@ -132,6 +136,15 @@ impl Dispatcher {
                 check_length("name", name.len(), borrowed::LONGEST_NAME)?;
             }
             self.receive(&incoming);
+        }
+        if let Some(mail) = envelope.command::<MailIndication>()? {
+            for name in [&mail.key, &mail.endpoint, &mail.group] {
+                check_length("name", name.len(), borrowed::LONGEST_NAME)?;
+            }
+            self.receive_mail(&mail.borrow());
+        }
+        if let Some(indication) = envelope.command()? {
+            mail::follow(&self.state, &indication);
         }
         if let Some(FailureIndication { id, status }) = envelope.command()? {
             self.state.calls.answer(&mut self.results);
@@ -173,7 +186,50 @@ impl Dispatcher {
         self.discard(incoming.endpoint, weight);
     }
 
-    /// Gives back the credit of a message that is not kept.
+    /// Mail that finds no inbox stays at the hub.
+    fn receive_mail(&mut self, incoming: &MailRef<'_>) {
+        let weight = weight(incoming.payload.0.len());
+        if let Some(mailbox) =
+            self.inbox(incoming.endpoint).and_then(|queue| queue.with(|unread| unread.mailbox.clone()))
+        {
+            let key = self.sender_key(incoming.key);
+            match mail::open(&self.state, mailbox.clone(), incoming, key) {
+                Ok(message) => {
+                    if self.deliver(incoming.endpoint, message, weight, None).is_ok() {
+                        return;
+                    }
+                }
+                Err(why) => {
+                    mailbox.reject(incoming.sequence);
+                    self.state.emit(Event::Rejected {
+                        from: mail::NO_CONNECTION,
+                        error: Error::new(ErrorKind::Seal, why),
+                    });
+                }
+            }
+        }
+        self.discard(incoming.endpoint, weight);
+    }
+
+    #[inline]
+    fn sender_key(&mut self, text: &str) -> Option<KeyId> {
+        if !same_name(&self.last_key.0, text) {
+            self.last_key = (text.to_owned(), text.parse().ok());
+        }
+        self.last_key.1
+    }
+
+    #[inline]
+    fn inbox(&mut self, endpoint: &str) -> Option<&ReceiveQueue<InboxBuffer>> {
+        if self.last_inbox.as_ref().is_none_or(|(last, _)| !same_name(last, endpoint)) {
+            let registrations = self.state.registrations.lock();
+            self.last_inbox =
+                registrations.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
+        }
+        self.last_inbox.as_ref().map(|(_, queue)| &**queue)
+    }
+
+    /// Gives back the credit of a message that goes in no inbox.
     fn discard(&mut self, endpoint: &str, weight: u64) {
         let ClientState { credit, calls, registrations, .. } = &*self.state;
         let Some(queue) = registrations.lock().inboxes.get(endpoint).cloned() else {
@@ -190,10 +246,7 @@ impl Dispatcher {
     /// rejected.
     #[inline]
     fn open(&mut self, incoming: &MessageRef<'_>) -> Result<(Received, Option<u64>), String> {
-        if !same_name(&self.last_key.0, incoming.key) {
-            self.last_key = (incoming.key.to_owned(), incoming.key.parse().ok());
-        }
-        let mut sender = Contact { id: incoming.from, key: self.last_key.1 };
+        let mut sender = Contact { id: incoming.from, key: self.sender_key(incoming.key) };
         if !incoming.flags.has(Flags::CLEAR) {
             let Opened { sender: sealer, payload, replies, stamp, sequence } =
                 self.unseal(incoming).map_err(|error| error.to_string())?;
@@ -207,7 +260,15 @@ impl Dispatcher {
             let (reply_to, is_proved) =
                 (self.reply_to(incoming, ttl, Some(replies)), stamp.is_some_and(|stamp| stamp.proved));
             return Ok((
-                Received { sender, group: None, payload, sealed_by: Some(sealer), is_proved, reply_to },
+                Received {
+                    sender,
+                    group: None,
+                    payload,
+                    sealed_by: Some(sealer),
+                    is_proved,
+                    reply_to,
+                    kept: None,
+                },
                 Some(sequence),
             ));
         }
@@ -219,7 +280,10 @@ impl Dispatcher {
         }
         let (group, payload) = (self.last_group.clone(), incoming.payload.0.to_vec());
         let reply_to = self.reply_to(incoming, incoming.ttl, None);
-        Ok((Received { sender, group, payload, sealed_by: None, is_proved: false, reply_to }, None))
+        Ok((
+            Received { sender, group, payload, sealed_by: None, is_proved: false, reply_to, kept: None },
+            None,
+        ))
     }
 
     fn unseal(&self, incoming: &MessageRef<'_>) -> Result<Opened, OpenError> {
@@ -268,12 +332,7 @@ impl Dispatcher {
         weight: u64,
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
-        if self.last_inbox.as_ref().is_none_or(|(last, _)| !same_name(last, endpoint)) {
-            let registrations = self.state.registrations.lock();
-            self.last_inbox =
-                registrations.inboxes.get(endpoint).map(|queue| (endpoint.to_owned(), queue.clone()));
-        }
-        let Some((_, queue)) = &self.last_inbox else { return Err(message.reply_to) };
+        let Some(queue) = self.inbox(endpoint) else { return Err(message.reply_to) };
         match queue.push(message, |unread, message| unread.push(message, weight, sequence)) {
             Ok(MessageCredit::Held(weight)) => self.arrived += weight,
             Ok(MessageCredit::AlreadyReturned(weight)) => {

@@ -96,6 +96,7 @@ impl Driver {
             Err(error) => return Poll::Ready(error),
         };
 
+        let next_marks = self.state.marks.poll(cx, &self.state.calls, now);
         let status = self.state.calls.poll(cx.waker(), now, &mut self.output);
         if status.internal_bytes as u64 > self.state.credit.most_internal_bytes() {
             return Poll::Ready(Error::new(ErrorKind::Protocol, "the hub keeps asking, and reads no answer"));
@@ -126,7 +127,9 @@ impl Driver {
             return Poll::Ready(Error::closed());
         }
         // A timer that fires early costs only an idle poll.
-        if let Some(next_poll) = [status.next_due, self.close_by, next_check].into_iter().flatten().min() {
+        if let Some(next_poll) =
+            [status.next_due, self.close_by, next_check, next_marks].into_iter().flatten().min()
+        {
             if timer.is_elapsed() || timer.deadline() > next_poll {
                 timer.as_mut().reset(next_poll);
             }

@@ -9,10 +9,10 @@ use crate::client::error::{Error, ErrorKind};
 use crate::client::state::{ClientState, CreditMode, HubInfo};
 use crate::identity::Key;
 use crate::identity::proof::{Binding, Channel, statement};
-use crate::protocol::Contact;
 use crate::protocol::bounds::LARGEST_PAYLOAD;
 use crate::protocol::core_commands::IdentifyRequest;
 use crate::protocol::session::{HelloRequest, HelloResponse, ProofRequest};
+use crate::protocol::{Contact, LONGEST_TIMEOUT};
 
 /// Returns once the connection is ready for the application.
 pub(super) async fn greet(
@@ -57,9 +57,14 @@ pub(super) async fn greet(
     };
     let silence =
         Duration::from_millis(hello.silence).clamp(Duration::from_millis(10), Duration::from_hours(24));
+    let repeat_window = hello.repeat_window.map(|window| Duration::from_millis(window).min(LONGEST_TIMEOUT));
     let largest_payload = hello.largest_payload.min(LARGEST_PAYLOAD as u64) as usize;
-    *state.hub_info.lock() =
-        HubInfo { contact: Contact { id: hello.id, key }, largest_payload, silence: Some(silence) };
+    *state.hub_info.lock() = HubInfo {
+        contact: Contact { id: hello.id, key },
+        largest_payload,
+        silence: Some(silence),
+        repeat_window,
+    };
     restore(state, if hello.separate { CreditMode::Separate } else { CreditMode::Shared }).await
 }
 

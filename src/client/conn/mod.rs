@@ -6,6 +6,7 @@ mod dial;
 mod dispatch;
 mod driver;
 mod greet;
+mod mail;
 mod restore;
 mod supervisor;
 #[cfg(test)]

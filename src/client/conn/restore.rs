@@ -1,4 +1,4 @@
-//! Sets up the client's card, endpoints, groups and watches on a new connection.
+//! Sets up the client's card, endpoints, mailboxes, groups and watches on a new connection.
 
 use crate::client::calls::Call;
 use crate::client::error::{Error, ErrorKind};
@@ -24,6 +24,7 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
                 Box::new(|_| {}),
             ));
         }
+        state.marks.send_all(&state.calls);
         for (endpoint, queue) in registrations.inboxes.clone() {
             // The queue's lock is held, so that no acknowledgement is sent between resetting the window
             // and sending `op`.
@@ -33,7 +34,18 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
                 Some(state.calls.start_setup(&OpenRequest { endpoint, serving, window }))
             });
             if let Some(call) = opened {
+                let (mailbox, mail_queue) = (queue.with(|unread| unread.mailbox.clone()), queue.clone());
                 steps.push((call?, Box::new(move |error| queue.end(error))));
+                match (mailbox, state.check_mailboxes()) {
+                    (None, _) => {}
+                    (Some(_), Err(error)) => mail_queue.end(&error),
+                    (Some(mailbox), Ok(_)) => {
+                        steps.push((
+                            state.calls.start_setup(&mailbox.restart())?,
+                            Box::new(move |error| mail_queue.end(error)),
+                        ));
+                    }
+                }
             }
         }
         for group in registrations.groups.iter().cloned() {
@@ -53,7 +65,7 @@ pub(super) async fn restore(state: &ClientState, credit: CreditMode) -> Result<(
     }
     for (call, on_refusal) in steps {
         match state.calls.finish_setup(call).await {
-            Err(error) if matches!(error.kind(), ErrorKind::Refused(status) if status != Status::NO_BUFFER) => {
+            Err(error) if matches!(error.kind(), ErrorKind::Refused(status) if ![Status::NO_BUFFER, Status::CONNECTION_ERROR].contains(&status)) => {
                 on_refusal(&error)
             }
             result => drop(result?),

@@ -1,7 +1,9 @@
 //! End-to-end encryption at the sender: the recipient's card, the sealing, and the opening of a reply.
 
 mod context;
+mod kept;
 mod reply;
 
 pub(crate) use context::{SealContext, SealContexts, SealedCall};
+pub(crate) use kept::MailSealers;
 pub(crate) use reply::read_reply;

@@ -16,20 +16,23 @@ use super::watch_buffer::WatchBuffer;
 use crate::client::calls::{Answer, Calls};
 use crate::client::error::{Error, ErrorKind};
 use crate::client::events::Event;
+use crate::client::mail::{Marks, Outgoing};
 use crate::client::options::ClientOptions;
-use crate::client::seal::{SealContext, SealContexts};
+use crate::client::seal::{MailSealers, SealContext, SealContexts};
 use crate::client::trace::TraceCallback;
 use crate::identity::Key;
+use crate::identity::mail::MailOpener;
 use crate::identity::seal::Opener;
 use crate::protocol::command::Command;
 use crate::protocol::send::CardRequest;
 use crate::protocol::session::{Acknowledgement, PingRequest, ShutRequest};
 use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
+use crate::random::random;
 
-/// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit`, `calls`, a
-/// [`SealContext`].
+/// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit` or a mailbox and then
+/// `marks`, `calls`, a [`SealContext`].
 pub(crate) struct ClientState {
-    pub(crate) calls: Calls,
+    pub(crate) calls: Arc<Calls>,
     pub(crate) credit: Credit,
     pub(crate) hub_info: Mutex<HubInfo>,
     /// When the client last got its connection back.
@@ -41,8 +44,14 @@ pub(crate) struct ClientState {
     temporary_key: OnceLock<Key>,
     pub(crate) opener: Option<Mutex<Opener>>,
     pub(super) seal_contexts: SealContexts,
+    /// Made when the first mailbox is opened.
+    pub(crate) mail_opener: OnceLock<Option<Mutex<MailOpener>>>,
+    pub(crate) mail_sealers: MailSealers,
+    pub(crate) marks: Arc<Marks>,
+    pub(crate) outgoing: Arc<Outgoing>,
+    next_kept_id: Mutex<Option<u128>>,
     pub(crate) reply_locks: ReplyLocks,
-    /// Every message that awaits a response holds a receiver, so this is closed while there is none.
+    /// Every message that awaits a response or a mark holds a receiver, so this is closed while there is none.
     pub(crate) unanswered: tokio::sync::watch::Sender<()>,
     pub(crate) sealed_only: bool,
     pub(crate) trace: Option<TraceCallback>,
@@ -55,11 +64,18 @@ pub(crate) struct HubInfo {
     pub(crate) largest_payload: usize,
     /// How long either end may be silent. `None` for a hub that knows only the core commands.
     pub(crate) silence: Option<Duration>,
+    /// For how long an accepted id is not stored again. `None` for a hub with no mailboxes.
+    pub(crate) repeat_window: Option<Duration>,
 }
 
 impl HubInfo {
     pub(crate) fn core_only(id: ClientId) -> Self {
-        Self { contact: Contact { id, key: None }, largest_payload: MAX_RELAY_BYTES, silence: None }
+        Self {
+            contact: Contact { id, key: None },
+            largest_payload: MAX_RELAY_BYTES,
+            silence: None,
+            repeat_window: None,
+        }
     }
 }
 
@@ -77,7 +93,12 @@ impl ClientState {
         // from any hub before the hello.
         let early = (String::new(), Arc::default());
         Self {
-            calls: Calls::new(options.encoding, options.timeout),
+            calls: Arc::new(Calls::new(options.encoding, options.timeout)),
+            marks: Arc::default(),
+            outgoing: Arc::default(),
+            next_kept_id: Mutex::default(),
+            mail_opener: OnceLock::new(),
+            mail_sealers: MailSealers::default(),
             credit: Credit::new(options.inbox_limit as u64),
             hub_info: Mutex::new(HubInfo::core_only(ClientId::new(0))),
             reconnected_at: Mutex::default(),
@@ -127,8 +148,27 @@ impl ClientState {
         }
     }
 
-    fn sealing_key(&self) -> &Key {
+    pub(crate) fn sealing_key(&self) -> &Key {
         self.key.as_ref().unwrap_or_else(|| self.temporary_key.get_or_init(Key::generate))
+    }
+
+    /// An id that no other kept message has.
+    pub(crate) fn next_kept_id(&self) -> [u8; 16] {
+        let mut next = self.next_kept_id.lock();
+        let id = next.get_or_insert_with(|| u128::from_be_bytes(random()));
+        *id = id.wrapping_add(1);
+        id.to_be_bytes()
+    }
+
+    /// The hub's repeat window, or an error if it has no mailboxes.
+    pub(crate) fn check_mailboxes(&self) -> Result<Duration, Error> {
+        let window = self.hub_info.lock().repeat_window;
+        window.ok_or_else(|| {
+            Error::refused(
+                Status::UNSUPPORTED,
+                "this hub has no mailboxes; its config needs dir in [mailbox]",
+            )
+        })
     }
 
     pub(crate) fn is_core_only(&self) -> bool {
@@ -156,7 +196,11 @@ impl ClientState {
         endpoint: &str,
         queue: &ReceiveQueue<InboxBuffer>,
     ) -> Result<(), Error> {
-        queue.with(|buffer| buffer.is_draining = true);
+        queue.with(|buffer| {
+            buffer.is_draining = true;
+            // Mail that has been sent ahead is safe at the hub.
+            buffer.mailbox.iter().for_each(|mailbox| mailbox.suspend());
+        });
         let shut = async {
             // A response overtakes the queued messages, so ask until it says that there are no more.
             while !self.is_core_only()

@@ -1,9 +1,12 @@
 //! The messages that have arrived for one endpoint, and that the application has not taken.
 
+use std::sync::Arc;
+
 use super::credit::{Credit, CreditWindow};
 use super::fair_order::FairOrder;
 use super::received::Received;
 use crate::client::calls::Calls;
+use crate::client::mail::Mailbox;
 
 pub(crate) const ENDPOINT_CLOSED: &str = "it no longer receives at that endpoint";
 
@@ -21,6 +24,8 @@ pub(crate) struct InboxBuffer {
     /// The weight of all the messages that have ever arrived here.
     pub(super) total_weight: u64,
     pub(crate) window: CreditWindow,
+    /// Set if the inbox also gets the mail of the mailbox at its endpoint.
+    pub(crate) mailbox: Option<Arc<Mailbox>>,
     messages: FairOrder<(Received, MessageCredit)>,
 }
 

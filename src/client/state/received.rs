@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use crate::client::calls::{Calls, FrameWriter};
 use crate::client::error::{Error, ErrorKind};
+use crate::client::mail::Kept;
 use crate::identity::seal::{Label, ReplyKey};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, MessageId, SendRequestRef};
@@ -20,6 +21,8 @@ pub(crate) struct Received {
     /// The sender has sealed a statement that `sealed_by` is its address, and not a temporary key.
     pub(crate) is_proved: bool,
     pub(crate) reply_to: Option<Box<ReplyTo>>,
+    /// Set for a message from a mailbox.
+    pub(crate) kept: Option<Box<Kept>>,
 }
 
 /// What is needed to respond to a message.

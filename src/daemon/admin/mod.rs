@@ -1,4 +1,4 @@
-//! The admin socket, and the commands that use it: `bhd status`, `reload` and `kick`.
+//! The admin socket, and the commands that use it: `bhd status`, `reload`, `kick` and `mailbox`.
 //!
 //! A request is one line of JSON, and the answer is all that comes back. The exchange is private
 //! to `bhd`; scripts use `bhd status --json`.
@@ -15,11 +15,14 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::failure::Failure;
+use crate::store::{Action, MailboxStatus};
 pub(super) use server::Listener;
 pub(super) use socket_path::SocketPath;
 pub(super) use status::Status;
 
 const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) const NO_MAILBOXES: &str = "this hub has no mailboxes; set dir in [mailbox], and restart it";
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -27,6 +30,8 @@ enum Request {
     Status,
     Reload,
     Kick(String),
+    Mailboxes,
+    Mailbox(Action, String),
 }
 
 pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
@@ -40,6 +45,25 @@ pub(super) fn reload(socket_path: &SocketPath) -> Result<String, Failure> {
 
 pub(super) fn kick(socket_path: &SocketPath, address: String) -> Result<String, Failure> {
     ask(socket_path, &Request::Kick(address))
+}
+
+pub(super) fn list_mailboxes(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
+    let mut mailboxes: Vec<MailboxStatus> = ask(socket_path, &Request::Mailboxes)?;
+    mailboxes.sort_unstable_by(|one, other| one.address.cmp(&other.address));
+    if json {
+        serde_json::to_string_pretty(&mailboxes).map_err(garbled)
+    } else {
+        Ok(table::of_mailboxes(&mailboxes))
+    }
+}
+
+/// Gives how many messages the action has changed.
+pub(super) fn change_mailbox(
+    socket_path: &SocketPath,
+    action: Action,
+    address: String,
+) -> Result<u64, Failure> {
+    ask(socket_path, &Request::Mailbox(action, address))
 }
 
 fn ask<T: DeserializeOwned>(socket_path: &SocketPath, request: &Request) -> Result<T, Failure> {

@@ -10,10 +10,11 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use super::{PATIENCE, Request, SocketPath, Status};
+use super::{NO_MAILBOXES, PATIENCE, Request, SocketPath, Status};
 use crate::daemon::service::Service;
 use crate::daemon::{accept, reload};
 use crate::protocol::{Address, ClientId, Target};
+use crate::store::Store;
 
 const LONGEST_REQUEST: u64 = 4096;
 const MOST_AT_ONCE: usize = 8;
@@ -72,11 +73,20 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
         Ok(Request::Status) => serde_json::to_vec(&Ok::<_, ()>(Status::of(&service).with_clients(&service))),
         Ok(Request::Reload) => serde_json::to_vec(&reload::reload(service).await),
         Ok(Request::Kick(address)) => serde_json::to_vec(&kick(&service, &address)),
+        Ok(Request::Mailboxes) => serde_json::to_vec(&async { store(&service)?.list().await }.await),
+        Ok(Request::Mailbox(action, address)) => {
+            let address = address.parse::<Address>().map_err(|error| error.to_string());
+            serde_json::to_vec(&async { store(&service)?.act(action, address?).await }.await)
+        }
         Err(error) => {
             serde_json::to_vec(&Err::<(), _>(format!("the hub does not know this request: {error}")))
         }
     };
     stream.write_all(&answer?).await
+}
+
+fn store(service: &Service) -> Result<&Store, String> {
+    service.store.as_deref().ok_or_else(|| NO_MAILBOXES.to_owned())
 }
 
 fn kick(service: &Service, address: &str) -> Result<String, String> {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::daemon::listen::Listening;
 use crate::daemon::service::Service;
 use crate::hub::MemoryUse;
+use crate::store::MailStatus;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -20,6 +21,7 @@ pub(crate) struct Status {
     pub(crate) listeners: Vec<Listening>,
     pub(crate) certificates: Vec<CertificateStatus>,
     pub(crate) cluster: Option<ClusterStatus>,
+    pub(crate) mail: Option<MailStatus>,
     pub(crate) totals: Totals,
     /// By account. A hub of release 0.1.0, which may be the one that is asked, has none.
     #[serde(default)]
@@ -119,6 +121,7 @@ impl Status {
                         .collect(),
                 },
             ),
+            mail: service.store.as_ref().map(|store| store.status()),
             totals: Totals {
                 clients: stats.clients as u64,
                 connection_limit: service.connection_limits.capacity(&settings.config) as u64,

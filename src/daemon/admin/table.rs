@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 
 use super::status::{ClientStatus, Status};
 use crate::printable::Printable;
+use crate::store::MailboxStatus;
 use crate::transport::certificate::Date;
 
 impl fmt::Display for Status {
@@ -63,6 +64,14 @@ impl fmt::Display for Status {
         let [bytes_in, bytes_out, queued] =
             [totals.bytes_in, totals.bytes_out, totals.queued_bytes].map(ByteSize);
         line("bytes", format!("{bytes_in} in, {bytes_out} out, {queued} queued"))?;
+        if let Some(mail) = &self.mail {
+            let (bytes, limit) = (ByteSize(mail.bytes), ByteSize(mail.limit_bytes));
+            line(
+                "mail",
+                format!("{} messages in {} mailboxes, {bytes} of {limit}", mail.messages, mail.mailboxes),
+            )?;
+            mail.fault.iter().try_for_each(|why| line("mail", format!("NOT STORING new mail: {why}")))?;
+        }
         line("refused", counts(&totals.refusals))?;
         line("closed", counts(&totals.closes))?;
         line("turned away", counts(&totals.rejections))?;
@@ -70,17 +79,36 @@ impl fmt::Display for Status {
         if self.clients.is_empty() {
             return Ok(());
         }
-        let headings = ["ID", "PEER", "UP", "IN", "OUT", "REFUSED", "QUEUED", "IDENTITY"].map(str::to_owned);
-        let rows: Vec<_> = [headings].into_iter().chain(self.clients.iter().map(row)).collect();
-        let widths: [usize; 8] =
-            std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-        writeln!(f)?;
-        rows.iter().try_for_each(|row| {
-            let cells: String =
-                row.iter().zip(widths).map(|(cell, width)| format!("{cell:<0$}  ", width.min(80))).collect();
-            write!(f, "\n{}", cells.trim_end())
-        })
+        let headings = ["ID", "PEER", "UP", "IN", "OUT", "REFUSED", "QUEUED", "IDENTITY"];
+        write!(f, "\n\n{}", columns(headings, self.clients.iter().map(row)))
     }
+}
+
+pub(super) fn of_mailboxes(mailboxes: &[MailboxStatus]) -> String {
+    let rows = mailboxes.iter().map(|mailbox| {
+        [
+            mailbox.address.clone(),
+            mailbox.messages.to_string(),
+            ByteSize(mailbox.bytes).to_string(),
+            mailbox.set_aside.to_string(),
+            mailbox
+                .client
+                .map_or_else(|| format!("away {}", age(mailbox.away_seconds)), |id| format!("client {id}")),
+            mailbox.groups.join(" "),
+        ]
+    });
+    columns(["MAILBOX", "MESSAGES", "SIZE", "SET ASIDE", "OWNER", "GROUPS"], rows)
+}
+
+fn columns<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows = Vec::from_iter([headings.map(str::to_owned)].into_iter().chain(rows));
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:<0$}  ", width.min(80)));
+        String::from_iter(cells).trim_end().to_owned()
+    };
+    Vec::from_iter(rows.iter().map(line)).join("\n")
 }
 
 fn row(client: &ClientStatus) -> [String; 8] {

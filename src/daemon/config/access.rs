@@ -14,12 +14,19 @@ pub(crate) struct AccessSection {
     pub(super) anonymous: bool,
     pub(super) allow: Option<Vec<AllowedKey>>,
     list: Vec<String>,
+    mailbox: Vec<String>,
     group: Vec<GroupSection>,
 }
 
 impl Default for AccessSection {
     fn default() -> Self {
-        Self { anonymous: true, allow: None, list: vec!["*".to_owned()], group: Vec::new() }
+        Self {
+            anonymous: true,
+            allow: None,
+            list: vec!["*".to_owned()],
+            mailbox: vec!["k.*".to_owned()],
+            group: Vec::new(),
+        }
     }
 }
 
@@ -40,8 +47,10 @@ pub(super) struct GroupSection {
 
 impl AccessSection {
     pub(crate) fn for_hub(&self) -> Result<Access, String> {
-        let mut access =
-            Access::default().anonymous(self.anonymous).list(self.who("list in [access]", &self.list)?);
+        let mut access = Access::default()
+            .anonymous(self.anonymous)
+            .list(self.who("list in [access]", &self.list)?)
+            .mailbox(self.who("mailbox in [access]", &self.mailbox)?);
         if let Some(allowed) = &self.allow {
             access = access.allow(allowed.iter().map(|allowed| (allowed.key, allowed.name.clone())));
         }

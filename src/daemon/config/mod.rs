@@ -5,6 +5,7 @@
 mod access;
 mod cluster;
 mod diagnosis;
+mod mailbox;
 mod sections;
 #[cfg(test)]
 mod tests;
@@ -56,6 +57,9 @@ impl Source {
             let listeners = config.listen.iter_mut().filter(|listen| listen.address.port() == first);
             listeners.for_each(|listen| listen.address.set_port(port));
         }
+        if let (None, Some(first)) = (&self.path, config.listen.first()) {
+            config.mailbox.dir = Some(state_folder()?.join(format!("mail-{}", first.address.port())));
+        }
         config.validate().map_err(|why| SetupError(format!("{self}: {why}")))?;
         Ok(config)
     }
@@ -81,7 +85,7 @@ fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
     let tls = config.tls.iter_mut().flat_map(|tls| {
         [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl)
     });
-    for file in tls.chain(config.cluster.paths()) {
+    for file in tls.chain(config.cluster.paths()).chain(&mut config.mailbox.dir) {
         if holds_key(&file.to_string_lossy()) || file.to_string_lossy().contains("-----BEGIN") {
             let why = "a key or certificate stands where its path belongs; save it in a file, and name that";
             return Err(SetupError(format!("{}: {why}", path.display())));
@@ -118,6 +122,9 @@ impl Config {
         drop(self.access.for_hub()?);
         let why = match &self.tls {
             _ if let Some(mistake) = self.cluster.mistake() => mistake,
+            _ if self.cluster.hub_number > 0 && self.mailbox.dir.is_some() => {
+                "a hub in a cluster cannot have mailboxes; remove dir from [mailbox], or the [cluster] section"
+            }
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
             _ if self.listen.iter().any(Listen::has_stray_web_keys) => {
                 "spot, origins and trusted_proxies in [[listen]] need protocol = \"websocket\""

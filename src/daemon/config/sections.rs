@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::access::{AccessSection, GroupSection};
 use super::cluster::ClusterSection;
+use super::mailbox::MailboxSection;
 use super::values::{self, Endpoint};
 use crate::field_names::field_names;
 use crate::hub::Limits;
@@ -26,6 +27,7 @@ pub(crate) struct Config {
     pub(crate) tls: Option<TlsFiles>,
     pub(crate) access: AccessSection,
     pub(crate) limits: LimitsSection,
+    pub(crate) mailbox: MailboxSection,
     pub(crate) log: LogSection,
     pub(crate) metrics: MetricsSection,
     pub(crate) cluster: ClusterSection,
@@ -40,6 +42,7 @@ impl Default for Config {
             tls: None,
             access: AccessSection::default(),
             limits: LimitsSection::default(),
+            mailbox: MailboxSection::default(),
             log: LogSection::default(),
             metrics: MetricsSection::default(),
             cluster: ClusterSection::default(),
@@ -48,7 +51,7 @@ impl Default for Config {
 }
 
 /// Each section's heading, which is empty for the top of the file, and its keys.
-pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 9] {
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 10] {
     [
         ("", field_names::<Config>()),
         ("[[listen]]", field_names::<Listen>()),
@@ -56,6 +59,7 @@ pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 9] {
         ("[access]", field_names::<AccessSection>()),
         ("[[access.group]]", field_names::<GroupSection>()),
         ("[limits]", field_names::<LimitsSection>()),
+        ("[mailbox]", field_names::<MailboxSection>()),
         ("[log]", field_names::<LogSection>()),
         ("[metrics]", field_names::<MetricsSection>()),
         ("[cluster]", field_names::<ClusterSection>()),

@@ -38,12 +38,12 @@ fn parsed(text: &str) -> Result<Config, String> {
 #[test]
 fn the_reference_lists_exactly_the_keys_that_exist() {
     let sections = sections::keys();
-    let is_section = |key: &str| {
-        sections.iter().any(|(heading, _)| heading.trim_matches(['[', ']']).rsplit('.').next() == Some(key))
+    let is_section = |heading: &str, key: &str| {
+        let path = format!("{}.{key}", heading.trim_matches(['[', ']']));
+        sections.iter().any(|(other, _)| other.trim_matches(['[', ']']) == path.trim_start_matches('.'))
     };
     let real = sections.iter().flat_map(|(heading, keys)| keys.iter().map(move |key| (*heading, *key)));
-    let real: BTreeSet<_> =
-        real.filter(|(heading, key)| !(matches!(*heading, "" | "[access]") && is_section(key))).collect();
+    let real: BTreeSet<_> = real.filter(|(heading, key)| !is_section(heading, key)).collect();
     assert_eq!(documented().iter().map(|row| (row.0, row.1)).collect::<BTreeSet<_>>(), real);
 }
 

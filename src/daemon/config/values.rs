@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -179,6 +180,18 @@ fn within<T: TryFrom<u64>>(number: Option<u64>, least: u64, most: u64) -> Option
 
 /// Seconds, as a number or with a unit.
 pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    duration_within(
+        deserializer,
+        Duration::from_millis(10)..=Duration::from_hours(24),
+        "10 ms to 24 h, written as seconds or like \"30s\"",
+    )
+}
+
+fn duration_within<'de, D: Deserializer<'de>>(
+    deserializer: D,
+    range: RangeInclusive<Duration>,
+    in_words: &str,
+) -> Result<Duration, D::Error> {
     let value = Value::deserialize(deserializer)?;
     let duration = match &value {
         Value::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
@@ -187,10 +200,15 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Dur
         _ => None,
     };
     duration
-        .filter(|duration| (Duration::from_millis(10)..=Duration::from_hours(24)).contains(duration))
-        .ok_or_else(|| {
-            Error::custom(format_args!(
-                "{value} is not a time from 10 ms to 24 h, written as seconds or like \"30s\""
-            ))
-        })
+        .filter(|duration| range.contains(duration))
+        .ok_or_else(|| Error::custom(format_args!("{value} is not a time from {in_words}")))
+}
+
+/// Like [`duration`], for times of up to years.
+pub(super) fn long_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    duration_within(
+        deserializer,
+        Duration::from_secs(1)..=Duration::from_hours(3653 * 24),
+        "1 s to 10 years, written as seconds or like \"7d\"",
+    )
 }

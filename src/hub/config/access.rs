@@ -14,6 +14,8 @@ pub struct Access {
     /// The keys that are admitted, each with a name for the log. `None` admits any key.
     allowed: Option<HashMap<KeyId, Option<String>>>,
     list: Who,
+    /// Who may own a mailbox.
+    mailbox: Who,
     groups: Vec<GroupRule>,
 }
 
@@ -89,7 +91,7 @@ impl GroupRule {
 
 impl Default for Access {
     fn default() -> Self {
-        Self { anonymous: None, allowed: None, list: Who::Anyone, groups: Vec::new() }
+        Self { anonymous: None, allowed: None, list: Who::Anyone, mailbox: Who::AnyKey, groups: Vec::new() }
     }
 }
 
@@ -109,6 +111,10 @@ impl Access {
         Self { list: who, ..self }
     }
 
+    pub(crate) fn mailbox(self, who: Who) -> Self {
+        Self { mailbox: who, ..self }
+    }
+
     /// Adds a rule. The first that covers a group decides, and once there is any rule, a group
     /// that none covers is closed.
     pub fn group(mut self, rule: GroupRule) -> Self {
@@ -124,6 +130,14 @@ impl Access {
 
     pub(crate) fn may_list(&self, key: Option<KeyId>) -> bool {
         self.list.includes(key)
+    }
+
+    pub(crate) fn may_own_mailbox(&self, key: KeyId) -> bool {
+        self.admits(Some(key)) && self.mailbox.includes(Some(key))
+    }
+
+    pub(crate) fn may_stay_in(&self, group: &str, key: KeyId) -> bool {
+        self.may_own_mailbox(key) && self.may(Right::Join, group, Some(key))
     }
 
     pub(crate) fn may(&self, right: Right, group: &str, key: Option<KeyId>) -> bool {

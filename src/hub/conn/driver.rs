@@ -13,7 +13,7 @@ use super::reader::Reader;
 use super::writer::{Format, Writer, Written};
 use crate::hub::close_reason::CloseReason;
 use crate::hub::config::deadline;
-use crate::hub::delivery::receipt_writer;
+
 use crate::hub::memory::{Account, FULL_READ, SMALL_BLOCK};
 use crate::hub::session::SessionState;
 use crate::hub::state::PollContext;
@@ -86,6 +86,7 @@ impl<S> Driver<S> {
     pub(super) fn release(&mut self, ctx: &mut PollContext<'_>) {
         self.session.end(ctx, self.reader.encoding(), &mut Vec::new());
         self.session.pending.discard(ctx.budget);
+        self.session.mail.discard();
         (self.reader, self.writer) = (Reader::new(ctx.now), Writer::new());
     }
 }
@@ -174,11 +175,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
 
     fn poll_draining(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
         let (encoding, responses) = (self.reader.encoding(), &mut self.writer.responses);
-        self.session.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, responses));
+        self.session.write_receipts(ctx, encoding, responses);
         match ready!(self.poll_write(cx, ctx)) {
             Ok(Written::MoreToCome) => self.enter(Phase::Draining, cx),
-            // Deferred destinations have yet to report.
-            Ok(Written::Everything) if !self.session.pending.is_empty() => Poll::Pending,
+            // Deferred destinations or the store have yet to report.
+            Ok(Written::Everything) if !self.session.is_settled() => Poll::Pending,
             Ok(Written::Everything) => {
                 ctx.directory.registry.remove(ctx.client.id);
                 // A core client is not told that it was kicked: the core protocol has errors only for its
@@ -240,12 +241,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
         }
         let format = Format { encoding: self.reader.encoding(), core_only: self.session.greeted.is_none() };
         let polled = self.writer.poll(cx, &mut self.stream, ctx, format)?;
+        self.session.mail.resume(ctx);
         if let Some(greeted) = self.session.greeted.as_mut().filter(|_| ctx.traffic.bytes_out > 0) {
             greeted.keepalive.wrote(ctx.now);
         }
         if self.is_stalled(ctx) {
             Poll::Ready(Err(CloseReason::Stalled.into()))
-        } else if self.session.pending.owes_receipts() {
+        } else if self.session.owes_receipts() {
             polled.map(|_| Ok(Written::MoreToCome))
         } else {
             polled.map(Ok)

@@ -137,7 +137,9 @@ impl Reader {
         }
         // Nor is one with too many pending sends, unless it holds a reservation that others may need.
         if !self.has_reservation()
-            && (session.pending.is_full(ctx) || session.pending.postpones(ctx, &self.buffer))
+            && (session.pending.is_full(ctx)
+                || session.pending.postpones(ctx, &self.buffer)
+                || session.mail.pauses(ctx))
         {
             self.reservation = None;
             return Poll::Pending;

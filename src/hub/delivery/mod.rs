@@ -22,4 +22,4 @@ pub(crate) use offer::Delivery;
 pub(crate) use pending::PendingSends;
 pub(crate) use receipt::{receipt_writer, write_receipts};
 pub(crate) use report::{DeliveryResult, Reporter};
-pub(crate) use resolve::{find_card, resolve_address, resolve_response};
+pub(crate) use resolve::{check_may_send, find_card, resolve_address, resolve_response};

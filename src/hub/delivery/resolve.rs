@@ -9,12 +9,17 @@ use crate::hub::queue::MessageHeader;
 use crate::hub::refusal::Refusal;
 use crate::hub::state::PollContext;
 use crate::protocol::send::{Flags, MessageId};
-use crate::protocol::{ClientId, KeyId, Status, Target};
+use crate::protocol::{Address, ClientId, KeyId, Status, Target};
 
 /// When every member has messages to answer, the least busy of about this many is picked.
 const MOST_COMPARED: usize = 64;
 
 const NO_MEMBER: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
+
+/// Checks the polled client's right to send to this address, whether the message is live or kept.
+pub(crate) fn check_may_send(ctx: &PollContext<'_>, to: &Address) -> Result<(), Refusal> {
+    to.group().map_or(Ok(()), |group| ctx.rules.access.check(Right::Send, group, ctx.client.key()))
+}
 
 /// Appends to `recipients` the clients that a message from the polled client is for. It must not be a response.
 pub(crate) fn resolve_address(
@@ -24,6 +29,7 @@ pub(crate) fn resolve_address(
     recipients: &mut Vec<ClientId>,
 ) -> Result<(), Refusal> {
     let Some(address) = &header.address else { return Err(Refusal::ABSENT) };
+    check_may_send(ctx, address)?;
     let recipient = match address.target() {
         Target::Client(client) => {
             let is_on = |name| match destinations.route(client) {
@@ -35,7 +41,7 @@ pub(crate) fn resolve_address(
         Target::Key(key) => newest_key_holder(ctx, destinations, key, header)?,
         Target::Group => {
             let group = address.group().unwrap_or_default();
-            ctx.rules.access.check(Right::Send, group, ctx.client.key())?;
+
             let member = if header.flags.has(Flags::ANY) {
                 pick_member(ctx, destinations, group, header)
             } else {

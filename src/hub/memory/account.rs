@@ -24,10 +24,12 @@ pub(crate) enum Account {
     Responses,
     /// Bytes on their way to other hubs.
     Links,
+    /// Kept messages, and other requests about mail, that the store has not answered.
+    Mail,
 }
 
 impl Account {
-    pub(crate) const ALL: [Self; 10] = [
+    pub(crate) const ALL: [Self; 11] = [
         Self::Queued,
         Self::Waiting,
         Self::WaitingReserve,
@@ -38,6 +40,7 @@ impl Account {
         Self::WriteBuffers,
         Self::Responses,
         Self::Links,
+        Self::Mail,
     ];
 
     /// Its label in the metrics.
@@ -53,6 +56,7 @@ impl Account {
             Self::WriteBuffers => "write_buffers",
             Self::Responses => "responses",
             Self::Links => "links",
+            Self::Mail => "mail",
         }
     }
 
@@ -68,6 +72,7 @@ impl Account {
             Self::ReadBuffers => 24,
             Self::WriteBuffers => 26,
             Self::Responses => 24,
+            Self::Mail => 32,
         };
         kibibytes << 10
     }
@@ -88,6 +93,7 @@ impl Account {
             Self::ReadBuffers => total / 16,
             Self::WriteBuffers | Self::Responses => (total / 8).max(1 << 20),
             Self::Links => (total / 4).max(32 << 20),
+            Self::Mail => (total / 8).max(frame.saturating_mul(4)),
         }
     }
 }

@@ -51,9 +51,7 @@ impl Block {
     pub(crate) fn notice(command: &impl Command, weight: u64) -> Self {
         let mut builder = BlockBuilder { bytes: Vec::with_capacity(128), ..BlockBuilder::default() };
         builder.push(weight, |out| command::encode(command, out));
-        builder.bytes.shrink_to_fit();
-        let packed = BlockBuilder { messages: 0, ..builder };
-        Self(Arc::new(Contents { packed, account: None, entries: AtomicUsize::new(0) }))
+        builder.finish_uncounted()
     }
 
     /// The bytes of each command after four bytes of length, little-endian.
@@ -228,6 +226,10 @@ impl BlockBuilder {
         self.cost() >= QUANTUM
     }
 
+    pub(crate) fn weight(&self) -> u64 {
+        self.weight
+    }
+
     /// Makes a block for this many recipients, and leaves the builder empty. A full buffer moves into the
     /// block. A shorter one is copied, so that the block holds no unused capacity.
     pub(crate) fn finish(
@@ -242,6 +244,13 @@ impl BlockBuilder {
         self.bytes.clear();
         let (messages, weight) = (std::mem::take(&mut self.messages), std::mem::take(&mut self.weight));
         Block::new(Self { bytes, messages, weight }, recipients, account)
+    }
+
+    /// Makes a block for one recipient whose commands do not count as messages, and leaves the builder empty.
+    pub(crate) fn finish_uncounted(&mut self) -> Block {
+        let mut packed = Self { messages: 0, ..std::mem::take(self) };
+        packed.bytes.shrink_to_fit();
+        Block(Arc::new(Contents { packed, account: None, entries: AtomicUsize::new(0) }))
     }
 
     fn cost(&self) -> usize {

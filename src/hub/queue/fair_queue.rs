@@ -40,11 +40,20 @@ impl FairQueue {
         self.cost
     }
 
+    /// The cost of what this sender has queued.
+    pub(crate) fn cost_of(&self, from: ClientId) -> usize {
+        self.sender(from).map_or(0, |sender| sender.cost)
+    }
+
+    fn sender(&self, from: ClientId) -> Option<&SenderQueue> {
+        self.current.as_ref().filter(|sender| sender.from == from).or_else(|| self.others.get(&from))
+    }
+
     /// Whether the sender's share allows a block of this cost, in a queue that holds `held` of `limit` bytes.
     pub(crate) fn has_room(&self, from: ClientId, cost: usize, held: usize, limit: usize) -> bool {
         let (shared, senders) = (limit - limit / 8, self.order.len() + 1);
         let has_reserve = held - self.overshoot.min(held.saturating_sub(shared)) < limit;
-        match self.current.as_ref().filter(|sender| sender.from == from).or_else(|| self.others.get(&from)) {
+        match self.sender(from) {
             Some(sender) => {
                 within_share(sender.cost + cost, senders, shared.saturating_sub(held + cost))
                     || (sender.cost + cost <= limit / 1024 && has_reserve)

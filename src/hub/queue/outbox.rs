@@ -20,6 +20,9 @@ use crate::protocol::{Abilities, ClientId};
 /// The sender of the hub's own notices. No client has this id.
 const HUB: ClientId = ClientId::new(0);
 
+/// The sender of mail, which takes turns with the senders of live messages.
+const STORE: ClientId = ClientId::new(u64::MAX);
+
 pub(crate) struct Outbox(Mutex<State>);
 
 struct State {
@@ -101,6 +104,23 @@ impl Outbox {
         now: Instant,
     ) -> Result<Queued, Refusal> {
         self.0.lock().queue((HUB, kind), block, room, now)
+    }
+
+    /// Queues mail however full the queue is. The caller must keep within [`Self::room_for_mail`].
+    pub(crate) fn offer_mail(&self, endpoint: &str, block: &Block, now: Instant) -> Result<Queued, Refusal> {
+        self.0.lock().queue((STORE, QueueKind::Endpoint(endpoint)), block, &QueueLimits::UNLIMITED, now)
+    }
+
+    /// How much more mail the client's credit allows at this endpoint, with `most` queued at a time. It is 0
+    /// until half of that has left, so that mail is read from the store in large batches.
+    pub(crate) fn room_for_mail(&self, endpoint: &str, most: usize) -> usize {
+        let mut state = self.0.lock();
+        match state.queues.credit_and_queued(endpoint, STORE) {
+            Some((credit, queued)) if !state.closed && queued <= most / 2 => {
+                usize::try_from(credit).unwrap_or(0).min(most).saturating_sub(queued)
+            }
+            _ => 0,
+        }
     }
 
     /// The bytes that are queued ahead of such a message, or a refusal if the client does not receive it.

@@ -159,6 +159,25 @@ impl Queues {
         true
     }
 
+    /// Like [`Self::open`], but leaves the credit of an open queue as it is.
+    pub(crate) fn open_if_shut(&mut self, name: &str, most: usize, now: Instant) -> bool {
+        let is_open = self
+            .endpoints
+            .as_mut()
+            .and_then(|endpoints| endpoints.find(name))
+            .is_some_and(|endpoint| endpoint.open);
+        is_open || self.open(name, None, most, now)
+    }
+
+    /// The credit at this endpoint, and the cost of what this sender has queued there. `None` if it is shut.
+    pub(super) fn credit_and_queued(&mut self, name: &str, from: ClientId) -> Option<(i64, usize)> {
+        let queue = match &mut self.endpoints {
+            Some(endpoints) => &endpoints.find(name).filter(|endpoint| endpoint.open)?.queue,
+            None => &self.main,
+        };
+        Some((queue.credit, queue.messages.cost_of(from)))
+    }
+
     /// Shuts an endpoint. What is still queued for it goes out without credit. True if there is any.
     pub(crate) fn shut(&mut self, name: &str) -> bool {
         let Some(endpoints) = &mut self.endpoints else { return false };

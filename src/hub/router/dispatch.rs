@@ -1,11 +1,13 @@
 //! Splits a client's input into frames, and calls the handler of each command.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
 use super::batch::SendBatch;
 use crate::cbor::Bounds;
+use crate::hub::mail;
 use crate::hub::session::SessionState;
 use crate::hub::state::PollContext;
 use crate::protocol::command::Command;
@@ -61,6 +63,7 @@ pub(crate) fn route_frames(
         encoding: framer.encoding(),
         responses,
         batch: BATCH.take().unwrap_or_default(),
+        last_envelope: None,
     };
 
     let (mut rest, mut cut_short, mut fault) = (input, false, None);
@@ -73,7 +76,8 @@ pub(crate) fn route_frames(
             || router.ctx.work >= most_work
             || used >= allowance.bytes
             || router.responses.len() >= most_responses
-            || router.session.profile.is_paused();
+            || router.session.profile.is_paused()
+            || router.session.mail.pauses(router.ctx);
         if cut_short {
             break;
         }
@@ -84,6 +88,7 @@ pub(crate) fn route_frames(
         }
     }
     router.flush_batch();
+    router.session.mail.submit();
     BATCH.set(Some(router.batch));
     let work = Work { messages: std::mem::take(&mut ctx.work), bytes: (input.len() - rest.len()) as u64 };
     Routed { work, cut_short, fault }
@@ -96,6 +101,8 @@ pub(super) struct Router<'a, 't> {
     pub(super) encoding: Encoding,
     pub(super) responses: &'a mut Vec<u8>,
     pub(super) batch: Box<SendBatch>,
+    /// That of the last kept message in this poll.
+    pub(super) last_envelope: Option<Arc<mail::Envelope>>,
 }
 
 /// What a client must have done before it may give a command.
@@ -144,6 +151,15 @@ commands! {
     "mb" SaidHelloAndAdmitted members,
     "gc" SaidHelloAndAdmitted card,
     "ms" SaidHelloAndAdmitted decoded_send,
+    // Only a hub with mailboxes announces the rest.
+    "bo" SaidHelloAndAdmitted open_mailbox,
+    "bc" SaidHelloAndAdmitted mail_card,
+    "bj" SaidHelloAndAdmitted join_lasting,
+    "bl" SaidHelloAndAdmitted leave_lasting,
+    "ks" SaidHelloAndAdmitted decoded_keep,
+    "kd" SaidHelloAndAdmitted mark_done,
+    "kf" SaidHelloAndAdmitted mark_failed,
+    "bd" SaidHelloAndAdmitted delete_mailbox,
 }
 
 impl Router<'_, '_> {
@@ -177,7 +193,7 @@ impl Router<'_, '_> {
         Ok(true)
     }
 
-    /// The fast path: handles a relay or a send in its usual encoding, without serde. False for any other frame.
+    /// The fast path: handles a relay, a send or a kept message in its usual encoding, without serde. False for any other frame.
     #[inline]
     fn try_fast_path(&mut self, input: &mut &[u8]) -> bool {
         if let Some((id, payload)) = borrowed::read_request(input, &mut self.batch.relay_to) {
@@ -186,6 +202,10 @@ impl Router<'_, '_> {
             self.session.greeted.as_ref().and_then(|_| borrowed::read_send(input))
         {
             self.send(id, &send);
+        } else if let Some((id, keep)) =
+            self.session.greeted.as_ref().and_then(|_| borrowed::read_keep(input))
+        {
+            self.keep(id, &keep);
         } else {
             return false;
         }

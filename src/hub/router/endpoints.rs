@@ -61,6 +61,7 @@ impl Router<'_, '_> {
 
     pub(super) fn shut(&mut self, id: u32, request: ShutRequest) -> Result<(), Fault> {
         self.flush_batch();
+        self.session.mail.close(self.ctx, Some(&request.endpoint));
         let more = self.ctx.client.outbox.change_endpoints(|endpoints, queues| {
             endpoints.shut(&request.endpoint);
             queues.shut(&request.endpoint)

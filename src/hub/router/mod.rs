@@ -5,6 +5,7 @@ mod batch;
 mod directory;
 mod dispatch;
 mod endpoints;
+mod mail;
 mod sending;
 mod session;
 #[cfg(test)]

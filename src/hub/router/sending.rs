@@ -55,9 +55,8 @@ impl Router<'_, '_> {
     pub(super) fn send(&mut self, id: u32, send: &SendRequestRef<'_>) {
         self.ctx.traffic.messages_in += 1;
         let send = &SendRequestRef { wait: self.session.pending.wait_left(send.wait, self.ctx.now), ..*send };
-        let allowance = if send.flags.has(Flags::CLEAR) { 0 } else { SEALING_ALLOWANCE };
-        let ready = if send.payload.0.len().saturating_sub(allowance) > self.ctx.limits.payload {
-            Err((Status::TOO_LONG, format!("this hub carries {} bytes at most", self.ctx.limits.payload)))
+        let ready = if let Err(text) = self.check_size(send.flags, send.payload.0) {
+            Err((Status::TOO_LONG, text))
         } else if self.batch.takes_send(send) && check_endpoint(send.return_to).is_ok() {
             Ok(())
         } else {
@@ -91,6 +90,17 @@ impl Router<'_, '_> {
             payload: send.payload,
         };
         builder.push(weight(send.payload.0.len()), |out| borrowed::encode_message(&message, out));
+    }
+
+    #[inline]
+    pub(super) fn check_size(&self, flags: Flags, payload: &[u8]) -> Result<(), String> {
+        let (allowance, most) =
+            (if flags.has(Flags::CLEAR) { 0 } else { SEALING_ALLOWANCE }, self.ctx.limits.payload);
+        if payload.len().saturating_sub(allowance) > most {
+            Err(format!("this hub carries {most} bytes at most"))
+        } else {
+            Ok(())
+        }
     }
 
     fn start_batch(&mut self, send: &SendRequestRef<'_>) -> Result<(), Fault> {

@@ -24,7 +24,7 @@ impl Router<'_, '_> {
         if self.session.greeted.is_some() {
             return Err(invalid("a connection says hello once"));
         }
-        let (client, limits) = (self.ctx.client, self.ctx.limits);
+        let (client, limits, mail) = (self.ctx.client, self.ctx.limits, self.session.mail.terms());
         let response = HelloResponse {
             hub: self.ctx.hub_name().to_owned(),
             id: client.id,
@@ -35,7 +35,13 @@ impl Router<'_, '_> {
             channel: client.peer.channel.and_then(|channel| channel.first_chunk().copied().map(Bytes)),
             largest_payload: limits.largest_payload(self.encoding) as u64,
             silence: limits.dead_peer_timeout.as_millis().min(u32::MAX.into()) as u64,
-            commands: COMMANDS.iter().map(|&key| key.to_owned()).collect(),
+            commands: COMMANDS
+                .iter()
+                .take_while(|&&key| key != "bo" || mail.is_some())
+                .map(|&key| key.to_owned())
+                .collect(),
+            keep: mail.map(|terms| terms.keep.as_secs()),
+            repeat_window: mail.map(|terms| terms.repeat_window.as_millis() as u64),
         };
         self.respond(id, &response)
     }

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::dispatch::{Routed, Work, route_frames};
 use crate::hub::config::{Access, GroupRule, Limits, Who};
 use crate::hub::delivery::Destinations;
+use crate::hub::mail::MailSession;
 use crate::hub::queue::MessageHeader;
 use crate::hub::refusal::Refusal;
 use crate::hub::session::SessionState;
@@ -29,7 +30,9 @@ struct TestClient<'a> {
 impl<'a> TestClient<'a> {
     fn new(hub: &'a TestHub, id: u64) -> Self {
         let handle = hub.connect(id);
-        let session = hub.poll(&handle, |ctx| SessionState::start(ctx, Destinations::default(), None));
+        let session = hub.poll(&handle, |ctx| {
+            SessionState::start(ctx, Destinations::default(), MailSession::new(None), None)
+        });
         Self { hub, handle, session, framer: Framer::new(Encoding::Cbor) }
     }
 

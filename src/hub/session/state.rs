@@ -10,6 +10,7 @@ use super::memberships::Memberships;
 use super::profile::{Profile, ProfileObserver, ProfileSync};
 use crate::hub::close_reason::CloseReason;
 use crate::hub::delivery::{Destinations, PendingSends, receipt_writer, requests};
+use crate::hub::mail::MailSession;
 use crate::hub::queue::{Queues, Subscriptions};
 use crate::hub::state::PollContext;
 use crate::protocol::Encoding;
@@ -20,6 +21,7 @@ pub(crate) struct SessionState {
     /// `None` for a core client, which has not said hello.
     pub(crate) greeted: Option<Box<HelloState>>,
     pub(crate) pending: PendingSends,
+    pub(crate) mail: MailSession,
     pub(crate) profile: ProfileSync,
     admission: Admission,
 }
@@ -37,11 +39,13 @@ impl SessionState {
     pub(crate) fn start(
         ctx: &PollContext<'_>,
         destinations: Destinations,
+        mail: MailSession,
         observer: Option<Arc<dyn ProfileObserver>>,
     ) -> Self {
         let mut session = Self {
             greeted: None,
             pending: PendingSends::new(destinations),
+            mail,
             profile: ProfileSync::new(observer),
             admission: Admission::default(),
         };
@@ -98,6 +102,7 @@ impl SessionState {
         if self.admission.check_new_rules(ctx)? {
             self.try_admit(ctx);
             self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_forbidden(ctx));
+            self.mail.close_forbidden(ctx);
             self.profile_changed(ctx);
         }
         self.admission.check_timeout(ctx)
@@ -112,10 +117,31 @@ impl SessionState {
         encoding: Encoding,
         out: &mut Vec<u8>,
     ) -> Result<(), CloseReason> {
-        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out));
+        self.write_receipts(ctx, encoding, out);
         let Some(greeted) = &mut self.greeted else { return Ok(()) };
         requests::expire(ctx);
         greeted.keepalive.poll(ctx, is_reading, encoding, out)
+    }
+
+    /// Appends the receipts and answers that have become ready since their requests were read.
+    pub(crate) fn write_receipts(
+        &mut self,
+        ctx: &mut PollContext<'_>,
+        encoding: Encoding,
+        out: &mut Vec<u8>,
+    ) {
+        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out));
+        self.mail.write_answers(ctx, encoding, out);
+    }
+
+    /// Whether [`Self::write_receipts`] had more than it could write.
+    pub(crate) fn owes_receipts(&self) -> bool {
+        self.pending.owes_receipts() || self.mail.owes_answers()
+    }
+
+    /// Whether every request has been answered.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.pending.is_empty() && self.mail.is_settled()
     }
 
     /// Undoes all that the client set up, once it makes no more requests. It is safe to call twice.
@@ -123,6 +149,7 @@ impl SessionState {
         ctx.client.outbox.close();
         // What is queued for the client now goes out whether or not it has credit.
         ctx.client.outbox.with_queues(Queues::end_flow_control);
+        self.mail.close(ctx, None);
         self.admission.unregister_key(ctx);
         self.pending.stop_waiting(ctx, receipt_writer(ctx.read_size, encoding, out));
         self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_all(ctx));

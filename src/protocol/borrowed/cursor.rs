@@ -6,8 +6,18 @@ use crate::protocol::payload::Bytes;
 /// The longest text that is read in place, which is more than any address, endpoint or group has.
 pub(crate) const LONGEST_NAME: usize = 256;
 
-pub(super) const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
+const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
 pub(super) const TRUE: &[u8; 1] = b"\xf5";
+
+pub(super) const PAYLOAD: &[u8; 4] = b"\x63msg";
+
+/// Appends the envelope, and then these bytes of the command.
+#[inline(always)]
+pub(super) fn write_opening(id: u32, command: &[u8], out: &mut Vec<u8>) {
+    out.extend_from_slice(UP_TO_ID);
+    Major::Unsigned.write(id.into(), out);
+    out.extend_from_slice(command);
+}
 
 /// What is left of the input. Every read gives `None` if it finds anything else, or too little.
 #[derive(Clone, Copy)]
@@ -77,9 +87,9 @@ pub(super) struct Fields<'a> {
 impl<'a> Fields<'a> {
     /// The next field if it has this key, and `Some(None)` if it has another.
     #[inline(always)]
-    pub(super) fn next<T>(
+    pub(super) fn next<T, const N: usize>(
         &mut self,
-        key: &[u8; 4],
+        key: &[u8; N],
         read: impl FnOnce(&mut Cursor<'a>) -> Option<T>,
     ) -> Option<Option<T>> {
         if self.left == 0 || self.cursor.literal(key).is_none() {
@@ -111,7 +121,7 @@ impl<'a> FieldWriter<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn number(&mut self, key: &[u8; 4], number: u64) {
+    pub(super) fn number<const N: usize>(&mut self, key: &[u8; N], number: u64) {
         self.field(key, Major::Unsigned, number);
     }
 
@@ -122,9 +132,10 @@ impl<'a> FieldWriter<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn unless_zero(&mut self, key: &[u8; 4], number: u32) {
+    pub(super) fn unless_zero(&mut self, key: &[u8; 4], number: impl Into<u64>) {
+        let number = number.into();
         if number > 0 {
-            self.number(key, number.into());
+            self.number(key, number);
         }
     }
 
@@ -145,7 +156,7 @@ impl<'a> FieldWriter<'a> {
     }
 
     #[inline(always)]
-    fn field(&mut self, key: &[u8; 4], major: Major, argument: u64) {
+    fn field<const N: usize>(&mut self, key: &[u8; N], major: Major, argument: u64) {
         self.out[self.head] += 1;
         self.out.extend_from_slice(key);
         major.write(argument, self.out);

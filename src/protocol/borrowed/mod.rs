@@ -4,6 +4,7 @@
 //! for anything else, which then goes through [`super::Envelope`]. Property tests hold the two equal.
 
 mod cursor;
+mod mail;
 
 use super::core_commands::{RelayRequest, RelayResponse};
 use super::lists::Failures;
@@ -12,13 +13,14 @@ use super::send::{Flags, MessageRef, SendRequestRef, SendResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
 pub(crate) use cursor::LONGEST_NAME;
-use cursor::{Cursor, FieldWriter, Fields, TRUE, UP_TO_ID};
+use cursor::{Cursor, FieldWriter, Fields, PAYLOAD, TRUE, write_opening};
+pub(crate) use mail::{encode_mail, read_keep, read_mail, write_keep};
 
 const REQUEST: &[u8; 8] = b"\x62rr\xa2\x63dst";
 const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
 const INDICATION: &[u8; 8] = b"\x62RI\xa2\x63src";
 const SENT: &[u8; 13] = b"\x62MS\xa2\x63sta\x00\x63cnt";
-const PAYLOAD: &[u8; 4] = b"\x63msg";
+
 const FAILURES: &[u8; 4] = b"\x63csm";
 
 /// A relay request, as its id and payload. The recipients replace the contents of `to`.
@@ -117,13 +119,6 @@ impl Encoding {
         }
         write_opening(id, command, out);
     }
-}
-
-#[inline(always)]
-fn write_opening(id: u32, command: &[u8], out: &mut Vec<u8>) {
-    out.extend_from_slice(UP_TO_ID);
-    Major::Unsigned.write(id.into(), out);
-    out.extend_from_slice(command);
 }
 
 #[inline]

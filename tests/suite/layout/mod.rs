@@ -7,25 +7,26 @@ use std::collections::BTreeSet;
 use source::Source;
 
 /// Each module, and those that it may not use.
-const FORBIDDEN: [(&str, &str); 9] = [
-    ("cbor", "protocol identity transport hub cluster client daemon cli"),
-    ("protocol", "identity transport hub cluster client daemon cli"),
-    ("identity", "transport hub cluster client daemon cli"),
-    ("transport", "hub cluster client daemon cli"),
-    ("hub", "transport cluster client daemon cli"),
-    ("cluster", "identity transport client daemon cli"),
-    ("client", "hub cluster daemon cli"),
+const FORBIDDEN: [(&str, &str); 10] = [
+    ("cbor", "protocol identity transport hub cluster store client daemon cli"),
+    ("protocol", "identity transport hub cluster store client daemon cli"),
+    ("identity", "transport hub cluster store client daemon cli"),
+    ("transport", "hub cluster store client daemon cli"),
+    ("hub", "transport cluster store client daemon cli"),
+    ("store", "identity transport cluster client daemon cli"),
+    ("cluster", "identity transport store client daemon cli"),
+    ("client", "hub cluster store daemon cli"),
     ("daemon", "client cli"),
-    ("cli", "hub cluster daemon"),
+    ("cli", "hub cluster store daemon"),
 ];
 
 /// The folders and files of a module. Each may use only those after it.
 const LAYERS: [(&str, &str); 2] = [
     (
         "hub",
-        "remote conn router session delivery state queue memory config close_reason id_cards refusal sharded",
+        "remote conn router session mail delivery state queue memory config close_reason id_cards refusal sharded",
     ),
-    ("client", "api conn state calls seal options trace events error"),
+    ("client", "api conn state mail calls seal options trace events error"),
 ];
 
 #[test]

@@ -1,0 +1,78 @@
+//! Opens the mail that arrives, and follows what the hub says of a mailbox.
+
+use std::sync::Arc;
+
+use crate::client::error::Error;
+use crate::client::mail::{Kept, Mailbox};
+use crate::client::state::{ClientState, Received};
+use crate::protocol::mail::{MailRef, MailboxIndication};
+use crate::protocol::send::Flags;
+use crate::protocol::{ClientId, Contact, KeyId, Status};
+
+/// The connection that sent a kept message is long gone, so it stands under a number that nobody has.
+pub(super) const NO_CONNECTION: ClientId = ClientId::new(0);
+
+/// Opens the message if it is sealed, or says why it is rejected. `key` is the sender's, by the hub's word.
+pub(super) fn open(
+    state: &ClientState,
+    mailbox: Arc<Mailbox>,
+    mail: &MailRef<'_>,
+    key: Option<KeyId>,
+) -> Result<Received, &'static str> {
+    let mut sender = Contact { id: NO_CONNECTION, key };
+    if mail.flags.has(Flags::CLEAR) {
+        if state.sealed_only {
+            return Err("it is in the clear, and only sealed messages are taken here");
+        }
+        let (group, kept) =
+            ((!mail.group.is_empty()).then(|| mail.group.into()), Kept::new(mailbox, mail, 0));
+        let payload = mail.payload.0.to_vec();
+        return Ok(Received {
+            sender,
+            group,
+            payload,
+            sealed_by: None,
+            is_proved: false,
+            reply_to: None,
+            kept: Some(Box::new(kept)),
+        });
+    }
+    let opener = state.mail_opener.get().and_then(Option::as_ref);
+    let opened = opener.and_then(|opener| opener.lock().open(mail.id, mail.endpoint, mail.payload.0));
+    let opened =
+        opened.ok_or("its seal is broken: it was altered or forged, or sealed for another mailbox")?;
+    sender.key = opened.terms.proved.then_some(opened.sender);
+    // The seal does not cover these, so the hub could have added them.
+    let kept = Kept::new(mailbox, &MailRef { notice: "", ..*mail }, opened.terms.expires);
+    Ok(Received {
+        sender,
+        group: None,
+        payload: opened.payload,
+        sealed_by: Some(opened.sender),
+        is_proved: opened.terms.proved,
+        reply_to: None,
+        kept: Some(Box::new(kept)),
+    })
+}
+
+pub(super) fn follow(state: &ClientState, MailboxIndication { endpoint, reason }: &MailboxIndication) {
+    let Some(queue) = state.registrations.lock().inboxes.get(endpoint).cloned() else { return };
+    let end = |status, text| {
+        queue.with(|unread| unread.mailbox.take()).into_iter().for_each(|mailbox| mailbox.suspend());
+        queue.end(&Error::refused(status, text));
+    };
+    let Some(mailbox) = queue.with(|unread| unread.mailbox.clone().filter(|_| !unread.is_draining)) else {
+        return;
+    };
+    match reason.as_str() {
+        MailboxIndication::REPLACED => mailbox.suspend(),
+        MailboxIndication::FREE => {
+            state.marks.send_all(&state.calls);
+            let request = mailbox.restart();
+            state.calls.send_internal(|frame| frame.write(&request));
+        }
+        MailboxIndication::DELETED => end(Status::NO_SERVICE, "the mailbox has been deleted"),
+        MailboxIndication::DENIED => end(Status::DENIED, "you may no longer own a mailbox"),
+        _ => {}
+    }
+}

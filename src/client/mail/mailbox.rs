@@ -1,0 +1,154 @@
+//! Decides which of the mail that has arrived for one mailbox the application is given.
+//!
+//! The hub sends mail ahead, and sends it again after a reconnection or a failure. Each of those has a new
+//! revision, which the mail repeats, so the copies from before can be dropped.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use foldhash::{HashMap, HashSet};
+use parking_lot::Mutex;
+
+use super::marks::Marks;
+use crate::protocol::mail::{FailRequest, OpenMailboxRequest};
+use crate::protocol::payload::Bytes;
+use crate::protocol::send::MessageId;
+
+/// The most finished messages that are remembered because a second copy may be on its way.
+const MOST_FINISHED: usize = 1 << 16;
+
+/// Revisions rise across all mailboxes, so that one which is opened again takes no mail of the last.
+static NEXT_REVISION: AtomicU64 = AtomicU64::new(1);
+
+/// One delivery of a message.
+#[derive(Clone, Copy)]
+pub(crate) struct Delivery {
+    pub(crate) seq: u64,
+    pub(crate) id: MessageId,
+    pub(crate) sender_tag: u64,
+    pub(crate) revision: u64,
+}
+
+pub(crate) struct Mailbox {
+    endpoint: String,
+    card: Vec<u8>,
+    marks: Arc<Marks>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The newest revision, and the oldest whose mail is still good.
+    revision: u64,
+    oldest: u64,
+    /// Each sender's failures: its mail from that number on is dropped, unless it has that revision or a later one.
+    failures: HashMap<u64, Vec<(u64, u64)>>,
+    /// The messages that the application has, and has not marked.
+    taken: HashSet<(u64, MessageId)>,
+    /// Those that it has finished after the hub began to send again.
+    finished: HashSet<(u64, MessageId)>,
+    finished_order: VecDeque<(u64, MessageId)>,
+}
+
+impl State {
+    fn next_revision(&mut self) -> u64 {
+        self.revision = NEXT_REVISION.fetch_add(1, Relaxed);
+        self.revision
+    }
+}
+
+impl Mailbox {
+    pub(crate) fn new(endpoint: &str, card: Vec<u8>, marks: Arc<Marks>) -> Self {
+        marks.enable();
+        Self {
+            endpoint: endpoint.to_owned(),
+            card,
+            marks,
+            state: Mutex::new(State { oldest: u64::MAX, ..State::default() }),
+        }
+    }
+
+    /// Drops all the mail that has been sent so far, and gives the request that has it sent again.
+    pub(crate) fn restart(&self) -> OpenMailboxRequest {
+        let mut state = self.state.lock();
+        state.oldest = state.next_revision();
+        state.failures.clear();
+        OpenMailboxRequest {
+            endpoint: self.endpoint.clone(),
+            card: Some(Bytes(self.card.clone())),
+            revision: state.oldest,
+        }
+    }
+
+    /// Drops all mail until the next [`Self::restart`]. It stays at the hub.
+    pub(crate) fn suspend(&self) {
+        self.state.lock().oldest = u64::MAX;
+    }
+
+    /// Whether the application is to get this copy. If so, it counts as taken.
+    pub(super) fn take(&self, delivery: &Delivery) -> bool {
+        let (mut state, name) = (self.state.lock(), (delivery.seq, delivery.id));
+        if delivery.revision >= state.revision {
+            // Mail arrives in order, so nothing of an earlier revision can follow.
+            state.failures.clear();
+        }
+        let mut failures = state.failures.get(&delivery.sender_tag).into_iter().flatten();
+        if delivery.revision < state.oldest
+            || failures.any(|&(seq, revision)| delivery.seq >= seq && delivery.revision < revision)
+        {
+            return false;
+        }
+        if state.finished.contains(&name) {
+            self.marks.done(&self.endpoint, delivery.seq);
+            return false;
+        }
+        state.taken.insert(name)
+    }
+
+    pub(super) fn done(&self, delivery: &Delivery) {
+        let (mut state, name) = (self.state.lock(), (delivery.seq, delivery.id));
+        state.taken.remove(&name);
+        if delivery.revision != state.revision && state.finished.insert(name) {
+            state.finished_order.push_back(name);
+            if state.finished_order.len() > MOST_FINISHED
+                && let Some(oldest) = state.finished_order.pop_front()
+            {
+                state.finished.remove(&oldest);
+            }
+        }
+        self.marks.done(&self.endpoint, delivery.seq);
+    }
+
+    pub(super) fn fail(&self, delivery: &Delivery) {
+        let (mut state, Delivery { seq, sender_tag, .. }) = (self.state.lock(), *delivery);
+        state.taken.remove(&(seq, delivery.id));
+        let revision = state.next_revision();
+        let failures = state.failures.entry(sender_tag).or_default();
+        failures.retain(|&(earlier, _)| earlier < seq);
+        failures.push((seq, revision));
+        let endpoint = self.endpoint.clone();
+        self.marks.failed(FailRequest {
+            endpoint,
+            sequence: seq,
+            sender_tag: Some(sender_tag),
+            revision,
+            for_good: false,
+        });
+    }
+
+    /// Has the hub set aside a message that no further try could make good.
+    pub(crate) fn reject(&self, seq: u64) {
+        self.marks.failed(FailRequest {
+            endpoint: self.endpoint.clone(),
+            sequence: seq,
+            for_good: true,
+            ..FailRequest::default()
+        });
+    }
+
+    /// The application has dropped the message without marking it.
+    pub(super) fn release(&self, delivery: &Delivery) {
+        self.state.lock().taken.remove(&(delivery.seq, delivery.id));
+    }
+}

@@ -1,0 +1,154 @@
+//! Tells the hub which mail is done or has failed. Marks go in batches, and again if the connection is lost.
+
+use std::collections::VecDeque;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::client::calls::{Call, Calls};
+use crate::client::error::{Error, ErrorKind};
+use crate::protocol::Status;
+use crate::protocol::mail::{DoneRequest, FailRequest};
+
+/// The most messages in one `kd`, and the most requests that await their answers.
+const LARGEST_BATCH: usize = 4096;
+const MOST_UNANSWERED: usize = 8;
+
+/// The shortest time before marks are sent again that the hub could not store.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+enum Mark {
+    Done(DoneRequest),
+    Failed(FailRequest),
+}
+
+#[derive(Default)]
+pub(crate) struct Marks {
+    /// A client with no mailbox never takes the lock.
+    is_used: AtomicBool,
+    state: Mutex<State>,
+    /// Notified when the hub has answered.
+    answered: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    unsent: VecDeque<Mark>,
+    unanswered: VecDeque<(Call, Mark)>,
+    /// Those that have to be sent again, ahead of `unsent`.
+    refused: Vec<Mark>,
+    retry_at: Option<Instant>,
+    /// Why the hub has refused a mark, until [`Marks::flushed`] has said so.
+    error: Option<Error>,
+    driver: Option<Waker>,
+}
+
+impl Marks {
+    /// Call this before a mailbox is opened.
+    pub(crate) fn enable(&self) {
+        self.is_used.store(true, Relaxed);
+    }
+
+    pub(super) fn done(&self, endpoint: &str, seq: u64) {
+        let mut state = self.state.lock();
+        match state.unsent.back_mut() {
+            Some(Mark::Done(last)) if last.endpoint == endpoint && last.sequence.len() < LARGEST_BATCH => {
+                last.sequence.push(seq)
+            }
+            _ => state.add(Mark::Done(DoneRequest { endpoint: endpoint.to_owned(), sequence: vec![seq] })),
+        }
+    }
+
+    pub(super) fn failed(&self, request: FailRequest) {
+        self.state.lock().add(Mark::Failed(request));
+    }
+
+    /// For the client's task: takes the hub's answers, and sends what is new. Gives when to call it again.
+    #[inline]
+    pub(crate) fn poll(&self, cx: &mut Context<'_>, calls: &Calls, now: Instant) -> Option<Instant> {
+        if !self.is_used.load(Relaxed) {
+            return None;
+        }
+        let mut state = self.state.lock();
+        state.driver = Some(cx.waker().clone());
+        self.take_answers(&mut state, cx, now);
+        state.retry_at.take_if(|moment| *moment <= now);
+        if state.retry_at.is_none() {
+            state.send(calls, MOST_UNANSWERED);
+        }
+        state.retry_at
+    }
+
+    /// Sends every mark now. Call it before a mailbox is opened, or the hub would deliver those messages again.
+    pub(crate) fn send_all(&self, calls: &Calls) {
+        let mut state = self.state.lock();
+        self.take_answers(&mut state, &mut Context::from_waker(Waker::noop()), Instant::now());
+        state.retry_at = None;
+        state.send(calls, usize::MAX);
+    }
+
+    fn take_answers(&self, state: &mut State, cx: &mut Context<'_>, now: Instant) {
+        while let Some((call, _)) = state.unanswered.front_mut()
+            && let Poll::Ready(result) = Pin::new(call).poll(cx)
+            && let Some((_, mark)) = state.unanswered.pop_front()
+        {
+            match result.as_ref().map_err(Error::kind) {
+                Ok(_) => {}
+                Err(ErrorKind::Refused(Status::NO_BUFFER | Status::CONNECTION_ERROR)) => {
+                    state.refused.push(mark);
+                    (state.retry_at, state.error) = (Some(now + RETRY_AFTER), result.err());
+                }
+                Err(ErrorKind::Refused(_)) => state.error = result.err(),
+                Err(_) => state.refused.push(mark),
+            }
+            self.answered.notify_waiters();
+        }
+    }
+
+    /// Returns once the hub has stored every mark, or has refused one.
+    pub(crate) async fn flushed(&self) -> Result<(), Error> {
+        loop {
+            let answered = pin!(self.answered.notified());
+            if let Some(result) = self.state.lock().result() {
+                return result;
+            }
+            answered.await;
+        }
+    }
+}
+
+impl State {
+    fn add(&mut self, mark: Mark) {
+        self.unsent.push_back(mark);
+        self.driver.take().into_iter().for_each(Waker::wake);
+    }
+
+    fn send(&mut self, calls: &Calls, most: usize) {
+        self.refused.drain(..).rev().for_each(|mark| self.unsent.push_front(mark));
+        while self.unanswered.len() < most
+            && let Some(mark) = self.unsent.pop_front()
+        {
+            let call = match &mark {
+                Mark::Done(request) => calls.start_internal(request),
+                Mark::Failed(request) => calls.start_internal(request),
+            };
+            let Some(call) = call else { return self.unsent.push_front(mark) };
+            self.unanswered.push_back((call, mark));
+        }
+    }
+
+    fn result(&mut self) -> Option<Result<(), Error>> {
+        let is_empty = self.unsent.is_empty() && self.unanswered.is_empty() && self.refused.is_empty();
+        // A refusal that is tried again no longer counts once the mark has gone through.
+        self.error.take_if(|error| {
+            is_empty
+                && matches!(error.kind(), ErrorKind::Refused(Status::NO_BUFFER | Status::CONNECTION_ERROR))
+        });
+        self.error.take().map(Err).or(is_empty.then_some(Ok(())))
+    }
+}

@@ -1,0 +1,117 @@
+//! The requests on their way to the store's thread, and the order in which it takes them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::oneshot;
+
+use super::report::MailboxStatus;
+use super::settings::Settings;
+use crate::hub::Access;
+use crate::hub::mail::{MailClient, Request, Ticket};
+use crate::protocol::{Address, ClientId};
+
+/// What an operator can do to a mailbox.
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Action {
+    Purge,
+    Retry,
+    Delete,
+}
+
+pub(super) type OperatorReply = oneshot::Sender<Result<u64, String>>;
+
+pub(super) enum Command {
+    Configure(Settings),
+    SetAccess(Access),
+    List(oneshot::Sender<Vec<MailboxStatus>>),
+    Act(Action, Address, OperatorReply),
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    state: Mutex<State>,
+    has_work: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    /// Only a client that has requests is here.
+    clients: HashMap<ClientId, ClientRequests>,
+    /// The order in which those take turns.
+    order: VecDeque<ClientId>,
+    commands: Vec<Command>,
+    is_closed: bool,
+}
+
+/// One client's requests, oldest first.
+pub(super) struct ClientRequests {
+    pub(super) client: Arc<MailClient>,
+    pub(super) requests: VecDeque<(Ticket, Request)>,
+}
+
+impl Inbox {
+    pub(super) fn submit(&self, client: &Arc<MailClient>, requests: Vec<(Ticket, Request)>) {
+        let mut state = self.state.lock();
+        if let Some(waiting) = state.clients.get_mut(&client.id()) {
+            waiting.requests.extend(requests);
+        } else {
+            state
+                .clients
+                .insert(client.id(), ClientRequests { client: client.clone(), requests: requests.into() });
+            state.order.push_back(client.id());
+        }
+        drop(state);
+        self.has_work.notify_one();
+    }
+
+    pub(super) fn command(&self, command: Command) {
+        let mut state = self.state.lock();
+        if !state.is_closed {
+            state.commands.push(command);
+        }
+        self.has_work.notify_one();
+    }
+
+    pub(super) fn close(&self) {
+        self.state.lock().is_closed = true;
+        self.has_work.notify_one();
+    }
+
+    /// Waits for work for up to `timeout`, and takes the commands. `None` once it is closed and empty.
+    pub(super) fn wait(&self, timeout: Duration) -> Option<Vec<Command>> {
+        let mut state = self.state.lock();
+        if state.order.is_empty() && state.commands.is_empty() {
+            if state.is_closed {
+                return None;
+            }
+            if !timeout.is_zero() {
+                self.has_work.wait_for(&mut state, timeout);
+            }
+        }
+        Some(std::mem::take(&mut state.commands))
+    }
+
+    /// All the requests of the client whose turn it is. Give back those that must wait with [`Self::put_back`].
+    pub(super) fn next_client(&self) -> Option<ClientRequests> {
+        let mut state = self.state.lock();
+        let id = state.order.pop_front()?;
+        state.clients.remove(&id)
+    }
+
+    /// The requests go ahead of any that the client has submitted since, and behind all other clients'.
+    pub(super) fn put_back(&self, mut rest: ClientRequests) {
+        if rest.requests.is_empty() {
+            return;
+        }
+        let (mut state, id) = (self.state.lock(), rest.client.id());
+        match state.clients.remove(&id) {
+            Some(later) => rest.requests.extend(later.requests),
+            None => state.order.push_back(id),
+        }
+        state.clients.insert(id, rest);
+    }
+}
