@@ -43,7 +43,7 @@ pub(super) struct Options {
     pub(super) receive: ReceiveOptions,
 
     /// Print an object a line: from, payload (or payload_base64 if it is not UTF-8), and any
-    /// group and sealed_by. Kept messages also have id, try and accepted_at, and the hub's notices have notice
+    /// group and sealed_by. Kept messages also have id, try, accepted_at and any sealed_at, and the hub's notices have notice
     #[arg(long)]
     json: bool,
 
@@ -183,14 +183,17 @@ fn as_json(message: &Message) -> String {
     let mut object =
         Map::from_iter(fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.into()))));
     if let Some(kept) = message.kept() {
-        let accepted_at = humantime::format_rfc3339_millis(kept.accepted_at()).to_string();
+        let time = |moment| Value::from(humantime::format_rfc3339_millis(moment).to_string());
         let fields = [
             ("id", mailbox::id_in_hex(kept).into()),
             ("try", kept.tries().into()),
-            ("accepted_at", accepted_at.into()),
+            ("accepted_at", time(kept.accepted_at())),
         ];
         let notice = kept.notice().map(|notice| ("notice", mailbox::notice_name(notice).into()));
-        object.extend(fields.into_iter().chain(notice).map(|(name, value)| (name.to_owned(), value)));
+        let sealed_at = kept.sealed_at().map(|moment| ("sealed_at", time(moment)));
+        object.extend(
+            fields.into_iter().chain(notice).chain(sealed_at).map(|(name, value)| (name.to_owned(), value)),
+        );
     }
     Value::from(object).to_string()
 }

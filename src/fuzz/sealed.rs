@@ -6,7 +6,7 @@ use arbitrary::{Arbitrary, Unstructured};
 
 use crate::identity::Key;
 use crate::identity::card::Card;
-use crate::identity::mail::{LastingCard, MailOpener, MailSealer, Terms};
+use crate::identity::mail::{LastingCard, MailOpener, MailSealer, Times};
 use crate::identity::seal::{Label, OpenError, Opener, Sealer};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::Flags;
@@ -21,7 +21,7 @@ thread_local! {
     static MAIL: RefCell<(Key, MailOpener, MailSealer)> = {
         let key = Key::generate();
         let opener = MailOpener::new(&key).unwrap();
-        let sealer = MailSealer::new(&key, &LastingCard::verify(&opener.card_bytes, key.id()).unwrap()).unwrap();
+        let sealer = MailSealer::new(&key, true, &LastingCard::verify(&opener.card_bytes, key.id()).unwrap(), 5).unwrap();
         RefCell::new((key, opener, sealer))
     };
 }
@@ -77,14 +77,17 @@ pub fn check(input: &[u8]) {
         let card = case.edited(&opener.card_bytes);
         assert_eq!(LastingCard::verify(&card, key.id()).is_some(), card == opener.card_bytes);
 
-        let terms = Terms { expires: label.flags.0.into(), proved: true };
-        let sealed = sealer.seal(label.id, label.endpoint, terms, case.payload).unwrap();
+        for sent in [4, 3_600_006] {
+            assert!(sealer.seal(label.id, "", Times { sent, expires: 0 }, b"").is_none());
+        }
+        let times = Times { sent: 6, expires: label.flags.0.into() };
+        let sealed = sealer.seal(label.id, label.endpoint, times, case.payload).unwrap();
         let untouched =
             (case.edited(&sealed), claim.id, claim.endpoint) == (sealed.clone(), label.id, label.endpoint);
         let opened = opener.open(claim.id, claim.endpoint, &case.edited(&sealed));
         assert_eq!(
-            opened.map(|opened| (opened.sender, opened.terms, opened.payload)),
-            untouched.then(|| (key.id(), terms, case.payload.to_vec()))
+            opened.map(|opened| (opened.sender, opened.times, opened.payload)),
+            untouched.then(|| (key.id(), times, case.payload.to_vec()))
         );
         assert!(opener.open(label.id, label.endpoint, input).is_none());
     });

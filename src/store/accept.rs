@@ -4,11 +4,11 @@ use rusqlite::Result;
 
 use super::clock::millis;
 use super::engine::{Engine, LogLine, Outcome, or_reject};
-use super::mailboxes::MESSAGE_COST;
+use super::messages::NO_MAILBOX;
 use super::readers::Change;
 use super::recent_ids::HUB_TAG;
+use super::rows::{Entry, MESSAGE_COST, MailboxId, Message};
 use super::shares::Space;
-use super::tables::{Entry, MailboxId, Message};
 use crate::hub::mail::{Answer, Keep, MailClient, Rejection};
 use crate::protocol::mail::KeepResponse;
 use crate::protocol::send::{Flags, MessageId};
@@ -50,7 +50,7 @@ impl Engine {
             notice: None,
             payload: &keep.payload,
         };
-        let entry = self.entry_for(&message, self.ids.sender_tag(envelope.sender));
+        let entry = Entry::new(self.state.next_seq, self.ids.sender_tag(envelope.sender), &message);
         let Some(owner) = envelope.to.key() else {
             return self.keep_for_group(client, keep, &message, entry);
         };
@@ -58,7 +58,7 @@ impl Engine {
             or_reject!(self.place(owner, keep, &entry, entry.cost.into())?);
         if let Some(fingerprint) = fingerprint {
             self.ids.insert(fingerprint, entry.sender_tag);
-            self.add_message(Some(mailbox), &message, entry)?;
+            self.add_message(mailbox, &message, entry)?;
             self.add_entry(mailbox, entry);
         }
         self.totals.repeats += u64::from(fingerprint.is_none());
@@ -91,7 +91,7 @@ impl Engine {
             match self.place(owner, keep, &entry, added)? {
                 Ok(Place { mailbox, fingerprint: Some(fingerprint) }) => {
                     if copies == 0 {
-                        self.add_message(None, message, entry)?;
+                        self.add_message(NO_MAILBOX, message, entry)?;
                     }
                     self.ids.insert(fingerprint, entry.sender_tag);
                     self.add_entry(mailbox, entry);
@@ -133,14 +133,14 @@ impl Engine {
             notice: Some(reason),
             payload: recipient.as_bytes(),
         };
-        let entry = self.entry_for(&notice, HUB_TAG);
+        let entry = Entry::new(self.state.next_seq, HUB_TAG, &notice);
         let room = match self.find(sender, endpoint).map(|mailbox| mailbox.row.id) {
             Ok(mailbox) => self.check_room(sender, mailbox, &entry, entry.cost.into())?.map(|()| mailbox),
             Err(rejection) => Err(rejection),
         };
         match room {
             Ok(mailbox) => {
-                self.add_message(Some(mailbox), &notice, entry)?;
+                self.add_message(mailbox, &notice, entry)?;
                 self.add_entry(mailbox, entry);
             }
             Err(Rejection { text, .. }) => {
@@ -156,19 +156,6 @@ impl Engine {
             }
         }
         Ok(())
-    }
-
-    fn entry_for(&self, message: &Message<'_>, sender_tag: i64) -> Entry {
-        let (cost, notifies) =
-            ((message.payload.len() as i64 + MESSAGE_COST) as i32, message.notify.is_some());
-        Entry {
-            seq: self.state.next_seq,
-            sender_tag,
-            expires: message.expires,
-            cost,
-            is_shared: false,
-            notifies,
-        }
     }
 
     /// Decides whether this owner's mailbox takes a message that adds `added` bytes to the whole store.
@@ -230,10 +217,10 @@ impl Engine {
         Ok(Err(Rejection { busy, ..Rejection::new(Status::NO_BUFFER, text) }))
     }
 
-    fn add_message(&mut self, mailbox: Option<MailboxId>, message: &Message<'_>, entry: Entry) -> Result<()> {
+    fn add_message(&mut self, mailbox: MailboxId, message: &Message<'_>, entry: Entry) -> Result<()> {
         (self.state.next_seq, self.state.bytes) = (entry.seq + 1, self.state.bytes + i64::from(entry.cost));
         self.disk.take(2 * i64::from(entry.cost));
-        self.tables.add_message(entry.seq, mailbox, message)
+        self.pending.messages.add(&self.tables, entry.seq, mailbox, message)
     }
 
     fn add_entry(&mut self, mailbox: MailboxId, entry: Entry) {

@@ -19,7 +19,7 @@ pub(super) struct Disk {
 impl Disk {
     pub(super) fn new(folder: &Path) -> Self {
         let size = statvfs(folder).map_or(u64::MAX, |disk| disk.f_blocks.saturating_mul(disk.f_frsize));
-        let reserve = (size / 16).clamp(256 << 10, 16 << 20) as i64;
+        let reserve = (size / 16).clamp(512 << 10, 16 << 20) as i64;
         let has_reserve_file =
             fs::metadata(folder.join("reserve")).is_ok_and(|file| file.len() == reserve as u64);
         Self { folder: folder.to_owned(), reserve, has_reserve_file, available: 0 }
@@ -49,7 +49,7 @@ impl Disk {
 
     /// How many rows one transaction may change, so that its log fits even if each is on a page of its own.
     pub(super) fn most_rows(&self) -> usize {
-        (self.available / (32 << 10)).clamp(8, 8192) as usize
+        (self.available / (64 << 10)).clamp(4, 8192) as usize
     }
 
     pub(super) fn free_reserve(&mut self) {

@@ -13,11 +13,13 @@ use super::clock::{Clock, system_time};
 use super::disk::Disk;
 use super::inbox::OperatorReply;
 use super::mailboxes::{Mailbox, Mailboxes};
+use super::messages::MessageWriter;
 use super::readers::{Change, Readers};
 use super::recent_ids::RecentIds;
 use super::report::Totals;
+use super::rows::{MailboxId, State};
 use super::settings::Settings;
-use super::tables::{MailboxId, State, Tables};
+use super::tables::Tables;
 use crate::hub::Access;
 use crate::hub::mail::{MailClient, Rejection, Ticket};
 use crate::protocol::{KeyId, Status};
@@ -48,6 +50,8 @@ pub(super) struct Engine {
 pub(super) struct Pending {
     /// About how many rows it has changed.
     pub(super) work: usize,
+    /// Those that it has accepted and not yet inserted.
+    pub(super) messages: MessageWriter,
     pub(super) changes: Vec<(MailboxId, Change)>,
     /// The mailboxes that it has opened. Their readers need every entry written.
     pub(super) opened: HashSet<MailboxId>,
@@ -123,7 +127,8 @@ impl Engine {
 
     /// Writes what the transaction has so far changed only in memory. With `always`, the clock at least is saved.
     pub(super) fn save(&mut self, changes_before: u64, always: bool) -> Result<()> {
-        let first_unwritten = self.mailboxes.save(&self.tables, self.disk.most_rows() / 8)?;
+        self.pending.messages.flush(&self.tables)?;
+        let first_unwritten = self.mailboxes.save(&self.tables, self.disk.most_rows().div_ceil(8))?;
         self.ids.save(&self.tables, self.clock.uptime())?;
         if always || self.tables.changes() != changes_before {
             (self.state.indexed_seq, self.state.clock) =

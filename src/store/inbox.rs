@@ -1,6 +1,7 @@
 //! The requests on their way to the store's thread, and the order in which it takes them.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,10 @@ use super::settings::Settings;
 use crate::hub::Access;
 use crate::hub::mail::{MailClient, Request, Ticket};
 use crate::protocol::{Address, ClientId};
+
+/// When clients are this many, a transaction waits for them, for this long for each.
+const GATHERED_CLIENTS: RangeInclusive<usize> = 8..=96;
+const WAIT_PER_CLIENT: Duration = Duration::from_micros(50);
 
 /// What an operator can do to a mailbox.
 #[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
@@ -43,6 +48,8 @@ struct State {
     clients: HashMap<ClientId, ClientRequests>,
     /// The order in which those take turns.
     order: VecDeque<ClientId>,
+    /// The store's thread is not woken for fewer clients than this.
+    expected: usize,
     commands: Vec<Command>,
     is_closed: bool,
 }
@@ -56,6 +63,7 @@ pub(super) struct ClientRequests {
 impl Inbox {
     pub(super) fn submit(&self, client: &Arc<MailClient>, requests: Vec<(Ticket, Request)>) {
         let mut state = self.state.lock();
+
         if let Some(waiting) = state.clients.get_mut(&client.id()) {
             waiting.requests.extend(requests);
         } else {
@@ -64,8 +72,11 @@ impl Inbox {
                 .insert(client.id(), ClientRequests { client: client.clone(), requests: requests.into() });
             state.order.push_back(client.id());
         }
+        let is_enough = state.order.len() >= state.expected;
         drop(state);
-        self.has_work.notify_one();
+        if is_enough {
+            self.has_work.notify_one();
+        }
     }
 
     pub(super) fn command(&self, command: Command) {
@@ -93,6 +104,18 @@ impl Inbox {
             }
         }
         Some(std::mem::take(&mut state.commands))
+    }
+
+    /// Gives the clients that have just been answered a moment to send again, so that they share one sync with those
+    /// that are waiting (group commit).
+    pub(super) fn gather(&self, answered: usize) {
+        let mut state = self.state.lock();
+        let expected = (answered + state.order.len()).min(*GATHERED_CLIENTS.end());
+        if GATHERED_CLIENTS.contains(&expected) && state.order.len() < expected && state.commands.is_empty() {
+            state.expected = expected;
+            self.has_work.wait_for(&mut state, WAIT_PER_CLIENT * expected as u32);
+            state.expected = 0;
+        }
     }
 
     /// All the requests of the client whose turn it is. Give back those that must wait with [`Self::put_back`].

@@ -9,12 +9,12 @@ use std::ops::ControlFlow;
 use foldhash::{HashMap, HashSet};
 use rusqlite::Result;
 
+use super::entries;
+use super::messages::{self, NO_MAILBOX};
 use super::recent_ids::{HUB_TAG, RecentIds};
-use super::tables::{Attempts, Entry, MailboxId, MailboxRow, SET_ASIDE, Tables};
+use super::rows::{Attempts, Entry, MailboxId, MailboxRow, SET_ASIDE};
+use super::tables::Tables;
 use crate::protocol::KeyId;
-
-/// What a message counts beside its payload. It is more than its rows take in the file.
-pub(super) const MESSAGE_COST: i64 = 256;
 
 /// An entry is written before this many bytes of later messages have come. A start reads that much of the file.
 const LONGEST_LAG: i64 = if cfg!(test) { 64 << 10 } else { 96 << 20 };
@@ -77,14 +77,29 @@ impl Mailboxes {
         let mut all = Self::default();
         tables.mailboxes(|row, has_card| all.insert(row, has_card))?;
         tables.members(|owner, group| all.add_member(owner, group))?;
-        tables.unindexed(indexed_seq, |message| {
-            let sender_tag = if message.is_notice { HUB_TAG } else { ids.sender_tag(message.sender) };
-            let (seq, expires, cost) = (message.seq, message.expires, (message.len + MESSAGE_COST) as i32);
-            all.add_entry(
-                message.mailbox,
-                Entry { seq, sender_tag, expires, cost, is_shared: false, notifies: message.notifies },
-            );
+        let mut written = HashMap::default();
+        for &id in all.by_id.keys() {
+            written.insert(id, entries::last_seq(tables, id)?);
+        }
+        let mut damaged = 0;
+        let unreadable = messages::each_after(tables, indexed_seq, |record| {
+            match (written.get(&record.mailbox), record.message()) {
+                _ if record.mailbox == NO_MAILBOX => {}
+                (Some(&written), _) if record.seq <= written => {}
+                (Some(_), Some(message)) => {
+                    let sender_tag =
+                        if message.notice.is_some() { HUB_TAG } else { ids.sender_tag(message.sender) };
+                    all.add_entry(record.mailbox, Entry::new(record.seq, sender_tag, &message));
+                }
+                _ => damaged += 1,
+            }
         })?;
+        if damaged + unreadable > 0 {
+            tracing::error!(
+                "{} messages in the mail file are damaged, and cannot be delivered",
+                damaged + unreadable
+            );
+        }
         Ok(all)
     }
 
@@ -208,7 +223,7 @@ impl Mailboxes {
             let mut add =
                 |entry: &Entry| *senders.entry(entry.sender_tag).or_default() += i64::from(entry.cost);
             mailbox.unwritten.iter().for_each(&mut add);
-            tables.entries(id, 0..=i64::MAX, |entry, _| {
+            entries::each(tables, id, 0..=i64::MAX, |entry, _| {
                 add(&entry);
                 Ok(ControlFlow::Continue(()))
             })?;
@@ -223,7 +238,7 @@ impl Mailboxes {
             return Ok(());
         };
         self.changed.insert(id);
-        tables.add_entries(id, &std::mem::take(&mut mailbox.unwritten))
+        entries::add(tables, id, &std::mem::take(&mut mailbox.unwritten))
     }
 
     /// Writes the entries that have waited too long, of `most` mailboxes at most, and saves every changed mailbox.

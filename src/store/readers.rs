@@ -10,15 +10,17 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use rusqlite::Result;
 
-use super::mailboxes::MESSAGE_COST;
-use super::tables::{Attempts, Entry, MailboxId, SET_ASIDE, Tables};
+use super::entries;
+use super::messages::MessageReader;
+use super::rows::{Attempts, Entry, MESSAGE_COST, MailboxId, SET_ASIDE};
+use super::tables::Tables;
 use crate::hub::mail::{MailClient, MailWriter, Room};
 use crate::protocol::mail::{MailRef, MailboxIndication};
 use crate::protocol::payload::Bytes;
 use crate::protocol::{ClientId, KeyId};
 
 /// The entries that one mailbox may read in its turn, and all of them between two transactions.
-const ROWS_PER_TURN: usize = 2048;
+const ROWS_PER_TURN: usize = 4096;
 const ROWS_PER_ROUND: usize = 16_384;
 
 /// The milliseconds before another try, when the hub is short of memory and after an error.
@@ -110,6 +112,7 @@ struct Turn<'a> {
     now: i64,
     room: Room,
     writer: MailWriter<'a>,
+    messages: MessageReader,
     rows: usize,
     sent: u64,
     stop: Option<Stop>,
@@ -176,6 +179,7 @@ impl Readers {
                 now,
                 room: client.room(endpoint),
                 writer: client.writer(endpoint),
+                messages: MessageReader::default(),
                 rows: 1,
                 sent: 0,
                 stop: None,
@@ -306,7 +310,7 @@ impl Turn<'_> {
             && let Some(&seq) = position.restored.front()
         {
             self.rows += 1;
-            tables.entries(mailbox, seq..=seq, |entry, attempts| self.offer(&entry, &attempts))?;
+            entries::each(tables, mailbox, seq..=seq, |entry, attempts| self.offer(&entry, &attempts))?;
             if self.stop.is_none() {
                 position.restored.pop_front();
             }
@@ -328,7 +332,7 @@ impl Turn<'_> {
         if self.stop.is_some() {
             return Ok(());
         }
-        tables.entries(mailbox, position.cursor + 1..=i64::MAX, |entry, attempts| {
+        entries::each(tables, mailbox, position.cursor + 1..=i64::MAX, |entry, attempts| {
             let mut flow = self.count_row();
             if flow.is_continue() && !position.holds.contains_key(&entry.sender_tag) {
                 if (1..SET_ASIDE).contains(&attempts.failures) {
@@ -352,7 +356,7 @@ impl Turn<'_> {
     /// Sends one sender's mail up to the cursor, or up to and with its next failed message.
     fn catch_up(&mut self, sender_tag: i64, hold: &mut Hold, cursor: i64) -> Result<()> {
         self.rows += 1;
-        self.tables.entries(self.mailbox, hold.next..=cursor, |entry, attempts| {
+        entries::each(self.tables, self.mailbox, hold.next..=cursor, |entry, attempts| {
             let has_failed = (1..SET_ASIDE).contains(&attempts.failures) && entry.expires > self.now;
             hold.next = entry.seq;
             if self.count_row().is_break() {
@@ -395,7 +399,7 @@ impl Turn<'_> {
         let unsaved = self.unsaved_tries.entry((self.mailbox, entry.seq)).or_default();
         *unsaved += 1;
         let (tries, extras) = (attempts.tries.saturating_add(*unsaved), u64::from(self.revision > 0));
-        let sent = self.tables.with_message(entry.seq, |message| {
+        if let Some(message) = self.messages.read(self.tables, entry.seq)? {
             if self.last_sender.0 != message.sender {
                 self.last_sender =
                     (message.sender, message.sender.map(|key| key.to_string()).unwrap_or_default());
@@ -415,8 +419,7 @@ impl Turn<'_> {
                 seconds_left: extras * ((entry.expires - self.now) as u64).div_ceil(1000),
                 payload: Bytes(message.payload),
             });
-        })?;
-        if sent.is_some() {
+
             (self.room.weight, self.sent) =
                 (self.room.weight.saturating_sub(entry.cost as usize), self.sent + 1);
         } else {

@@ -7,8 +7,10 @@ use rusqlite::Result;
 
 use super::accept::COPY_COST;
 use super::engine::{Engine, Job, JobKind, Outcome, Requester, or_reject};
+use super::entries;
+use super::messages::{self, MessageReader};
 use super::readers::Change;
-use super::tables::{Attempts, Entry, MailboxId, SET_ASIDE};
+use super::rows::{Attempts, Entry, MailboxId, Message, SET_ASIDE};
 use crate::hub::mail::Answer;
 use crate::protocol::mail::{FailRequest, MailIndication};
 use crate::protocol::{ClientId, KeyId};
@@ -19,11 +21,6 @@ const FIRST_PAUSE: i64 = 1000;
 /// A sweep reads all of a mailbox's entries, so the next waits a millisecond for this many of them.
 const ENTRIES_PER_MILLISECOND: i64 = 20;
 
-/// The runs of consecutive numbers in an ascending list.
-fn runs(seqs: &[i64]) -> impl Iterator<Item = RangeInclusive<i64>> {
-    seqs.chunk_by(|one, next| next - one == 1).map(|run| run[0]..=run[run.len() - 1])
-}
-
 impl Engine {
     /// A number that the mailbox does not hold is ignored: the message may have expired, or be done already.
     pub(super) fn mark_done(&mut self, owner: KeyId, endpoint: &str, seqs: &[u64]) -> Outcome<Answer> {
@@ -32,10 +29,8 @@ impl Engine {
         seqs.sort_unstable();
         seqs.dedup();
         self.pending.work += seqs.len();
-        let mut found = Vec::with_capacity(seqs.len());
-        for run in runs(&seqs) {
-            found.extend(self.entries(id, run, usize::MAX)?);
-        }
+        self.write_all_of(id)?;
+        let found = entries::among(&self.tables, id, &seqs)?;
         self.totals.done += found.len() as u64;
         self.remove(id, &found).map(|()| Ok(Answer::Done))
     }
@@ -57,7 +52,8 @@ impl Engine {
             } else if failures == SET_ASIDE {
                 self.set_aside(id, &entry, "it has failed ten times")?;
             } else {
-                self.tables.set_failures(
+                entries::set_failures(
+                    &self.tables,
                     id,
                     seq,
                     failures,
@@ -87,7 +83,7 @@ impl Engine {
     }
 
     fn set_aside(&mut self, id: MailboxId, entry: &Entry, why: &str) -> Result<()> {
-        self.tables.set_failures(id, entry.seq, SET_ASIDE, 0)?;
+        entries::set_failures(&self.tables, id, entry.seq, SET_ASIDE, 0)?;
         self.mailboxes.change(id).into_iter().for_each(|mailbox| mailbox.row.set_aside += 1);
         self.totals.set_aside += 1;
         self.pending.changes.push((id, Change::Settled { sender_tag: entry.sender_tag, seq: entry.seq }));
@@ -103,11 +99,11 @@ impl Engine {
     /// Has the messages that are set aside delivered again, and gives how many there were.
     pub(super) fn restore(&mut self, id: MailboxId) -> Result<u64> {
         let mut seqs = Vec::new();
-        self.tables.entries(id, 0..=i64::MAX, |entry, attempts| {
+        entries::each(&self.tables, id, 0..=i64::MAX, |entry, attempts| {
             seqs.extend((attempts.failures >= SET_ASIDE).then_some(entry.seq));
             Ok(Continue(()))
         })?;
-        seqs.iter().try_for_each(|&seq| self.tables.set_failures(id, seq, 0, 0))?;
+        seqs.iter().try_for_each(|&seq| entries::set_failures(&self.tables, id, seq, 0, 0))?;
         self.mailboxes.change(id).into_iter().for_each(|mailbox| mailbox.row.set_aside = 0);
         let count = seqs.len() as u64;
         self.pending.changes.push((id, Change::Restored(seqs)));
@@ -183,6 +179,12 @@ impl Engine {
         Ok(true)
     }
 
+    /// Puts in the tables whatever of this mailbox is only in memory.
+    fn write_all_of(&mut self, id: MailboxId) -> Result<()> {
+        self.pending.messages.flush(&self.tables)?;
+        self.mailboxes.write_entries(&self.tables, id)
+    }
+
     /// Up to `most` of a mailbox's entries in this range.
     fn entries(
         &mut self,
@@ -190,9 +192,9 @@ impl Engine {
         seqs: RangeInclusive<i64>,
         most: usize,
     ) -> Result<Vec<(Entry, Attempts)>> {
-        self.mailboxes.write_entries(&self.tables, id)?;
+        self.write_all_of(id)?;
         let mut found = Vec::new();
-        self.tables.entries(id, seqs, |entry, attempts| {
+        entries::each(&self.tables, id, seqs, |entry, attempts| {
             found.push((entry, attempts));
             Ok(if found.len() < most { Continue(()) } else { Break(()) })
         })?;
@@ -210,6 +212,9 @@ impl Engine {
                 self.state.bytes -= i64::from(entry.cost);
                 unused.push(entry.seq);
             }
+            if attempts.is_saved {
+                entries::delete_attempts(&self.tables, id, entry.seq)?;
+            }
             if attempts.failures > 0 {
                 self.pending
                     .changes
@@ -219,9 +224,8 @@ impl Engine {
         if !entries.is_empty() {
             self.mailboxes.change(id);
         }
-        runs(&Vec::from_iter(entries.iter().map(|(entry, _)| entry.seq)))
-            .try_for_each(|run| self.tables.delete_entries(id, &run))?;
-        runs(&unused).try_for_each(|run| self.tables.delete_messages(&run))
+        entries::delete(&self.tables, id, &Vec::from_iter(entries.iter().map(|(entry, _)| entry.seq)))?;
+        messages::delete(&self.tables, &unused)
     }
 
     fn notify_sender(&mut self, id: MailboxId, entry: &Entry, reason: &str) -> Result<()> {
@@ -230,11 +234,12 @@ impl Engine {
         else {
             return Ok(());
         };
-        let asked = self.tables.with_message(entry.seq, |message| {
-            Some((message.sender?, message.notify?.to_owned(), message.id))
-        })?;
-        asked.flatten().map_or(Ok(()), |(sender, endpoint, message)| {
-            self.notify((sender, &endpoint), message, reason, &recipient)
-        })
+        let mut reader = MessageReader::default();
+        match reader.read(&self.tables, entry.seq)? {
+            Some(Message { sender: Some(sender), notify: Some(endpoint), id, .. }) => {
+                self.notify((sender, endpoint), id, reason, &recipient)
+            }
+            _ => Ok(()),
+        }
     }
 }

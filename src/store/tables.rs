@@ -1,104 +1,23 @@
-//! Every SQL statement of the store. `schema.sql` describes the tables.
+//! The connection to the file, and the statements for its small tables. `messages` and `entries` have the rest.
 
-use std::ops::{ControlFlow, RangeInclusive};
+use std::ops::ControlFlow;
 use std::path::Path;
+
 use std::time::Duration;
 
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Result, Row, params};
 
 use super::clock::{SavedClock, system_time};
+use super::rows::{MailboxId, MailboxRow, State};
 use crate::protocol::KeyId;
-use crate::protocol::payload::Bytes;
-use crate::protocol::send::{Flags, MessageId};
 
 /// "bhub" in ASCII.
 pub(super) const APPLICATION_ID: i32 = 0x6268_7562;
 pub(super) const FORMAT_VERSION: i32 = 1;
 
-const PAGE_SIZE: i64 = 4096;
-
-/// A message with this many failures is set aside.
-pub(super) const SET_ASIDE: i64 = 10;
-
-pub(super) type MailboxId = i64;
+const PAGE_SIZE: i64 = 8192;
 
 pub(super) struct Tables(Connection);
-
-#[derive(Clone, Copy)]
-pub(super) struct State {
-    pub(super) secret: [u8; 16],
-    pub(super) next_seq: i64,
-    pub(super) indexed_seq: i64,
-    pub(super) bytes: i64,
-    pub(super) clock: SavedClock,
-}
-
-pub(super) struct MailboxRow {
-    pub(super) id: MailboxId,
-    pub(super) owner: KeyId,
-    pub(super) endpoint: Box<str>,
-    pub(super) last_seen: i64,
-    pub(super) messages: i64,
-    pub(super) bytes: i64,
-    pub(super) set_aside: i64,
-    pub(super) next_expiry: i64,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Message<'a> {
-    pub(super) expires: i64,
-    pub(super) accepted_at: i64,
-    pub(super) sender: Option<KeyId>,
-    pub(super) id: MessageId,
-    pub(super) flags: Flags,
-    pub(super) group: Option<&'a str>,
-    pub(super) notify: Option<&'a str>,
-    pub(super) notice: Option<&'a str>,
-    pub(super) payload: &'a [u8],
-}
-
-/// The part of an entry that never changes.
-#[derive(Clone, Copy)]
-pub(super) struct Entry {
-    pub(super) seq: i64,
-    pub(super) sender_tag: i64,
-    pub(super) expires: i64,
-    pub(super) cost: i32,
-    pub(super) is_shared: bool,
-    pub(super) notifies: bool,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Attempts {
-    pub(super) tries: i64,
-    pub(super) failures: i64,
-    pub(super) retry_at: i64,
-}
-
-/// What is needed of a message to make its entry.
-pub(super) struct Unindexed {
-    pub(super) seq: i64,
-    pub(super) mailbox: MailboxId,
-    pub(super) expires: i64,
-    pub(super) sender: Option<KeyId>,
-    pub(super) notifies: bool,
-    pub(super) is_notice: bool,
-    pub(super) len: i64,
-}
-
-impl Message<'_> {
-    fn checksum(&self) -> u32 {
-        let mut crc = crc32fast::Hasher::new();
-        self.sender.iter().for_each(|sender| crc.update(sender.hash()));
-        crc.update(&self.id.0);
-        crc.update(self.payload);
-        crc.finalize()
-    }
-}
-
-fn key_in(row: &Row<'_>, column: usize) -> Result<Option<KeyId>> {
-    Ok(row.get::<_, Option<[u8; 32]>>(column)?.map(KeyId::from_hash))
-}
 
 impl Tables {
     pub(super) fn create(path: &Path) -> Result<()> {
@@ -141,7 +60,7 @@ impl Tables {
         let copy = Connection::open(to)?;
         // After a restore, an owner's late `kd` must not match a new message.
         copy.execute("UPDATE state SET next_seq = next_seq + (1 << 36)", [])?;
-        copy.query_row("SELECT count(*) FROM message", [], |row| row.get(0))
+        copy.query_row("SELECT coalesce(sum(count), 0) FROM message", [], |row| row.get(0))
     }
 
     pub(super) fn format_version(&self) -> Result<i32> {
@@ -176,7 +95,7 @@ impl Tables {
         self.each("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))
     }
 
-    fn run(&self, sql: &str, parameters: impl Params) -> Result<()> {
+    pub(super) fn run(&self, sql: &str, parameters: impl Params) -> Result<()> {
         self.0.prepare_cached(sql)?.execute(parameters).map(drop)
     }
 
@@ -189,7 +108,7 @@ impl Tables {
         self.until(sql, parameters, |row| visit(row).map(ControlFlow::Continue))
     }
 
-    fn until(
+    pub(super) fn until(
         &self,
         sql: &str,
         parameters: impl Params,
@@ -201,6 +120,21 @@ impl Tables {
             && visit(row)?.is_continue()
         {}
         Ok(())
+    }
+
+    /// Copies the first row that a query gives, of a number and a blob, and gives the number.
+    pub(super) fn read_packed(
+        &self,
+        sql: &str,
+        parameters: impl Params,
+        into: &mut Vec<u8>,
+    ) -> Result<Option<i64>> {
+        into.clear();
+        let copy = |row: &Row<'_>| {
+            into.extend_from_slice(row.get_ref(1)?.as_blob()?);
+            row.get(0)
+        };
+        self.0.prepare_cached(sql)?.query_row(parameters, copy).optional()
     }
 
     pub(super) fn begin(&self) -> Result<()> {
@@ -310,89 +244,6 @@ impl Tables {
         self.run("DELETE FROM member WHERE owner = ? AND name = ?", params![owner.hash(), group])
     }
 
-    pub(super) fn add_message(
-        &self,
-        seq: i64,
-        mailbox: Option<MailboxId>,
-        message: &Message<'_>,
-    ) -> Result<()> {
-        let Message { expires, accepted_at, sender, id, flags, group, notify, notice, payload } = message;
-        let sender = sender.as_ref().map(KeyId::hash);
-        self.run(
-            "INSERT INTO message VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            params![
-                seq,
-                mailbox,
-                expires,
-                accepted_at,
-                sender,
-                id.0,
-                flags.0,
-                group,
-                notify,
-                notice,
-                message.checksum(),
-                payload
-            ],
-        )
-    }
-
-    /// `None` if the message is missing or damaged.
-    pub(super) fn with_message<R>(
-        &self,
-        seq: i64,
-        visit: impl FnOnce(&Message<'_>) -> R,
-    ) -> Result<Option<R>> {
-        let found = self.0.prepare_cached("SELECT * FROM message WHERE seq = ?")?.query_row([seq], |row| {
-            let text = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_str_or_null()?);
-            let message = Message {
-                expires: row.get(2)?,
-                accepted_at: row.get(3)?,
-                sender: key_in(row, 4)?,
-                id: Bytes(row.get(5)?),
-                flags: Flags(row.get(6)?),
-                group: text(7)?,
-                notify: text(8)?,
-                notice: text(9)?,
-                payload: row.get_ref(11)?.as_blob()?,
-            };
-            Ok((message.checksum() == row.get::<_, u32>(10)?).then(|| visit(&message)))
-        });
-        match found {
-            Err(error)
-                if error
-                    .sqlite_error_code()
-                    .is_none_or(|code| code == rusqlite::ErrorCode::DatabaseCorrupt) =>
-            {
-                Ok(None)
-            }
-            found => found,
-        }
-    }
-
-    pub(super) fn delete_messages(&self, seqs: &RangeInclusive<i64>) -> Result<()> {
-        self.run("DELETE FROM message WHERE seq BETWEEN ? AND ?", [seqs.start(), seqs.end()])
-    }
-
-    /// Gives the messages after `indexed_seq` that have no entry, in order.
-    pub(super) fn unindexed(&self, indexed_seq: i64, mut visit: impl FnMut(Unindexed)) -> Result<()> {
-        let sql = "SELECT seq, mailbox, expires, sender, notify NOTNULL, notice NOTNULL, length(payload) FROM message
-                   WHERE seq > ? AND mailbox NOTNULL
-                   AND NOT EXISTS (SELECT 1 FROM entry WHERE entry.mailbox = message.mailbox AND entry.seq = message.seq)";
-        self.each(sql, [indexed_seq], |row| {
-            visit(Unindexed {
-                seq: row.get(0)?,
-                mailbox: row.get(1)?,
-                expires: row.get(2)?,
-                sender: key_in(row, 3)?,
-                notifies: row.get(4)?,
-                is_notice: row.get(5)?,
-                len: row.get(6)?,
-            });
-            Ok(())
-        })
-    }
-
     pub(super) fn add_copies(&self, seq: i64, copies: i64) -> Result<()> {
         self.run("INSERT INTO shared VALUES (?, ?)", [seq, copies])
     }
@@ -401,61 +252,6 @@ impl Tables {
     pub(super) fn remove_copy(&self, seq: i64) -> Result<bool> {
         self.run("UPDATE shared SET copies = copies - 1 WHERE seq = ?", [seq])?;
         Ok(self.0.prepare_cached("DELETE FROM shared WHERE seq = ? AND copies <= 0")?.execute([seq])? > 0)
-    }
-
-    pub(super) fn add_entries(&self, mailbox: MailboxId, entries: &[Entry]) -> Result<()> {
-        let mut statement =
-            self.0.prepare_cached("INSERT INTO entry VALUES (?, ?, ?, ?, ?, ?, ?, 0, 0, 0)")?;
-        entries.iter().try_for_each(|Entry { seq, sender_tag, cost, expires, is_shared, notifies }| {
-            statement.execute(params![mailbox, seq, sender_tag, cost, expires, is_shared, notifies]).map(drop)
-        })
-    }
-
-    /// Gives a mailbox's entries in this range, in order, until `visit` has had enough.
-    pub(super) fn entries(
-        &self,
-        mailbox: MailboxId,
-        seqs: RangeInclusive<i64>,
-        mut visit: impl FnMut(Entry, Attempts) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        let sql =
-            "SELECT seq, sender_tag, cost, expires, is_shared, notifies, tries, failures, retry_at FROM entry
-                   WHERE mailbox = ? AND seq BETWEEN ? AND ? ORDER BY seq";
-        self.until(sql, [mailbox, *seqs.start(), *seqs.end()], |row| {
-            let entry = Entry {
-                seq: row.get(0)?,
-                sender_tag: row.get(1)?,
-                cost: row.get(2)?,
-                expires: row.get(3)?,
-                is_shared: row.get(4)?,
-                notifies: row.get(5)?,
-            };
-            visit(entry, Attempts { tries: row.get(6)?, failures: row.get(7)?, retry_at: row.get(8)? })
-        })
-    }
-
-    pub(super) fn delete_entries(&self, mailbox: MailboxId, seqs: &RangeInclusive<i64>) -> Result<()> {
-        self.run(
-            "DELETE FROM entry WHERE mailbox = ? AND seq BETWEEN ? AND ?",
-            [mailbox, *seqs.start(), *seqs.end()],
-        )
-    }
-
-    pub(super) fn add_tries(&self, mailbox: MailboxId, seq: i64, tries: i64) -> Result<()> {
-        self.run("UPDATE entry SET tries = tries + ? WHERE mailbox = ? AND seq = ?", [tries, mailbox, seq])
-    }
-
-    pub(super) fn set_failures(
-        &self,
-        mailbox: MailboxId,
-        seq: i64,
-        failures: i64,
-        retry_at: i64,
-    ) -> Result<()> {
-        self.run(
-            "UPDATE entry SET failures = ?, retry_at = ? WHERE mailbox = ? AND seq = ?",
-            [failures, retry_at, mailbox, seq],
-        )
     }
 
     pub(super) fn add_ids(&self, uptime: i64, ids: &[u8]) -> Result<()> {

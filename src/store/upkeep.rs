@@ -4,6 +4,7 @@ use rusqlite::Result;
 
 use super::clock::millis;
 use super::engine::{Engine, JobKind, Requester};
+use super::entries;
 
 /// The file keeps this many free bytes for new mail, or half of its length. It gives the rest back when idle.
 const FREE_BYTES_KEPT: i64 = 8 << 20;
@@ -43,7 +44,7 @@ impl Engine {
         tries.sort_unstable();
         tries
             .into_iter()
-            .try_for_each(|((mailbox, seq), tries)| self.tables.add_tries(mailbox, seq, tries))?;
+            .try_for_each(|((mailbox, seq), tries)| entries::add_tries(&self.tables, mailbox, seq, tries))?;
         if self.readers.unsaved_tries.is_empty() {
             self.readers.unsaved_tries = Default::default();
         }
@@ -57,7 +58,7 @@ impl Engine {
         let is_worth_it = (free > 0 && self.disk.room() < self.disk.reserve)
             || (is_idle && free > FREE_BYTES_KEPT.max(total / 2));
         if is_worth_it {
-            self.tables.shrink(self.disk.most_rows() / 8)?;
+            self.tables.shrink(self.disk.most_rows().div_ceil(8))?;
         }
         Ok(is_worth_it)
     }

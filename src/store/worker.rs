@@ -41,8 +41,10 @@ pub(super) struct Worker {
     answers: Vec<ClientAnswers>,
     /// A client whose first request the present transaction has carried out in part.
     unfinished: Option<ClientRequests>,
+    /// By the last transaction, if that accepted mail and had room for more.
+    clients_answered: usize,
     next_upkeep: i64,
-    last_accepted: i64,
+    last_used: i64,
     must_check_members: bool,
     must_save_clock: bool,
     /// When the last transaction that wrote anything failed, and why.
@@ -73,8 +75,9 @@ impl Worker {
             status: Arc::default(),
             answers: Vec::new(),
             unfinished: None,
+            clients_answered: 0,
             next_upkeep: 0,
-            last_accepted: 0,
+            last_used: 0,
             must_check_members: false,
             must_save_clock: true,
             failure: None,
@@ -93,6 +96,9 @@ impl Worker {
         let _guard = AbortOnPanic;
         while let Some(commands) = inbox.wait(self.time_to_wait()) {
             self.turn(inbox, commands);
+            if self.clients_answered > 0 {
+                inbox.gather(self.clients_answered);
+            }
         }
         let engine = &mut self.engine;
         let saved = engine
@@ -128,15 +134,15 @@ impl Worker {
                 self.failed(&error);
             }
         }
-        if self.engine.totals.accepted != totals.accepted {
-            self.last_accepted = now;
+        if (self.engine.totals.accepted, self.engine.totals.done) != (totals.accepted, totals.done) {
+            self.last_used = now;
         }
         if !self.must_reload {
             self.deliver();
         }
         if has_upkeep && self.next_upkeep < now + UPKEEP_AFTER_FAILURE {
             self.engine.disk.restore_reserve();
-            match self.engine.shrink_file(now >= self.last_accepted + IDLE_AFTER) {
+            match self.engine.shrink_file(now >= self.last_used + IDLE_AFTER) {
                 Ok(true) => self.next_upkeep = self.next_upkeep.min(now + UPKEEP_INTERVAL / 20),
                 Ok(false) => {}
                 Err(error) => {
@@ -174,6 +180,7 @@ impl Worker {
         let mut result = if self.must_reload { self.engine.reload() } else { Ok(()) };
         self.must_reload = result.is_err();
         let (changes, most_work) = (self.engine.tables.changes(), self.engine.disk.most_rows());
+        let accepted = self.engine.totals.accepted;
         result = result.and_then(|()| self.engine.tables.begin());
         if self.must_check_members {
             result = result.and_then(|()| self.engine.expel_forbidden());
@@ -226,6 +233,8 @@ impl Worker {
             self.answers.push((waiting.client.clone(), answers));
             if is_unfinished { self.unfinished = Some(waiting) } else { inbox.put_back(waiting) }
         }
+        let is_worth_waiting = self.engine.pending.work < most_work && self.engine.totals.accepted > accepted;
+        self.clients_answered = if is_worth_waiting { self.answers.len() } else { 0 };
         result = result.and_then(|()| self.finish_transaction(changes, has_upkeep, most_work));
         if let Some(mut unfinished) = self.unfinished.take() {
             if result.is_err()

@@ -162,7 +162,8 @@ def test_the_vectors_for_kept_messages_follow_from_the_text_and_the_programs_agr
     info = b"bhub mail v1\0" + sha256(spki_of(owner)).digest() + public + spki_of(sender)
     enc, exporter = set_up(public, info, X25519PrivateKey.from_private_bytes(b"\x03" * 32))
     key, n = expand(SUITE, exporter, b"sec", b"bhub mail"), (1).to_bytes(8)
-    clear = b"\x02" + enc + signed(sender, info + enc) + n + (2**42).to_bytes(8) + b"\x01"
+    terms = enc + (2**40).to_bytes(8) + b"\x01"
+    clear = b"\x02" + terms + signed(sender, info + terms) + n + (2**40 + 1).to_bytes(8) + (2**42).to_bytes(8)
     msg = clear + AESGCM(key).encrypt(bytes(4) + n, b"lock", clear + mid + b"door")
     computed = {"card": card, "key": key, "msg": msg, "p256": lasting_public_key(ones, spki_of(p256))}
     assert documented == computed, {name: value.hex() for name, value in computed.items()}
@@ -179,9 +180,11 @@ def test_the_vectors_for_kept_messages_follow_from_the_text_and_the_programs_agr
     listen(p256, 0)
     with socket.create_connection(("127.0.0.1", port), timeout=10) as stream:
         client, door = Client(stream), f"{address_of(spki_of(owner))}/door"
-        client.call("hi", "HI")
+        client.key, client.spki = sender, spki_of(sender)
+        client.prove(f"127.0.0.1:{port}")
         assert client.call("bc", "GC", dst=door)["crd"] == card
         assert client.call("bc", "GC", dst=f"{address_of(spki_of(p256))}/door")["crd"][1:33] == computed["p256"]
         assert client.call("ks", "MS", dst=door, mid=mid, msg=msg) == {"sta": 0, "cnt": 1}
     got = json.loads(listen(owner, 1))
     assert (got["payload"], got["from"], got["id"]) == ("lock", address_of(spki_of(sender)), mid.hex())
+    assert got["sealed_at"] == "2004-11-03T19:53:47.777Z"

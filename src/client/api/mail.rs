@@ -1,6 +1,6 @@
 //! The methods for mailboxes: those of [`Client`] for their owner, and those of [`Sender`] that keep a message.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -11,7 +11,7 @@ use super::sender::{KeepOptions, Sender, check_size};
 use crate::client::calls::Answer;
 use crate::client::error::{Error, ErrorKind};
 use crate::client::mail::{KeptMessage, Patience};
-use crate::identity::mail::Terms;
+
 use crate::protocol::mail::{DeleteMailboxRequest, JoinLastingRequest, LeaveLastingRequest, MailCardRequest};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, MessageId};
@@ -155,24 +155,11 @@ impl Sender {
         patience: Duration,
     ) -> Result<Vec<u8>, Error> {
         let state = self.client.state();
-        let sealer = match state.mail_sealers.get(owner) {
-            Some(sealer) => sealer,
-            None => state.mail_sealers.accept_card(
-                &Box::pin(self.lasting_card(patience)).await?,
-                owner,
-                state.sealing_key(),
-            )?,
+        let owner = match state.mail_owners.get(owner) {
+            Some(known) => known,
+            None => state.mail_owners.accept_card(&Box::pin(self.lasting_card(patience)).await?, owner)?,
         };
-        let expires = keep.map_or(0, |seconds| {
-            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64 + 1000 * seconds
-        });
-        let sealed = sealer.lock().seal(
-            id,
-            self.to.endpoint(),
-            Terms { expires, proved: state.key.is_some() },
-            payload,
-        );
-        sealed.ok_or_else(|| Error::new(ErrorKind::Seal, "the message cannot be sealed"))
+        owner.seal((state.sealing_key(), state.key.is_some()), id, self.to.endpoint(), keep, payload)
     }
 
     /// Asks until the hub answers, for `patience` at most.

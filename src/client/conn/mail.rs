@@ -25,7 +25,7 @@ pub(super) fn open(
             return Err("it is in the clear, and only sealed messages are taken here");
         }
         let (group, kept) =
-            ((!mail.group.is_empty()).then(|| mail.group.into()), Kept::new(mailbox, mail, 0));
+            ((!mail.group.is_empty()).then(|| mail.group.into()), Kept::new(mailbox, mail, None));
         let payload = mail.payload.0.to_vec();
         return Ok(Received {
             sender,
@@ -41,15 +41,19 @@ pub(super) fn open(
     let opened = opener.and_then(|opener| opener.lock().open(mail.id, mail.endpoint, mail.payload.0));
     let opened =
         opened.ok_or("its seal is broken: it was altered or forged, or sealed for another mailbox")?;
-    sender.key = opened.terms.proved.then_some(opened.sender);
+    // An honest hub so keeps a client that has got hold of sealed bytes from sending them again.
+    if opened.is_proved && key != Some(opened.sender) {
+        return Err("it was sealed by one key, and sent by another");
+    }
+    sender.key = opened.is_proved.then_some(opened.sender);
     // The seal does not cover these, so the hub could have added them.
-    let kept = Kept::new(mailbox, &MailRef { notice: "", ..*mail }, opened.terms.expires);
+    let kept = Kept::new(mailbox, &MailRef { notice: "", ..*mail }, Some(opened.times));
     Ok(Received {
         sender,
         group: None,
         payload: opened.payload,
         sealed_by: Some(opened.sender),
-        is_proved: opened.terms.proved,
+        is_proved: opened.is_proved,
         reply_to: None,
         kept: Some(Box::new(kept)),
     })

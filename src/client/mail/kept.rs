@@ -8,6 +8,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::mailbox::{Delivery, Mailbox};
+use crate::identity::mail::Times;
 use crate::protocol::mail::{MailIndication, MailRef};
 
 /// About a message that comes from a mailbox. Get it from [`Message::kept`](crate::Message::kept).
@@ -17,9 +18,9 @@ pub struct Kept {
     tries: u32,
     accepted_at: SystemTime,
     notice: Option<Notice>,
-    /// By the hub's word, and by the sender's.
+    /// By the hub's word.
     expires: Option<Instant>,
-    sealed_expiry: Option<SystemTime>,
+    sealed: Option<Times>,
     /// Set from when the application takes it until it is marked, so that a drain waits for that.
     unmarked: Mutex<Option<watch::Receiver<()>>>,
 }
@@ -46,8 +47,7 @@ fn time_at(milliseconds: u64) -> SystemTime {
 }
 
 impl Kept {
-    /// `sealed_expiry` is in milliseconds since 1970, or 0.
-    pub(crate) fn new(mailbox: Arc<Mailbox>, mail: &MailRef<'_>, sealed_expiry: u64) -> Self {
+    pub(crate) fn new(mailbox: Arc<Mailbox>, mail: &MailRef<'_>, sealed: Option<Times>) -> Self {
         let notice = match mail.notice {
             "" => None,
             MailIndication::EXPIRED => Some(Notice::Expired),
@@ -69,12 +69,13 @@ impl Kept {
             expires: (mail.seconds_left > 0)
                 .then(|| Instant::now().checked_add(Duration::from_secs(mail.seconds_left)))
                 .flatten(),
-            sealed_expiry: (sealed_expiry > 0).then(|| time_at(sealed_expiry)),
+            sealed,
             unmarked: Mutex::default(),
         }
     }
 
-    /// The id that its sender gave it. Mail comes at least once, so use this and the sender to tell a repeat.
+    /// The id that its sender gave it. Mail comes at least once, so use this together with
+    /// [`Message::sealed_by`](crate::Message::sealed_by) to tell a repeat.
     pub fn id(&self) -> [u8; 16] {
         self.delivery.id.0
     }
@@ -89,6 +90,17 @@ impl Kept {
         self.accepted_at
     }
 
+    /// When its sender sealed it, by the sender's clock. The hub cannot change this. `None` if it came in the clear.
+    pub fn sealed_at(&self) -> Option<SystemTime> {
+        self.sealed.map(|times| time_at(times.sent))
+    }
+
+    /// The expiry that its sender sealed with [`Sender::keep_for`](crate::client::Sender::keep_for). After this it is rejected, so
+    /// its id need not be remembered any longer.
+    pub fn sealed_until(&self) -> Option<SystemTime> {
+        self.sealed.filter(|times| times.expires > 0).map(|times| time_at(times.expires))
+    }
+
     /// Set if this is a notice from the hub. [`id`](Self::id) is then that of your own message, and the payload
     /// is the address of the mailbox that it was in.
     pub fn notice(&self) -> Option<Notice> {
@@ -101,7 +113,7 @@ impl Kept {
             return Ok(false);
         }
         *self.unmarked.get_mut() = Some(unanswered.subscribe());
-        if self.sealed_expiry.is_some_and(|moment| moment <= SystemTime::now()) {
+        if self.sealed_until().is_some_and(|moment| moment <= SystemTime::now()) {
             self.mailbox.reject(self.delivery.seq);
             return Err("its sender sealed an expiry that has passed; check both clocks");
         }

@@ -3,10 +3,11 @@
 //! Each address with messages under way has a task. A message names the one before it in `aft` while that is
 //! unanswered, so the hub refuses it if that one did not get in. The task then sends them all again.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 use tokio::time::Instant;

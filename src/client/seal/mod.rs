@@ -5,5 +5,5 @@ mod kept;
 mod reply;
 
 pub(crate) use context::{SealContext, SealContexts, SealedCall};
-pub(crate) use kept::MailSealers;
+pub(crate) use kept::MailOwners;
 pub(crate) use reply::read_reply;

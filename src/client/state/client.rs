@@ -18,7 +18,7 @@ use crate::client::error::{Error, ErrorKind};
 use crate::client::events::Event;
 use crate::client::mail::{Marks, Outgoing};
 use crate::client::options::ClientOptions;
-use crate::client::seal::{MailSealers, SealContext, SealContexts};
+use crate::client::seal::{MailOwners, SealContext, SealContexts};
 use crate::client::trace::TraceCallback;
 use crate::identity::Key;
 use crate::identity::mail::MailOpener;
@@ -46,7 +46,7 @@ pub(crate) struct ClientState {
     pub(super) seal_contexts: SealContexts,
     /// Made when the first mailbox is opened.
     pub(crate) mail_opener: OnceLock<Option<Mutex<MailOpener>>>,
-    pub(crate) mail_sealers: MailSealers,
+    pub(crate) mail_owners: MailOwners,
     pub(crate) marks: Arc<Marks>,
     pub(crate) outgoing: Arc<Outgoing>,
     next_kept_id: Mutex<Option<u128>>,
@@ -98,7 +98,7 @@ impl ClientState {
             outgoing: Arc::default(),
             next_kept_id: Mutex::default(),
             mail_opener: OnceLock::new(),
-            mail_sealers: MailSealers::default(),
+            mail_owners: MailOwners::default(),
             credit: Credit::new(options.inbox_limit as u64),
             hub_info: Mutex::new(HubInfo::core_only(ClientId::new(0))),
             reconnected_at: Mutex::default(),

@@ -15,9 +15,9 @@ use crate::protocol::mail::{MailRef, MailboxIndication};
 use crate::protocol::send::weight;
 use crate::protocol::{ClientId, borrowed};
 
-/// The most mail that is queued for one endpoint: normally, and while half of the memory for queues is in use.
-const QUEUED_MAIL: usize = 256 << 10;
-const SHORT_QUEUED_MAIL: usize = 8 << 10;
+/// The mail that is queued for one endpoint: at most, and while half of the memory for queues is in use.
+const MOST_QUEUED: usize = 1 << 20;
+const LEAST_QUEUED: usize = 8 << 10;
 
 /// The most missed members that a client's unread receipts may name.
 const MOST_UNREAD_NAMES: usize = 1 << 10;
@@ -27,6 +27,7 @@ pub(crate) struct MailClient {
     budget: Arc<Budget>,
     /// Mail leaves the memory for queues above this to live messages.
     queue_memory: usize,
+    most_queued: usize,
     state: Mutex<State>,
 }
 
@@ -67,7 +68,13 @@ fn names_in(answer: &Answer) -> usize {
 impl MailClient {
     pub(super) fn new(ctx: &PollContext<'_>) -> Self {
         let queue_memory = Account::Queued.bound(ctx.limits) / 2;
-        Self { handle: ctx.client.clone(), budget: ctx.budget.clone(), queue_memory, state: Mutex::default() }
+        Self {
+            handle: ctx.client.clone(),
+            budget: ctx.budget.clone(),
+            queue_memory,
+            most_queued: (ctx.limits.queue / 4).clamp(LEAST_QUEUED, MOST_QUEUED),
+            state: Mutex::default(),
+        }
     }
 
     pub(crate) fn id(&self) -> ClientId {
@@ -96,7 +103,7 @@ impl MailClient {
 
     pub(crate) fn room(&self, endpoint: &str) -> Room {
         let free = self.queue_memory.saturating_sub(self.budget.balance(Account::Queued).max(0) as usize);
-        let most = if free > QUEUED_MAIL { QUEUED_MAIL } else { SHORT_QUEUED_MAIL };
+        let most = (free / 64).clamp(LEAST_QUEUED, self.most_queued);
         // A payload may be larger than half of a small `total_queue`. It then goes while the queues are nearly empty.
         let largest = if free > self.queue_memory / 2 { usize::MAX } else { free.max(SMALL_BLOCK) };
         Room { weight: self.handle.outbox.room_for_mail(endpoint, most), largest }

@@ -80,7 +80,7 @@ async fn a_damaged_or_newer_file_stops_the_start_and_stays_as_it_is() {
         (Vec::new(), "is damaged"),
         (vec![b'x'; 5000], "is damaged"),
         (good[..good.len() / 2].to_vec(), "is damaged"),
-        (changed(good.len() - 8192, &[0xff; 4096]), "is damaged"),
+        (changed(good.len() - 16_384, &[0xff; 8192]), "is damaged"),
         (changed(60, &[0, 0, 0, 2]), "has format 2"),
     ] {
         site.write("mail/mail.db", &file);

@@ -12,21 +12,20 @@ use super::*;
 async fn tampered(hub: Daemon, change: impl FnOnce(&Connection)) -> Daemon {
     let site = hub.site.clone();
     hub.stop().await;
-    let file = Connection::open(site.path("mail/mail.db")).unwrap();
-    change(&file);
-    let rows = Vec::from_iter(
-        file.prepare("SELECT seq, sender, id, payload FROM message")
-            .unwrap()
-            .query_map([], |row| row.try_into())
-            .unwrap(),
-    );
-    for row in rows {
-        let (seq, sender, id, payload): (i64, Vec<u8>, Vec<u8>, Vec<u8>) = row.unwrap();
-        let checksum = crc32fast::hash(&[sender, id, payload].concat());
-        file.execute("UPDATE message SET checksum = ? WHERE seq = ?", (checksum, seq)).unwrap();
-    }
-    drop(file);
+    change(&Connection::open(site.path("mail/mail.db")).unwrap());
     site.start().await
+}
+
+/// Changes a message that is alone in its row, moves it to the first mailbox for good, and mends its checksum.
+/// `schema.sql` has the offsets.
+fn rewrite(file: &Connection, seq: i64, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut record: Vec<u8> =
+        file.query_row("SELECT records FROM message WHERE last_seq = ?", [seq], |row| row.get(0)).unwrap();
+    change(&mut record);
+    record[16..32].copy_from_slice([1, 1 << 40].map(i64::to_be_bytes).as_flattened());
+    let head = [record.len() as u32, crc32fast::hash(&record[8..])];
+    record[..8].copy_from_slice(head.map(u32::to_be_bytes).as_flattened());
+    file.execute("UPDATE message SET records = ? WHERE last_seq = ?", (record, seq)).unwrap();
 }
 
 #[tokio::test]
@@ -57,27 +56,29 @@ async fn mail_that_is_altered_moved_or_kept_too_long_is_rejected_and_set_aside()
     client.to(&away(&hub).await.1).keep().send("another key").await.unwrap();
     client.to(&to).keep_for(Duration::from_secs(2)).send("too late").await.unwrap();
     client.to(&to).keep().send("another sender").await.unwrap();
+    client.to(&to).keep().send("a notice").await.unwrap();
     let hub = tampered(hub, |file| {
-        let changes = "UPDATE message SET payload = CAST(payload || 'x' AS BLOB) WHERE seq = 1;
-             UPDATE message SET id = zeroblob(16) WHERE seq = 2;
-             UPDATE message SET mailbox = 1, expires = 1e12;
-             UPDATE message SET sender = zeroblob(32), group_name = 'admins', notice = 'purged' WHERE seq = 6;";
-        file.execute_batch(changes).unwrap();
+        rewrite(file, 1, |record| record.push(0));
+        rewrite(file, 2, |record| record[40] ^= 1);
+        (3..=5).for_each(|seq| rewrite(file, seq, |_| {}));
+        rewrite(file, 6, |record| record[58] ^= 1);
+        rewrite(file, 7, |record| drop(record.splice(90..93, *b"\x07admins\0\x07purged")));
     });
     let hub = hub.await;
     tokio::time::sleep(Duration::from_secs(2)).await;
     let owner = hub.keyed(&key).await;
     let (mut events, mut inbox) = (owner.events(), owner.mailbox().await.unwrap());
-    let last = next(&mut inbox, "another sender").await;
+    let last = next(&mut inbox, "a notice").await;
+    assert!(last.kept().unwrap().sealed_at().unwrap().elapsed().unwrap() < PATIENCE);
     assert_eq!(
         (last.from().key(), last.group(), last.kept().unwrap().notice()),
         (Some(from.id()), None, None)
     );
-    for _ in 0..5 {
+    for _ in 0..6 {
         assert!(matches!(soon(events.recv()).await, Some(Event::Rejected { .. })));
     }
     owner.flush_marks().await.unwrap();
-    assert_eq!(mail_status(&hub).await["totals"]["set_aside"], 5);
+    assert_eq!(mail_status(&hub).await["totals"]["set_aside"], 6);
 }
 
 #[tokio::test]
