@@ -4,12 +4,9 @@ use std::fmt::Display;
 
 /// Turns a TLS error such as `peer is incompatible: Other(NoCipherSuitesInCommon)` into words.
 pub(crate) fn tls_in_words(error: impl Display) -> String {
-    let text = error
-        .to_string()
-        .replace("Other(", "")
-        .replace("OtherError(", "")
-        .replace('(', ": ")
-        .replace(')', "");
+    // What follows a brace is the dump of a struct.
+    let text = error.to_string().split('{').next().unwrap_or_default().replace("Context ", "");
+    let text = text.replace("Other(", "").replace("OtherError(", "").replace('(', ": ").replace(')', "");
     let words = text.split(' ').filter(|word| !word.is_empty()).map(split_camel_case);
     Vec::from_iter(words).join(" ").replace(" :", ":")
 }
@@ -51,6 +48,7 @@ mod tests {
             ("peer is incompatible: Tls12NotOffered", "peer is incompatible: tls12 not offered"),
             ("corrupt: MissingData(\"x\")", "corrupt: missing data: \"x\""),
             ("TLS to é.example failed", "TLS to é.example failed"),
+            ("UnsupportedSignatureAlgorithmContext { id: [6, 7] }", "unsupported signature algorithm"),
         ] {
             assert_eq!(tls_in_words(error), words);
         }

@@ -14,7 +14,7 @@ use super::mailbox;
 use super::output::complain;
 use super::payload::{longest_input, written};
 use super::receive;
-use super::resume::Resumer;
+use super::resume::{GroupSizes, Resumer};
 use crate::client::{PendingReceipt, Receipt, Sender};
 use crate::protocol::AddressError;
 use crate::{Address, Client, Error, ErrorKind, Status};
@@ -154,7 +154,8 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     let reconnects =
         (by_lines || options.keep.is_some()) && options.to.0.iter().all(|to| to.client().is_none());
     let client = hub.connect_with(hub.builder().reconnect(reconnects)).await?;
-    let mut resumer = Resumer::new(&client, options.wait());
+    let sizes = GroupSizes::default();
+    let mut resumer = Resumer::new(&client, options.wait(), sizes.clone());
     if options.keep.is_some() {
         client.check_mailboxes()?;
     }
@@ -163,7 +164,8 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     }
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);
-    let reporting = report(client.clone(), receipts, reconnects);
+    let reporting =
+        report(client.clone(), receipts, reconnects, (reconnects && options.keep.is_none()).then_some(sizes));
     // The main thread may be blocked on stdin for hours, so a lost connection ends the process from here.
     let reporter = tokio::spawn(async move {
         match reporting.await {
@@ -290,6 +292,7 @@ async fn report(
     client: Client,
     mut under_way: mpsc::Receiver<Started>,
     reconnects: bool,
+    sizes: Option<GroupSizes>,
 ) -> Result<(), Failure> {
     let (mut outcome, mut missed_ranges) = (Ok(()), MissedRanges::default());
     loop {
@@ -312,6 +315,11 @@ async fn report(
         };
         match receipt {
             Ok(receipt) => {
+                if let Some((sizes, group)) = sizes.as_ref().zip(to.group())
+                    && let Some(shortfall) = sizes.note(group, &receipt, client.reconnected_at())
+                {
+                    missed(format_args!("{shortfall}"));
+                }
                 missed_ranges.note(line, &to, &receipt);
                 if !receipt.is_success() {
                     outcome = Err(Failure::Reported);

@@ -7,6 +7,7 @@ pub(super) fn exit_on_stop() -> Result<(), Failure> {
     let mut stop = Signals::stop()?;
     tokio::spawn(async move {
         stop.next().await;
+        super::output::complain("stopped by a signal");
         std::process::exit(1)
     });
     Ok(())

@@ -11,6 +11,11 @@ const FIRST_WINDOW: usize = 64 << 10;
 /// Far below what NATS and its client buffer for a subscriber.
 const LARGEST_WINDOW: usize = 4 << 20;
 
+/// On a short path the window stays near the first of these, and grows by the second for each millisecond of the
+/// round trip. More would not add speed, and would all be in the way if the path became slow.
+const SHORT_PATH_WINDOW: usize = 512 << 10;
+const WINDOW_PER_MILLISECOND: usize = 100 << 10;
+
 /// The window grows while packets wait in queues for less than this, and shrinks when they wait for twice as long.
 const TARGET_DELAY: Duration = Duration::from_millis(100);
 
@@ -50,12 +55,30 @@ impl Congestion {
         if delay > 2 * TARGET_DELAY {
             self.window = SMALLEST_WINDOW.max(self.window.saturating_sub(bytes / 2));
         } else if delay < TARGET_DELAY && 2 * unacknowledged >= self.window {
-            self.window = LARGEST_WINDOW.min(self.window + bytes);
+            let useful =
+                SHORT_PATH_WINDOW + WINDOW_PER_MILLISECOND * self.base_round_trip.as_millis() as usize;
+            self.window = LARGEST_WINDOW.min(useful).min(self.window + bytes);
         }
     }
 
     /// Call this after a timeout or a pause, when what was known of the path may no longer hold.
     pub(super) fn restart(&mut self) {
         self.window = self.window.min(FIRST_WINDOW);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_fast_short_path_never_has_seconds_of_a_slow_one_under_way() {
+        for (round_trip, largest) in
+            [(Duration::from_micros(300), SHORT_PATH_WINDOW), (Duration::from_millis(80), LARGEST_WINDOW)]
+        {
+            let mut congestion = Congestion::new();
+            (0..1000).for_each(|_| congestion.acknowledged(128 << 10, congestion.window(), round_trip));
+            assert_eq!(congestion.window(), largest);
+        }
     }
 }

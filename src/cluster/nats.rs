@@ -1,5 +1,6 @@
 //! The connection to NATS: which server to use, how to start TLS, and what its errors mean.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +10,7 @@ use async_nats::{
     Subject,
 };
 use parking_lot::Mutex;
+use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -69,6 +71,7 @@ impl Nats {
         };
         let search = Arc::new(ServerSearch {
             options: options(tls_first),
+            tls_first,
             other_order: login.uses_tls.then(|| options(!tls_first)),
             status: status.clone(),
         });
@@ -157,60 +160,101 @@ impl Status {
     }
 }
 
-/// Finds a server that answers, by logging in to all of them at once. The client library tries one after
-/// another, so a server that hangs would hold it up for a whole timeout.
+/// Finds a server that answers, by trying all of them at once. The client library tries one after another, so a
+/// server that hangs would hold it up for a whole timeout.
 struct ServerSearch {
     options: ConnectOptions,
-    /// The same, with TLS and the greeting in the other order.
+    tls_first: bool,
+    /// The same, with TLS and the greeting in the other order. `None` without TLS.
     other_order: Option<ConnectOptions>,
     status: Arc<Status>,
+}
+
+enum Attempt {
+    Answered(ServerAddr),
+    AnsweredInOtherOrder,
+    /// Of several failures, the one with the lowest number says the most.
+    Failed(u8, String),
 }
 
 impl ServerSearch {
     /// `None` if no server has answered, and the client library must try its own choice.
     async fn run(self: Arc<Self>, mut servers: Vec<Server>) -> Option<ServerAddr> {
         servers.sort_by_key(|server| server.failed_attempts);
+        // The client library checks the certificate of a node that it was told of against a name in the config.
+        let has_name = |server: &Server| server.addr.host().parse::<IpAddr>().is_err();
+        if self.other_order.is_some() && !servers.iter().any(has_name) {
+            servers.retain(|server| !server.is_discovered);
+        }
         let mut attempts = JoinSet::new();
-        for server in servers.into_iter().take(MOST_TRIED) {
-            let orders = [(Some(&self.options), Duration::ZERO), (self.other_order.as_ref(), HEAD_START)];
-            for (options, delay) in orders {
-                let (Some(options), server) = (options.cloned(), server.clone()) else { continue };
-                attempts.spawn(async move {
-                    tokio::time::sleep(delay).await;
-                    (options.connect(server.addr.clone()).await.map(drop), server, !delay.is_zero())
-                });
+        for Server { addr, is_discovered, failed_attempts, .. } in servers.into_iter().take(MOST_TRIED) {
+            if !is_discovered {
+                attempts.extend(self.other_order.clone().map(|options| log_in(options, addr.clone(), true)));
+                attempts.spawn(log_in(self.options.clone(), addr, false));
+            } else if failed_attempts == 0 {
+                attempts.spawn(await_greeting(addr, self.tls_first));
             }
         }
         let mut failures = Vec::new();
-        while let Some(Ok((result, server, is_other_order))) = attempts.join_next().await {
-            match result {
-                Ok(()) if is_other_order => {
+        while let Some(Ok(attempt)) = attempts.join_next().await {
+            match attempt {
+                Attempt::Answered(server) => return Some(server),
+                Attempt::AnsweredInOtherOrder => {
                     self.status.needs_other_order.notify_one();
                     // This client is about to be replaced, and the library would keep it trying for ever.
                     attempts.shutdown().await;
                     std::future::pending().await
                 }
-                Ok(()) => return Some(server.addr),
-                // The client library checks such a server's certificate against the name of the one that told of it.
-                Err(error)
-                    if server.is_discovered
-                        && server.failed_attempts == 0
-                        && !is_other_order
-                        && error.kind() == ConnectErrorKind::Tls =>
-                {
-                    return Some(server.addr);
-                }
-                Err(error) => failures.push((
-                    error.kind() == ConnectErrorKind::TimedOut,
-                    is_other_order,
-                    error.to_string(),
-                )),
+                Attempt::Failed(rank, why) => failures.push((rank, why)),
             }
         }
-        // Any other failure says more than a timeout, which the wrong order causes.
-        if let Some((.., error)) = failures.into_iter().min() {
-            self.status.warn_once(format!("cannot connect to NATS: {}", Printable(tls_in_words(error))));
+        match failures.into_iter().min() {
+            Some((SILENT, _)) if self.other_order.is_none() => self.status.warn_once(
+                "cannot connect to NATS: it sends no greeting; if it has handshake_first, give its URL as tls://".into(),
+            ),
+            Some((SILENT, _)) => self.status.warn_once("cannot connect to NATS: it sends no greeting".into()),
+            Some((_, why)) => self.status.warn_once(format!("cannot connect to NATS: {}", Printable(tls_in_words(why)))),
+            None => {}
         }
         None
+    }
+}
+
+/// The rank of a server that takes the connection and says nothing, as one does that expects TLS first.
+const SILENT: u8 = 2;
+
+async fn log_in(options: ConnectOptions, server: ServerAddr, is_other_order: bool) -> Attempt {
+    if is_other_order {
+        tokio::time::sleep(HEAD_START).await;
+    }
+    match options.connect(server.clone()).await.map_err(|error| (error.kind(), error.to_string())) {
+        Ok(_) if is_other_order => Attempt::AnsweredInOtherOrder,
+        Ok(_) => Attempt::Answered(server),
+        Err((ConnectErrorKind::AuthorizationViolation, _)) => {
+            Attempt::Failed(0, "authorization violation; check user and secret_file in [cluster]".into())
+        }
+        Err((_, why)) if why.contains("certificate") => Attempt::Failed(0, why),
+        Err((kind, why)) if kind == ConnectErrorKind::TimedOut || why.contains("expected INFO") => {
+            Attempt::Failed(SILENT, why)
+        }
+        Err((_, why)) => Attempt::Failed(if is_other_order { 3 } else { 1 }, why),
+    }
+}
+
+/// A server that another has told of is sent nothing, since only the client library knows which name its
+/// certificate must have. One that expects TLS first says nothing either, so it counts once the others had their chance.
+async fn await_greeting(server: ServerAddr, tls_first: bool) -> Attempt {
+    let greeted = async {
+        let stream = TcpStream::connect((server.host(), server.port())).await.ok()?;
+        if tls_first {
+            tokio::time::sleep(HEAD_START).await
+        } else {
+            stream.peek(&mut [0]).await.ok().filter(|&len| len > 0).map(drop)?
+        }
+        Some(())
+    };
+    match tokio::time::timeout(CONNECT_TIMEOUT, greeted).await {
+        Ok(Some(())) => Attempt::Answered(server),
+        _ => Attempt::Failed(4, format!("{}:{} does not answer", server.host(), server.port())),
     }
 }

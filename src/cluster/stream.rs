@@ -139,6 +139,10 @@ impl Stream {
         self.owes_ack |= !data.is_empty();
         let is_next = !data.is_empty() && number == self.next_expected;
         self.next_expected += u64::from(is_next);
+        // Its acknowledgements are behind its own data, which is still coming.
+        if let Some((since, _)) = self.oldest_unacked.as_mut().filter(|_| is_next) {
+            *since = now;
+        }
         Received::Data(if is_next { data } else { &[] })
     }
 

@@ -13,9 +13,10 @@ use tokio::task::JoinSet;
 use super::certificate::Date;
 use super::credentials::Credentials;
 use super::pem::Pem;
+use super::refusals::{OR_TOO_WEAK, explain_other};
 use super::trust::Trust;
 use super::{PROVIDER, SetupError};
-use crate::plain_words::tls_in_words;
+
 use crate::printable::Printable;
 use crate::redact::redact;
 
@@ -159,16 +160,19 @@ pub(crate) fn explain_certificate(error: &CertificateError, ca: Option<&Pem>) ->
         CertificateError::NotValidYetContext { not_before, .. } => {
             format!("its certificate is not valid until {}; check this machine's clock", Date::from(*not_before))
         }
-        CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+        CertificateError::BadSignature => {
+            format!("its certificate was not signed by {trusted}, {OR_TOO_WEAK}; trust the hub's own CA file (Builder::ca_file)")
+        }
+        CertificateError::UnknownIssuer => {
             format!("its certificate was not signed by {trusted}; trust the hub's own CA file (Builder::ca_file)")
         }
         CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
-            "its certificate is self-signed and not the one trusted; give that very certificate as the CA (Builder::ca_file)".to_owned()
+            "its certificate is self-signed or marked as a CA, and is not the one trusted; give that very certificate as the CA (Builder::ca_file)".to_owned()
         }
         CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
             "its certificate is X.509 version 1, which covers no names; reissue it with a subjectAltName".to_owned()
         }
-        other => format!("its certificate is not acceptable: {}", tls_in_words(other)),
+        other => explain_other(other, "serverAuth"),
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) mod dial;
 pub(crate) mod file;
 pub(crate) mod http;
 pub(crate) mod pem;
+mod refusals;
 #[cfg(feature = "daemon")]
 pub(crate) mod revocation;
 #[cfg(feature = "daemon")]

@@ -10,14 +10,15 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{
-    AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
-    ServerConfig, SignatureScheme,
+    AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible,
+    RootCertStore, ServerConfig, SignatureScheme,
 };
 use tokio_rustls::TlsAcceptor;
 
 use super::certificate::{Certificate, Date};
 use super::credentials::Credentials;
 use super::pem::Pem;
+use super::refusals::{OR_TOO_WEAK, explain_other};
 use super::revocation::{CertificateId, Record, Revocations};
 use super::{PROVIDER, SetupError, tls_error};
 use crate::plain_words::tls_in_words;
@@ -200,6 +201,9 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
         Some(Error::InvalidMessage(_)) => {
             "it does not speak TLS; a plain client needs a listener with tls = false".into()
         }
+        Some(Error::PeerIncompatible(
+            PeerIncompatible::SignatureAlgorithmsExtensionRequired | PeerIncompatible::Tls12NotOffered | PeerIncompatible::Tls12NotOfferedOrEnabled,
+        )) => "it speaks only TLS 1.1 or older, and this hub needs 1.2".into(),
         Some(Error::NoCertificatesPresented) => {
             "it presented no certificate, and client_ca requires one".into()
         }
@@ -211,14 +215,13 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
             CertificateError::UnknownRevocationStatus => {
                 "the crl file has no list from its certificate's issuer".into()
             }
-            CertificateError::UnknownIssuer | CertificateError::BadSignature => {
-                "its certificate was not signed by client_ca".into()
-            }
+            CertificateError::UnknownIssuer => "its certificate was not signed by client_ca".into(),
+CertificateError::BadSignature => format!("its certificate was not signed by client_ca, {OR_TOO_WEAK}"),
             CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
                 "its certificate is X.509 version 1, and TLS here needs version 3; make one with `bhd cert issue NAME`, \
                  or give `openssl x509 -req` an -extfile with extendedKeyUsage = clientAuth".into()
             }
-            other => format!("its certificate is not acceptable: {}", tls_in_words(other)),
+            other => explain_other(other, "clientAuth"),
         },
         Some(Error::AlertReceived(AlertDescription::UnknownCA)) => "it does not trust this hub's CA".into(),
         Some(Error::AlertReceived(AlertDescription::CertificateExpired)) => {

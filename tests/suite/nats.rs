@@ -191,3 +191,29 @@ async fn nobody_leaves_a_group_when_a_nats_node_hangs() {
     assert!(losses() > 0 && near.members("room").await.unwrap().len() == 1);
     assert_never_logged(&hubs, &["count as gone", "starts again"]);
 }
+
+#[tokio::test]
+#[ignore = "needs nats-server"]
+async fn with_tls_a_hub_moves_to_a_node_that_it_was_only_told_of() {
+    let (ca, site) = (Authority::new(), Site::new(""));
+    let server = ca.issue("localhost");
+    site.write("server.pem", server.cert + &server.key);
+    site.write("ca.pem", ca.pem());
+    let mut nats =
+        Nats::cluster_with(&format!("tls {{ cert_file: {0:?}, key_file: {0:?} }}", site.path("server.pem")))
+            .await;
+    let configs = [0, 1].map(|node| {
+        let section = member_of(&nats[node..=node], node + 1).replace("127.0.0.1", "localhost");
+        format!("{PLAIN}{section}ca = {:?}", site.path("ca.pem"))
+    });
+    // Before 2.12, NATS names within TLS only the nodes that join later.
+    nats[1].kill().await;
+    let first = Daemon::start(&configs[0]).await;
+    first.process.logged("connected to NATS").await;
+    nats[1].revive().await;
+    let hubs = until_linked([first, Daemon::start(&configs[1]).await]).await;
+    let ((near, _), (far, _inbox)) = (hubs[0].client().await, hubs[1].client().await);
+    nats[0].kill().await;
+    hubs[0].process.logged("NATS is lost").await;
+    eventually(async || relay(&near, far.id(), "through").await == Status::SUCCESS).await;
+}

@@ -204,3 +204,29 @@ async fn a_group_that_is_left_during_a_reconnection_stays_left() {
     assert_eq!(client.leave("g0").await.unwrap_err().kind(), ErrorKind::Disconnected);
     assert_eq!(raw.frame().await["lv"]["grp"], "g0");
 }
+
+#[tokio::test]
+async fn after_a_restart_lines_for_a_group_wait_for_all_its_members() {
+    let hub = Daemon::start(PLAIN).await;
+    let join = async |hub: &Daemon| {
+        let (client, inbox) = hub.client().await;
+        client.join("all").await.unwrap();
+        inbox
+    };
+    let (mut sender, mut members) =
+        (Running::start(hub.bhclient_command(&["send", "g.all"])), [join(&hub).await, join(&hub).await]);
+    let mut stdin = sender.child.stdin.take().unwrap();
+    stdin.write_all(b"before\n").await.unwrap();
+    assert_eq!([text(&mut members[0]).await, text(&mut members[1]).await], ["before"; 2]);
+
+    let site = stop_keeping_the_port(hub).await;
+    sender.logged("trying again").await;
+    stdin.write_all(b"after\n").await.unwrap();
+    let hub = site.start().await;
+    let mut first = join(&hub).await;
+    sender.logged("connected again").await;
+    assert!(tokio::time::timeout(Duration::from_millis(300), first.recv()).await.is_err());
+    assert_eq!([text(&mut join(&hub).await).await, text(&mut first).await], ["after"; 2]);
+    drop(stdin);
+    assert_eq!(sender.exit().await, Some(0));
+}

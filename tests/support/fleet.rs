@@ -30,6 +30,10 @@ impl Nats {
 
     /// Three servers, each with a route to the others.
     pub async fn cluster() -> Vec<Self> {
+        Self::cluster_with("").await
+    }
+
+    pub async fn cluster_with(config: &str) -> Vec<Self> {
         let ports = [(); 3]
             .map(|()| TcpListener::bind("127.0.0.1:0").unwrap())
             .map(|free| free.local_addr().unwrap().port());
@@ -37,7 +41,7 @@ impl Nats {
         for port in ports {
             servers.push(
                 Self::start(&format!(
-                    "cluster {{ name: test, listen: \"127.0.0.1:{port}\", routes: {routes:?} }}"
+                    "cluster {{ name: test, listen: \"127.0.0.1:{port}\", routes: {routes:?} }}\n{config}"
                 ))
                 .await,
             );

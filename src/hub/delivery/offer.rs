@@ -13,6 +13,8 @@ use crate::hub::state::{PendingRequest, PollContext, SMALL_RESPONSE};
 use crate::protocol::send::{Flags, MessageId};
 use crate::protocol::{ClientId, Fault, Status, Target};
 
+const NOT_AWAITED: Refusal = Refusal(Status::DENIED, "that response is no longer awaited");
+
 /// One block on its way to its recipients.
 #[derive(Default)]
 pub(crate) struct Delivery {
@@ -89,8 +91,17 @@ impl Delivery {
         let (sender, is_response, now) = (ctx.client.id, self.header.is_response(), ctx.now);
         // The request may have expired while this response travelled here from the responder's own hub.
         if is_response && !ctx.client.is_connected && !self.is_awaited_by(ctx, recipient) {
-            return Err(Refusal(Status::DENIED, "that response is no longer awaited"));
+            return Err(NOT_AWAITED);
         }
+        // Two connections with one key may answer at the same moment, so only the one that takes the request goes on.
+        let claimed = match self
+            .ids
+            .first()
+            .filter(|_| is_response && ctx.client.peer.abilities.responds_for_its_key)
+        {
+            Some(&id) => Some((id, requests::take(ctx, recipient, id).ok_or(NOT_AWAITED)?)),
+            None => None,
+        };
         self.track_requests(ctx, recipient, Duration::ZERO)?;
         let limits = if self.has_reserved_memory(block) {
             QueueLimits::UNLIMITED
@@ -101,6 +112,7 @@ impl Delivery {
         match queued {
             Ok(()) if is_response => requests::end(ctx, recipient, &self.ids),
             Ok(()) => {}
+            Err(_) if let Some((id, request)) = claimed => requests::restore(ctx, recipient, id, request),
             Err(_) => self.untrack_requests(ctx),
         }
         self.result.reached += u64::from(queued.is_ok());

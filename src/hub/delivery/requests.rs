@@ -126,18 +126,25 @@ pub(crate) fn owed(ctx: &PollContext<'_>, to: Target, id: MessageId) -> Option<(
 
 /// Undoes [`end`] for a response that was refused after all, so that it can be sent again.
 pub(super) fn restore(ctx: &PollContext<'_>, requester: ClientId, id: MessageId, request: PendingRequest) {
-    if with_table(ctx, requester, |table| table.awaited.insert(id, request)).is_some() {
+    let insert = |table: &mut RequestTable| {
+        table.next_expiry = Some(table.next_expiry.map_or(request.expires, |next| next.min(request.expires)));
+        table.awaited.insert(id, request);
+    };
+    if with_table(ctx, requester, insert).is_some() {
         with_table(ctx, request.responder, |table| table.owed.insert((id, requester)));
     }
 }
 
 /// Removes requests that have been answered, or that could not be queued.
 pub(crate) fn end(ctx: &PollContext<'_>, requester: ClientId, ids: &[MessageId]) {
-    for id in ids {
-        if let Some(request) = with_table(ctx, requester, |table| table.awaited.remove(id)).flatten() {
-            with_table(ctx, request.responder, |table| table.owed.remove(&(*id, requester)));
-        }
-    }
+    ids.iter().for_each(|&id| _ = take(ctx, requester, id));
+}
+
+/// Removes one request, and gives it if it was there.
+pub(super) fn take(ctx: &PollContext<'_>, requester: ClientId, id: MessageId) -> Option<PendingRequest> {
+    let request = with_table(ctx, requester, |table| table.awaited.remove(&id))??;
+    with_table(ctx, request.responder, |table| table.owed.remove(&(id, requester)));
+    Some(request)
 }
 
 /// Removes all the requests from and to the polled client, which is leaving. Those who await its responses

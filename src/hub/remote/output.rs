@@ -1,6 +1,6 @@
 //! The bytes that wait to go to another hub, and the order in which they leave.
 //!
-//! Records about clients and results go first, in order. Blocks follow by self-clocked fair queueing, so that
+//! Records about clients and results go first, in order. Blocks follow by fair queueing, so that
 //! a small message waits only for the block that is already leaving, however much another sender has queued.
 
 use std::collections::{BTreeMap, VecDeque};
@@ -20,7 +20,7 @@ pub(super) struct Output {
     blocks: BTreeMap<(u64, ClientId), Vec<u8>>,
     /// The last finish tag of each sender that has any of `blocks`.
     last_tags: HashMap<ClientId, u64>,
-    /// The finish tag of the block that left last.
+    /// The virtual time, at which a sender with nothing queued starts.
     clock: u64,
     cost_of_blocks: usize,
 }
@@ -60,7 +60,11 @@ impl Output {
             if self.last_tags.get(&sender) == Some(&tag) {
                 self.last_tags.remove(&sender);
             }
-            (self.clock, self.cost_of_blocks) = (tag, self.cost_of_blocks - record.len() - BLOCK_COST);
+            // It runs slower than any sender's share, so a new small block goes ahead of the large ones that wait. It
+            // never stands still, so those are not starved.
+            let len = record.len() as u64;
+            self.clock = (self.clock + len.div_ceil(self.last_tags.len() as u64 + 8)).max(tag - len);
+            self.cost_of_blocks -= record.len() + BLOCK_COST;
             let (now, later) = record.split_at(room.min(record.len()));
             out.extend_from_slice(now);
             self.ready.extend(later);
@@ -82,6 +86,7 @@ mod tests {
         [b"aaaa", b"bbbb", b"cccc"]
             .iter()
             .for_each(|block| output.push_for(ClientId::new(1), block.to_vec()));
+        output.push_for(ClientId::new(3), b"zzzz".into());
         output.read(1, &mut bytes);
         output.push_for(ClientId::new(2), b"x".into());
         output.push_for(ClientId::new(2), b"y".into());
@@ -89,6 +94,6 @@ mod tests {
         while output.len() > 0 {
             output.read(3, &mut bytes);
         }
-        assert_eq!(bytes, b"aaaa-xybbbbcccc");
+        assert_eq!(bytes, b"aaaa-xyzzzzbbbbcccc");
     }
 }
