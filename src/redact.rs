@@ -14,13 +14,14 @@ const SHORTEST_KEY: usize = 24;
 /// How far after `://` the `@` of a password with spaces is looked for.
 const LONGEST_CREDENTIALS: usize = 256;
 
-/// The text without private keys, NKey seeds, or the credentials and queries of URLs.
+/// The text without private keys, tokens, NKey seeds, or the credentials and queries of URLs.
 pub(crate) fn redact(text: &str) -> String {
     let (mut shown, mut rest) = (String::new(), text);
-    while let Some(secret) = [pem_key(rest), bare_key(rest), url_password(rest), url_secret(rest)]
-        .into_iter()
-        .flatten()
-        .min_by_key(|at| at.start)
+    while let Some(secret) =
+        [pem_key(rest), bare_key(rest), url_password(rest), url_secret(rest), token(rest)]
+            .into_iter()
+            .flatten()
+            .min_by_key(|at| at.start)
     {
         shown.extend([&rest[..secret.start], HIDDEN]);
         rest = &rest[secret.end..];
@@ -79,6 +80,23 @@ fn bare_key(text: &str) -> Option<Range<usize>> {
         .filter(|&at| starts_word(at) || text[..at].ends_with("\\n"))
         .find(is_key)
         .map(|at| key_from(text, at))
+}
+
+/// A JWT, whose first part is a JSON object in base64.
+fn token(text: &str) -> Option<Range<usize>> {
+    let start = text.find("eyJ")?;
+    let is_part = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
+    let mut at = text[..start].trim_end_matches(is_part).len();
+    text[at..].split_inclusive(|next| !is_part(next)).find_map(|piece| {
+        let (start, word) = (at, piece.trim_end_matches(|last| !is_part(last)));
+        at += piece.len();
+        (word.starts_with("eyJ") && word.contains(".ey")).then(|| start..start + word.len())
+    })
+}
+
+/// Whether the text is a token or has one in it.
+pub(crate) fn holds_token(text: &str) -> bool {
+    token(text).is_some()
 }
 
 /// The `USER:PASSWORD` of a URL whose password has a space or a quote, and so spans several words.

@@ -81,7 +81,7 @@ impl Args {
         let has_key = args.connection.has_key();
         let needs_key = match &args.command {
             Some(Command::Send(send)) => {
-                if let Some(mistake) = send.mistake(has_key) {
+                if let Some(mistake) = send.mistake(has_key, args.connection.has_token()) {
                     wrong(mistake);
                 }
                 false

@@ -44,6 +44,10 @@ pub(super) struct ConnectionOptions {
     #[arg(allow_hyphen_values = true, value_parser = pem_input::parser("key"))]
     key: Option<PemSource>,
 
+    /// Show the token in this file, which is read again before the token expires. It also takes a pipe, or the token itself
+    #[arg(long, env = "BHUB_TOKEN", global = true, value_name = "FILE", value_parser = pem_input::parser("token"))]
+    token: Option<PemSource>,
+
     /// Connect in the clear, to a listener with tls = false
     #[arg(long, env = "BHUB_NO_TLS", global = true, value_parser = FalseyValueParser::new())]
     no_tls: bool,
@@ -114,6 +118,10 @@ impl ConnectionOptions {
         self.key.is_some() || self.cert.is_some()
     }
 
+    pub(super) fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
     pub(super) fn servers(&self) -> String {
         self.server.urls()
     }
@@ -126,6 +134,9 @@ impl ConnectionOptions {
         if self.trace {
             builder = builder.trace(self.tracer());
         }
+        if let Some(token) = &self.token {
+            builder = builder.stored_token(token.clone());
+        }
         if self.no_tls {
             builder = builder.no_tls();
         }
@@ -133,7 +144,8 @@ impl ConnectionOptions {
     }
 
     pub(super) fn read_pipes(&mut self) -> Result<(), SetupError> {
-        let mut sources = [&mut self.ca, &mut self.cert, &mut self.key].into_iter().flatten();
+        let mut sources =
+            [&mut self.ca, &mut self.cert, &mut self.key, &mut self.token].into_iter().flatten();
         sources.try_for_each(|source| pem_input::read_if_pipe(source, self.timeout))
     }
 }

@@ -43,7 +43,7 @@ pub(super) struct Options {
     pub(super) receive: ReceiveOptions,
 
     /// Print an object a line: from, payload (or payload_base64 if it is not UTF-8), and any
-    /// group and sealed_by. Kept messages also have id, try, accepted_at and any sealed_at, and the hub's notices have notice
+    /// name, roles, group and sealed_by. Kept messages also have id, try, accepted_at and any sealed_at, and the hub's notices have notice
     #[arg(long)]
     json: bool,
 
@@ -176,12 +176,15 @@ fn as_json(message: &Message) -> String {
     };
     let fields = [
         ("from", Some(message.from().to_string())),
+        ("name", message.sender_name().map(str::to_owned)),
         ("group", message.group().map(str::to_owned)),
         ("sealed_by", message.sealed_by().map(|key| key.to_string())),
         payload,
     ];
     let mut object =
         Map::from_iter(fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?.into()))));
+    let roles = Vec::from_iter(message.sender_roles());
+    object.extend((!roles.is_empty()).then(|| ("roles".to_owned(), roles.into())));
     if let Some(kept) = message.kept() {
         let time = |moment| Value::from(humantime::format_rfc3339_millis(moment).to_string());
         let fields = [

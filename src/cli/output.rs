@@ -27,6 +27,7 @@ pub(super) fn with_flags(error: impl Display) -> String {
         ("(Builder::ca_file)", "(--ca)"),
         ("(Builder::certificate_files)", "(--cert and --key)"),
         ("(Builder::key_file)", "(--key)"),
+        ("(Builder::token_file)", "(--token)"),
         ("(Builder::no_tls)", "(--no-tls)"),
         ("(Sender::clear)", "(--clear)"),
     ];

@@ -1,4 +1,4 @@
-//! The value of `--ca`, `--cert` or `--key`: a path, a pipe, or the PEM text itself.
+//! The value of `--ca`, `--cert`, `--key` or `--token`: a path, a pipe, or the text itself.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
-use crate::redact::holds_key;
+use crate::redact::{holds_key, holds_token};
 use crate::transport::SetupError;
 use crate::transport::pem::{Pem, PemSource};
 
@@ -14,7 +14,9 @@ use crate::transport::pem::{Pem, PemSource};
 pub(super) fn parser(what: &'static str) -> impl TypedValueParser<Value = PemSource> {
     OsStringValueParser::new().try_map(move |value: OsString| {
         let text = value.to_string_lossy();
-        if text.contains("-----BEGIN") || (holds_key(&text) && !Path::new(&value).exists()) {
+        if text.contains("-----BEGIN")
+            || ((holds_key(&text) || holds_token(&text)) && !Path::new(&value).exists())
+        {
             Ok(PemSource::Text(Pem::new(format!("the given {what}"), &*text)))
         } else if text.is_empty() || text.starts_with("--") {
             Err("a file is needed")

@@ -1,10 +1,14 @@
 //! The flags and the set-up of the commands that receive: `listen` and `serve`.
 
+use std::time::{Duration, Instant};
+
 use super::connection::ConnectionOptions;
 use super::output::{complain, note};
 use crate::client::Event;
-use crate::protocol::{AddressError, check_endpoint, check_group};
+use crate::protocol::{AddressError, KeyId, check_endpoint, check_group};
 use crate::{Client, Error, Inbox};
+
+const QUIET_OUTAGE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct ReceiveOptions {
@@ -15,6 +19,9 @@ pub(super) struct ReceiveOptions {
     /// Reject every message that is not sealed
     #[arg(long, conflicts_with = "join")]
     sealed_only: bool,
+    /// Reject every message that this key has not sealed; may be repeated
+    #[arg(long, value_name = "KEY", conflicts_with = "join")]
+    allow: Vec<KeyId>,
     /// Also receive what the hub has kept for this key here, making the mailbox if there is none. With
     /// --join, the key stays a member while it is away
     #[arg(long)]
@@ -30,6 +37,8 @@ impl ReceiveOptions {
         serving: bool,
     ) -> Result<(Client, Inbox), Error> {
         let builder = if self.sealed_only { hub.builder().sealed_only() } else { hub.builder() };
+        let builder =
+            if self.allow.is_empty() { builder } else { builder.only_from(self.allow.iter().copied()) };
         let client = hub.connect_with(builder).await?;
         let inbox = match (self.mailbox, serving) {
             (false, false) => client.inbox_at(endpoint).await?,
@@ -90,8 +99,31 @@ pub(super) fn report_events(client: &Client) {
                 Event::Rejected { from, error } => {
                     complain(format_args!("rejected a message from {from}: {error}"))
                 }
+                Event::TokenNotRenewed(error) => complain(format_args!("cannot renew the token: {error}")),
                 Event::Missed(count) => complain(format_args!("and {count} more events")),
                 Event::Disconnected(_) | Event::Closed(_) => {}
+            }
+        }
+    });
+}
+
+/// For a command whose work waits through a restart of the hub: it speaks only of an outage that lasts.
+pub(super) fn report_long_outages(client: &Client) {
+    let (mut events, mut outage) = (client.events(), None);
+    tokio::spawn(async move {
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Disconnected(error) => {
+                    let (since, is_reported) = outage.get_or_insert((Instant::now(), false));
+                    if since.elapsed() >= QUIET_OUTAGE && !std::mem::replace(is_reported, true) {
+                        complain(format_args!("{error}; trying again"));
+                    }
+                }
+                Event::Reconnected { .. } if outage.take().is_some_and(|(_, is_reported)| is_reported) => {
+                    complain("connected again")
+                }
+                Event::TokenNotRenewed(error) => complain(format_args!("cannot renew the token: {error}")),
+                _ => {}
             }
         }
     });

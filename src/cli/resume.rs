@@ -99,7 +99,11 @@ impl Resumer {
     }
 }
 
-/// `UNSUPPORTED` is for a recipient that has connected, and not yet published its card.
+/// `UNSUPPORTED` is for a recipient that has connected, and not yet published its card. `DENIED` is for one
+/// whose roles the hub knows only while it is connected.
 fn is_absent(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Refused(Status::INVALID_ID | Status::NO_SERVICE | Status::UNSUPPORTED))
+    matches!(
+        error.kind(),
+        ErrorKind::Refused(Status::INVALID_ID | Status::NO_SERVICE | Status::UNSUPPORTED | Status::DENIED)
+    )
 }

@@ -58,7 +58,7 @@ pub(super) struct Options {
     #[arg(conflicts_with_all = ["confirm", "any", "wait_for_stalled"])]
     keep: Option<Option<Duration>>,
     /// Any text that names this message, or these lines. The hub does not store them again if the command is
-    /// repeated within its repeat window. It needs --key
+    /// repeated within its repeat window. It needs --key or --token
     #[arg(long, requires = "keep", value_parser = mailbox::first_id)]
     id: Option<u128>,
     /// Have the hub put a notice in your own mailbox, at ENDPOINT if given, for a message that expires, is purged or is set aside
@@ -87,7 +87,7 @@ fn recipients(text: &str) -> Result<Recipients, AddressError> {
 
 impl Options {
     /// What makes these options a wrong call, if anything does.
-    pub(super) fn mistake(&self, has_key: bool) -> Option<&'static str> {
+    pub(super) fn mistake(&self, has_key: bool, has_token: bool) -> Option<&'static str> {
         let any = |test: fn(&Address) -> bool| self.to.0.iter().any(test);
         let mistakes = [
             (
@@ -99,8 +99,8 @@ impl Options {
                 "--keep needs a k. or g. address, since a number has no mailbox",
             ),
             (
-                self.id.is_some() && !has_key,
-                "--id needs --key, since the hub tells repeats apart by their sender's key",
+                self.id.is_some() && !has_key && !has_token,
+                "--id needs --key or --token, since the hub tells repeats apart by their sender",
             ),
             (self.notify.is_some() && !has_key, "--notify needs --key, for your own mailbox"),
         ];
@@ -159,8 +159,10 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     if options.keep.is_some() {
         client.check_mailboxes()?;
     }
-    if reconnects {
-        receive::report_events(&client);
+    match (reconnects, &options.keep) {
+        (false, _) => {}
+        (true, None) => receive::report_events(&client),
+        (true, Some(_)) => receive::report_long_outages(&client),
     }
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));
     let (under_way, receipts) = mpsc::channel(WINDOW);

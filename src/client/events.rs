@@ -36,6 +36,8 @@ pub enum Event {
     Missed(u64),
     /// The client has ended for good.
     Closed(Error),
+    /// No newer token could be had, or the hub refused it. The library tries again until the present one expires.
+    TokenNotRenewed(Error),
 }
 
 /// Whether a client is connected, from [`Client::connection_state`](crate::Client::connection_state).

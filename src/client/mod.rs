@@ -9,6 +9,7 @@ mod mail;
 mod options;
 mod seal;
 mod state;
+mod token;
 mod trace;
 
 pub use api::{Builder, Client, Inbox, Message, PendingReceipt, Receipt, Sender, Watch};

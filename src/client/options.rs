@@ -1,11 +1,14 @@
 //! The settings that a [`Builder`](crate::client::Builder) collects.
 
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::client::error::Error;
+use crate::client::token::TokenSource;
 use crate::client::trace::TraceCallback;
 use crate::identity::Key;
-use crate::protocol::Encoding;
+use crate::protocol::{Encoding, KeyId};
 use crate::transport::SetupError;
 use crate::transport::pem::PemSource;
 
@@ -20,6 +23,8 @@ pub(crate) struct ClientOptions {
     pub(crate) reconnect: bool,
     pub(crate) wait_for_hub: bool,
     pub(crate) sealed_only: bool,
+    pub(crate) only_from: Option<Arc<HashSet<KeyId>>>,
+    pub(crate) token: Option<TokenSource>,
     pub(crate) timeout: Duration,
     pub(crate) encoding: Encoding,
     pub(crate) inbox_limit: usize,
@@ -36,6 +41,8 @@ impl Default for ClientOptions {
             reconnect: true,
             wait_for_hub: false,
             sealed_only: false,
+            only_from: None,
+            token: None,
             timeout: Duration::from_secs(5),
             encoding: Encoding::Cbor,
             inbox_limit: 2 << 20,

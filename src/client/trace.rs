@@ -53,6 +53,10 @@ impl Tracer {
                     .map_or_else(|error| format!("/ {error} /"), |item| item.to_string()),
                 Encoding::Json => Printable(frame.trim_ascii()).to_string(),
             };
+            let text = match text.split_once("\"jwt\":").filter(|(before, _)| before.contains("\"tk\":")) {
+                Some((before, _)) => format!("{before}\"jwt\": \"[hidden]\"}}}}"),
+                None => text,
+            };
             if !text.is_empty() {
                 (self.trace.0)(self.direction, &text);
             }

@@ -1,11 +1,14 @@
 //! The command line of `bhd`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::protocol::Address;
+use super::failure::Failure;
+use crate::protocol::roles::{MOST_ROLES, check_role, is_client_name};
+use crate::protocol::{Address, KeyId};
 
 /// The bhub message hub
 ///
@@ -55,6 +58,56 @@ pub(super) enum Command {
     /// Look at the running hub's mailboxes, change them, or back them up
     #[command(subcommand)]
     Mailbox(MailboxCommand),
+    /// Make tokens that admit their bearers
+    #[command(subcommand)]
+    Token(TokenCommand),
+    /// Ask what the access rules allow
+    #[command(subcommand)]
+    Access(AccessCommand),
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum AccessCommand {
+    /// Say whether FROM may send to TO, and by which line of the config; the exit status is 1 if it may not
+    Explain {
+        /// A name in allow, a k. address, role:NAME, a connected client's number, or * for one with no key or role.
+        /// Commas combine them, as in k.HASH,role:door
+        from: String,
+        /// The same, or g.NAME, perhaps with /ENDPOINT
+        to: String,
+    },
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum TokenCommand {
+    /// Print a token that the hub has signed. The first makes the key for that, token.secret beside the CA
+    Issue {
+        /// The bearer's name, for the log and for its recipients
+        #[arg(value_parser = bearer_name)]
+        name: String,
+        #[command(flatten)]
+        roles: Roles,
+        /// Admit only a bearer that also proves this key
+        #[arg(long, value_name = "ADDRESS")]
+        key: Option<KeyId>,
+        /// How long it lasts
+        #[arg(long = "for", value_name = "TIME", default_value = "1h", value_parser = life)]
+        time: Duration,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Roles {
+    /// Give it this role; may be repeated
+    #[arg(long = "role", value_name = "ROLE", value_parser = role)]
+    roles: Vec<String>,
+}
+
+impl Roles {
+    pub(super) fn checked(self) -> Result<Vec<String>, Failure> {
+        let roles = Some(self.roles).filter(|roles| roles.len() <= MOST_ROLES);
+        roles.ok_or_else(|| Failure::Other(format!("give {MOST_ROLES} roles at most")))
+    }
 }
 
 #[derive(Debug, Subcommand)]
@@ -97,6 +150,8 @@ pub(super) enum CertCommand {
         /// The client's name, which the hub's log will show
         #[arg(value_parser = client_name)]
         name: String,
+        #[command(flatten)]
+        roles: Roles,
         /// Where to write them [default: the folder of the CA]
         #[arg(long, value_name = "FOLDER")]
         out: Option<PathBuf>,
@@ -146,4 +201,22 @@ fn client_name(name: &str) -> Result<String, &'static str> {
 fn mailbox(text: &str) -> Result<String, String> {
     let address = text.parse::<Address>().map_err(|error| error.to_string())?;
     address.key().map(|_| address.to_string()).ok_or_else(|| "a mailbox has a k. address".to_owned())
+}
+
+fn role(text: &str) -> Result<String, String> {
+    let role = text.trim().strip_prefix("role:").unwrap_or(text.trim());
+    check_role(role).map(|()| role.to_owned())
+}
+
+fn bearer_name(name: &str) -> Result<String, &'static str> {
+    is_client_name(name).then(|| name.to_owned()).ok_or("give 1 to 128 bytes, with no control character")
+}
+
+/// Seconds, bare or with a unit.
+fn life(text: &str) -> Result<Duration, &'static str> {
+    let time =
+        text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text.trim())).ok();
+    let allowed = Duration::from_secs(1)..=Duration::from_hours(3653 * 24);
+    time.filter(|time| allowed.contains(time))
+        .ok_or("give a time from 1s to 10 years, such as 90, 15m or 30d")
 }

@@ -17,7 +17,9 @@ pub(super) fn run(source: &Source, command: CertCommand) -> Result<String, Failu
     let files = source.load()?.tls.ok_or_else(no_ca)?;
     let ca = files.own_ca().ok_or_else(no_ca)?;
     match command {
-        CertCommand::Issue { name, out, days } => issue(&files, &ca, &name, out, days),
+        CertCommand::Issue { name, roles, out, days } => {
+            issue(&files, &ca, (&name, &roles.checked()?), out, days)
+        }
         CertCommand::Revoke { name } => revoke(&files, &ca, &name),
         CertCommand::Crl => remake_list(&files, &ca),
     }
@@ -26,7 +28,7 @@ pub(super) fn run(source: &Source, command: CertCommand) -> Result<String, Failu
 fn issue(
     files: &TlsFiles,
     ca: &Path,
-    name: &str,
+    (name, roles): (&str, &[String]),
     out: Option<PathBuf>,
     days: u16,
 ) -> Result<String, Failure> {
@@ -40,7 +42,8 @@ fn issue(
     let is_new = !ca.exists();
     authority::make_folder(ca)?;
     let lists = files.lists().filter(|_| files.generate);
-    authority::plan_client(ca, (name, days), (&cert, &key), lists, OffsetDateTime::now_utc())?.carry_out()?;
+    authority::plan_client(ca, (name, roles, days), (&cert, &key), lists, OffsetDateTime::now_utc())?
+        .carry_out()?;
 
     let leaf = Credentials::load(&Pem::read("certificate", &cert)?, &Pem::read("key", &key)?)?.leaf;
     let mut report = format!(
@@ -51,6 +54,9 @@ fn issue(
         KeyId::of_public_key(&leaf.public_key),
         leaf.not_after,
     );
+    if !roles.is_empty() {
+        report += &format!("\nroles        {}", roles.join(" "));
+    }
     if is_new {
         report += "\nThat CA is new. For a hub that is running already, give the --config that it has.";
     }

@@ -10,14 +10,14 @@ use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::config::{Listen, Protocol};
+use super::config::{ClientCert, Listen, Protocol};
 use super::connection_limits::ConnectionSlot;
 use super::listen::tune;
 use super::names::Names;
 use super::service::{Service, Settings};
 use super::stream::OnSocket;
-use super::web;
-use crate::hub::{CloseReason, Hub, LARGEST_WRITE, Peer};
+use super::{reload, web};
+use crate::hub::{CloseReason, Hub, LARGEST_WRITE, Peer, Principal};
 use crate::identity::proof::EXPORTER_LABEL;
 use crate::protocol::{Abilities, ClientId, KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
@@ -55,6 +55,7 @@ pub(super) async fn admit(
 ) -> io::Result<()> {
     let settings = service.settings.load_full();
     tune(&(&tcp).into(), settings.config.limits.dead_peer_timeout)?;
+    reload::look_for_token_key(&service, &settings).await;
     let mut handshake = Handshake {
         service,
         settings,
@@ -72,7 +73,9 @@ pub(super) async fn admit(
     let tls =
         handshake.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
     let has_extended_master_secret = client_hello::offers_extended_master_secret(&tcp).await;
-    let accepted = tls.server.acceptor.accept(Socket::new(tcp)).await;
+    let is_optional = handshake.listen.client_cert == ClientCert::Optional;
+    let acceptor = if is_optional { &tls.server.lenient_acceptor } else { &tls.server.acceptor };
+    let accepted = acceptor.accept(Socket::new(tcp)).await;
     let mut stream =
         accepted.inspect_err(|_| handshake.service.revoked_keys.note_refused(tls, &handshake.service.hub))?;
     let session = stream.get_mut().1;
@@ -88,8 +91,12 @@ pub(super) async fn admit(
         (handshake.peer.key, handshake.peer.name) =
             (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);
         handshake.peer.certified = handshake.peer.key;
+        handshake.peer.roles = (!leaf.roles.is_empty()).then(|| leaf.roles.join(" ").into());
         handshake.service.revoked_keys.note_admitted(chain);
     }
+    // The hub then asks for a token in its place.
+    handshake.peer.lacks_certificate =
+        handshake.chain.take_if(|chain| is_optional && chain.is_empty()).is_some();
     handshake.speak(stream).await
 }
 
@@ -125,8 +132,17 @@ impl Handshake {
             return self.hand_over(Frames::new(socket));
         }
         let id = self.service.hub.reserve_id();
-        let groups = |key| config.access.spot_groups(key).take(config.limits.groups).collect();
-        let directory = Box::new(self.service.hub.clone());
+        let groups = |key| {
+            let client = Principal { brought_roles: self.peer.roles.clone(), ..Principal::of_key(key) };
+            self.service
+                .hub
+                .access()
+                .groups_for(&client)
+                .take(config.limits.groups)
+                .map(str::to_owned)
+                .collect()
+        };
+        let directory = Box::new(SpotDirectory { hub: self.service.hub.clone(), asker: id });
         let (spot, identity) = Spot::handshake(socket, &config.name, id, directory, groups).await?;
         (self.peer.key, self.peer.id_card, self.peer.reserved_id) =
             (Some(identity.key), identity.card, Some(id));
@@ -179,13 +195,19 @@ impl Handshake {
     }
 }
 
-impl spot::Directory for Hub {
+/// The hub as one Spot client may see it.
+struct SpotDirectory {
+    hub: Hub,
+    asker: ClientId,
+}
+
+impl spot::Directory for SpotDirectory {
     fn remote_hub_of(&self, client: ClientId) -> Option<String> {
-        self.remote()?.hub_name_of(client)
+        self.hub.remote()?.hub_name_of(client)
     }
 
     fn id_card(&self, key: KeyId) -> Option<Arc<[u8]>> {
-        Hub::id_card(self, key)
+        self.hub.id_card(self.asker, key)
     }
 }
 

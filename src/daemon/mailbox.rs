@@ -24,8 +24,13 @@ pub(super) fn run(source: &Source, socket: &SocketPath, command: MailboxCommand)
             // This process writes the copy, because the hub's own sandbox may not reach where it goes.
             let dir =
                 source.load()?.mailbox.dir.ok_or_else(|| Failure::Other(admin::NO_MAILBOXES.to_owned()))?;
-            let count = store::backup(&dir, &file).map_err(Failure::Other)?;
-            format!("wrote {}, with {}", file.display(), messages(count as u64))
+            let (count, is_damaged) = store::backup(&dir, &file).map_err(Failure::Other)?;
+            let warning = if is_damaged {
+                "\nThe mail file is damaged, and this has what could be read. Restore it to repair the store."
+            } else {
+                ""
+            };
+            format!("wrote {}, with {}{warning}", file.display(), messages(count as u64))
         }
     })
 }

@@ -1,6 +1,7 @@
 //! The `bhd` program. This module is public only so that the binary can call it.
 
 mod accept;
+mod access;
 mod admin;
 mod args;
 mod cert;
@@ -33,7 +34,7 @@ use clap::CommandFactory;
 
 use crate::printable::Printable;
 use crate::redact::redact;
-use args::{Args, Command};
+use args::{AccessCommand, Args, Command};
 use config::Source;
 use failure::Failure;
 
@@ -48,6 +49,7 @@ pub fn main() -> ExitCode {
 
     let source = Source::new(args.config, args.port);
     let socket = admin::SocketPath::new(args.admin_socket, &source);
+    let mut status = ExitCode::SUCCESS;
     let report = match args.command {
         None if args.check => check(&source),
         None => return run::run(source, &socket),
@@ -56,6 +58,13 @@ pub fn main() -> ExitCode {
         Some(Command::Kick { address }) => admin::kick(&socket, address),
         Some(Command::Cert(command)) => cert::run(&source, command),
         Some(Command::Mailbox(command)) => mailbox::run(&source, &socket, command),
+        Some(Command::Token(command)) => access::token::run(&source, command),
+        Some(Command::Access(AccessCommand::Explain { from, to })) => {
+            access::explain::run(&source, &socket, &from, &to).map(|(answer, is_allowed)| {
+                status = ExitCode::from(u8::from(!is_allowed));
+                answer
+            })
+        }
     };
     let printed = report.and_then(|report| match writeln!(io::stdout(), "{report}") {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -64,7 +73,7 @@ pub fn main() -> ExitCode {
         _ => Ok(()),
     });
     match printed {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => status,
         Err(failure) => {
             let _nowhere_else_to_say_it =
                 writeln!(io::stderr(), "bhd: {}", Printable(redact(&failure.to_string())));
@@ -76,8 +85,8 @@ pub fn main() -> ExitCode {
 /// Does all that a start does with the config and its files, short of writing and listening.
 fn check(source: &Source) -> Result<String, Failure> {
     let config = source.load()?;
-    let mut report: Vec<String> =
-        config.warnings().iter().map(|warning| format!("warning: {warning}")).collect();
+    let warnings = [config.warnings(), access::load(&config)?.1].concat();
+    let mut report: Vec<String> = warnings.iter().map(|warning| format!("warning: {warning}")).collect();
     config.cluster.options(&config.name)?;
     if let Some(dir) = &config.mailbox.dir
         && crate::store::check(dir).map_err(Failure::Other)?.is_none()

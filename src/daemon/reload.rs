@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::config::Config;
 use super::service::{Service, Settings};
 use super::tls::Tls;
-use super::{log, systemd};
-use crate::hub::CloseReason;
+use super::{access, log, systemd};
+use crate::hub::{Access, CloseReason};
 use crate::transport::SetupError;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(5);
@@ -35,7 +35,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     if config.tls.is_none() && service.listening.iter().any(|listener| listener.tls) {
         return Err(SetupError("[tls] is gone, but a listener uses it until the next restart".into()));
     }
-    let access = config.access.for_hub().map_err(SetupError)?;
+    let (access, mut warnings) = access::load(&config)?;
     let tls = config
         .tls
         .as_ref()
@@ -47,13 +47,13 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     log::set_level(config.log.level.into());
     service.hub.reconfigure(config.limits.for_hub(), access);
     service.store.iter().for_each(|store| store.configure(config.mailbox.for_store()));
-    let mut warnings = config.warnings();
+    warnings.extend(config.warnings());
     warnings.extend(
         postponed.iter().map(|key| format!("{key} has changed, and takes effect only after a restart")),
     );
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     warnings.extend(tls.iter().flat_map(|tls| tls.problems()).map(|problem| problem.text));
-    install(service, Settings { config, tls });
+    install(service, Settings::new(config, tls));
 
     let done = format!("reloaded {}", service.source);
     tracing::info!("{done}");
@@ -89,21 +89,25 @@ fn install(service: &Service, settings: Settings) {
     service.revoked_keys.update(&tls, &service.hub, chains.values().map(|chain| &**chain));
 }
 
-/// Picks up changed certificate files, renews generated ones, and repeats warnings of expiry.
-pub(super) async fn watch_certificates(service: Arc<Service>) {
+/// Picks up changed certificates and issuers' keys, renews generated ones, and repeats warnings of expiry.
+pub(super) async fn watch_files(service: Arc<Service>) {
     let (mut failure, mut failures, mut reminded) = (None, 0_u32, Instant::now());
     loop {
         tokio::time::sleep(WATCH_INTERVAL).await;
         let looker = service.clone();
-        let latest =
-            tokio::task::spawn_blocking(move || refresh_certificates(&looker).err()).await.ok().flatten();
+        let latest = tokio::task::spawn_blocking(move || {
+            refresh_certificates(&looker).and(refresh_issuers(&looker)).err()
+        })
+        .await
+        .ok()
+        .flatten();
         failures = if latest == failure { failures.saturating_add(1) } else { 1 };
         failure = latest;
 
         let remind = reminded.elapsed() >= REMINDER_INTERVAL;
         // A failure that is gone at the next look was a renewal caught between its two files.
         if let Some(why) = failure.as_ref().filter(|_| failures == 2 || remind) {
-            tracing::warn!("the certificates in use stay, since the files cannot be used: {why}");
+            tracing::warn!("the certificates and keys in use stay, since the files cannot be used: {why}");
         }
         if remind {
             reminded = Instant::now();
@@ -119,8 +123,32 @@ fn refresh_certificates(service: &Service) -> Result<(), SetupError> {
         && let Some(tls) = tls.load_changed(files, &service.revoked_keys.record())?
     {
         let until = tls.leaf.not_after;
-        install(service, Settings { config: settings.config.clone(), tls: Some(Arc::new(tls)) });
+        install(service, Settings::new(settings.config.clone(), Some(Arc::new(tls))));
         tracing::info!("loaded the changed certificate files; the hub's certificate lasts until {until}");
     }
     Ok(())
+}
+
+fn refresh_issuers(service: &Service) -> Result<(), SetupError> {
+    let _only_one = service.reloading.lock();
+    let (settings, access) = (service.settings.load_full(), service.hub.access());
+    let issuers = access::load_issuers(&settings.config)?;
+    if issuers != access.issuers {
+        let mut access = Access::clone(&access);
+        access.issuers = issuers;
+        service.hub.reconfigure(settings.config.limits.for_hub(), access);
+        tracing::info!("loaded the changed keys for tokens");
+    }
+    Ok(())
+}
+
+/// Takes up the key that the first `bhd token issue` makes, so that its token works at once. Call this for each new
+/// connection.
+pub(super) async fn look_for_token_key(service: &Arc<Service>, settings: &Settings) {
+    if service.hub.access().issuers.first().is_some_and(|own| own.keys.is_empty())
+        && settings.token_key_path.exists()
+    {
+        let service = service.clone();
+        let _the_watch_logs_any_error = tokio::task::spawn_blocking(move || refresh_issuers(&service)).await;
+    }
 }

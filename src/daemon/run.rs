@@ -18,7 +18,7 @@ use super::connection_limits::ConnectionLimits;
 use super::failure::Failure;
 use super::service::{Service, Settings};
 use super::tls::Tls;
-use super::{accept, admin, http, listen, log, reload, systemd};
+use super::{accept, access, admin, http, listen, log, reload, systemd};
 use crate::hub::Hub;
 use crate::printable::Printable;
 use crate::store::Store;
@@ -77,6 +77,9 @@ async fn serve(
     relay: Handle,
 ) -> Result<(), Failure> {
     let mut signals = Signals::catch().map_err(cannot_start)?;
+    // A mistake in the rules stops the start before any certificate is made.
+    let (access, warnings) = access::load(&config)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let tls = match &config.tls {
         Some(files) => tokio::select! {
             biased;
@@ -100,11 +103,11 @@ async fn serve(
             cluster.as_ref().map(|cluster| cluster.number),
             store.clone().map(|store| store as _),
             config.limits.for_hub(),
-            config.access.for_hub().map_err(SetupError)?,
+            access,
         ),
         store,
         source,
-        settings: ArcSwap::from_pointee(Settings { config, tls }),
+        settings: ArcSwap::from_pointee(Settings::new(config, tls)),
         listening: sockets.iter().map(|bound| bound.listening).collect(),
         connection_limits: Arc::new(ConnectionLimits::new()),
         relay,
@@ -136,7 +139,7 @@ async fn serve(
             Arc::new(listen),
         ));
     }
-    tasks.spawn(reload::watch_certificates(service.clone()));
+    tasks.spawn(reload::watch_files(service.clone()));
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     tasks.spawn(super::memory::give_back(service.clone()));
     announce(&service);
@@ -219,7 +222,7 @@ async fn load_certificates(files: &TlsFiles) -> Result<Tls, SetupError> {
 }
 
 fn announce(service: &Service) {
-    let Settings { config, tls } = &**service.settings.load();
+    let Settings { config, tls, .. } = &**service.settings.load();
     config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     if let (Some(tls), Some(files)) = (tls, &config.tls) {
         tls.log_problems();

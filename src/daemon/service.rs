@@ -1,6 +1,7 @@
 //! What the parts of the running daemon share.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,13 @@ pub(super) struct Service {
 pub(super) struct Settings {
     pub(super) config: Config,
     pub(super) tls: Option<Arc<Tls>>,
+    pub(super) token_key_path: PathBuf,
+}
+
+impl Settings {
+    pub(super) fn new(config: Config, tls: Option<Arc<Tls>>) -> Self {
+        Self { token_key_path: config.token_key_path(), config, tls }
+    }
 }
 
 impl Service {

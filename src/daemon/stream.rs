@@ -63,7 +63,9 @@ fn set_close_code(socket: &mut WebSocket<impl OnSocket>, reason: CloseReason) {
         Shutdown => CloseCode::Away,
         Malformed | UnknownVersion => CloseCode::Protocol,
         FrameTooLarge | FrameTooDeep => CloseCode::Size,
-        Denied | Revoked | Kicked | FrameTooSlow | Stalled | DeadPeer => CloseCode::Policy,
+        Denied | Revoked | Kicked | TokenExpired | TooManyConnections | FrameTooSlow | Stalled | DeadPeer => {
+            CloseCode::Policy
+        }
         ConnectionLost | Abandoned => CloseCode::Error,
     };
     socket.set_farewell(code, reason.name());

@@ -27,7 +27,7 @@ pub(super) fn check(encoding: Encoding, frame: &[u8]) {
         Acknowledgement SendRequest SendResponse MessageIndication FailureIndication CardRequest CardResponse
         JoinRequest MembersRequest MembersResponse PresenceIndication OpenMailboxRequest DeleteMailboxRequest
         MailCardRequest JoinLastingRequest LeaveLastingRequest KeepRequest KeepResponse DoneRequest FailRequest
-        MailIndication MailboxIndication
+        MailIndication MailboxIndication TokenRequest SenderIndication DoneWithDetails
     }
 }
 

@@ -32,7 +32,7 @@ async fn session(packets: impl Iterator<Item = &[u8]>) {
     let (hub, (near, far)) = (Hub::default(), tokio::io::duplex(1 << 20));
     let (id, mut client) = (hub.reserve_id(), WebSocket::new(near, Role::Client, Vec::new(), u64::MAX));
     let server = WebSocket::new(far, Role::Server, Vec::new(), 0);
-    let handshake = Spot::handshake(server, "hub", id, Box::new(hub.clone()), |_| vec!["a".to_owned()]);
+    let handshake = Spot::handshake(server, "hub", id, Box::new(NoClients), |_| vec!["a".to_owned()]);
     let prove = async {
         let signature = KEY.sign(&next(&mut client).await.unwrap()[1..]);
         let proof = Proof { card: Some(b"card".into()), key: KEY.public_key().to_vec(), signature };
@@ -81,4 +81,16 @@ async fn next(socket: &mut WebSocket<DuplexStream>) -> Option<Vec<u8>> {
         }
     });
     whole.await.then_some(packet)
+}
+
+struct NoClients;
+
+impl crate::transport::spot::Directory for NoClients {
+    fn remote_hub_of(&self, _: crate::protocol::ClientId) -> Option<String> {
+        None
+    }
+
+    fn id_card(&self, _: crate::protocol::KeyId) -> Option<std::sync::Arc<[u8]>> {
+        None
+    }
 }

@@ -60,12 +60,16 @@ close_reasons! {
     Shutdown = "shutdown", "the hub is shutting down";
     /// The [`Connection`](crate::hub::Connection) was dropped before it finished.
     Abandoned = "abandoned", "its task was dropped";
+    /// The client's token expired, and it had sent no newer one.
+    TokenExpired = "token_expired", "its token expired";
+    /// The client's key had [as many connections as it may](crate::hub::Limits::connections_per_key).
+    TooManyConnections = "too_many_connections", "its key has too many connections";
 }
 
 impl CloseReason {
     /// Whether the client still gets the messages that were queued for it.
     pub(crate) fn drains(self) -> bool {
-        !matches!(self, Self::Denied | Self::Revoked | Self::Kicked)
+        !matches!(self, Self::Denied | Self::Revoked | Self::Kicked | Self::TooManyConnections)
     }
 }
 

@@ -21,6 +21,7 @@
 //! # }
 //! ```
 
+mod authorise;
 mod close_reason;
 mod config;
 mod conn;
@@ -29,6 +30,7 @@ mod id_cards;
 pub(crate) mod mail;
 mod memory;
 mod queue;
+mod quotas;
 mod refusal;
 mod remote;
 mod router;
@@ -54,6 +56,7 @@ use crate::protocol::{AddressError, ClientId, KeyId, check_hub_name};
 
 pub use close_reason::CloseReason;
 pub use config::{Access, GroupRule, Limits, Peer, Who};
+pub(crate) use config::{Clients, Listing, Principal, Right, SendRule};
 pub use conn::Connection;
 pub(crate) use conn::StreamHooks;
 #[cfg(feature = "daemon")]
@@ -103,8 +106,8 @@ impl Hub {
         limits: Limits,
         access: Access,
     ) -> Self {
-        store.iter().for_each(|store| store.set_access(access.clone()));
         let state = Arc::new(HubState::new(name, limits, access));
+        store.iter().for_each(|store| store.set_access(state.rules.load().access.clone()));
         let remote = number.map(|number| Arc::new(RemoteHubs::new(state.clone(), number)));
         Self(Arc::new(Inner {
             state,
@@ -150,14 +153,21 @@ impl Hub {
         ClientId::new(self.0.next_id.fetch_add(1, Ordering::Relaxed))
     }
 
-    /// The [`Peer::id_card`] of this key's newest connection on any hub, or of one that has just left.
-    pub(crate) fn id_card(&self, key: KeyId) -> Option<Arc<[u8]>> {
-        self.0.state.directory.id_card(key)
+    /// The [`Peer::id_card`] of this key's newest connection on any hub, or of one that has just left, if
+    /// `asker` may have it.
+    pub(crate) fn id_card(&self, asker: ClientId, key: KeyId) -> Option<Arc<[u8]>> {
+        self.0.state.directory.id_card(key).filter(|_| authorise::may_look_up(&self.0.state, asker, key))
+    }
+
+    /// The access rules that apply now.
+    pub(crate) fn access(&self) -> Arc<Access> {
+        self.0.state.rules.load().access.clone()
     }
 
     /// Applies new limits and access rules. Every client at once loses what they no longer allow.
     pub fn reconfigure(&self, limits: Limits, access: Access) {
         self.0.state.budget.configure(&limits);
+        let access = Arc::new(access);
         self.0.store.iter().for_each(|store| store.set_access(access.clone()));
         self.0.state.change_rules(|rules| {
             rules.frames = FramePool::for_limits(&limits, Some(&rules.frames));

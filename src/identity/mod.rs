@@ -11,6 +11,8 @@ pub(crate) mod seal;
 pub(crate) mod stamp;
 #[cfg(test)]
 mod tests;
+#[cfg(feature = "hub")]
+pub(crate) mod token;
 
 pub use key::Key;
 pub(crate) use key::verify;

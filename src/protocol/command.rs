@@ -30,6 +30,8 @@ keys! {
     "hi" => session::HelloRequest,
     "HI" => session::HelloResponse,
     "pf" => session::ProofRequest,
+    "tk" => session::TokenRequest,
+    "SI" => session::SenderIndication,
     "pc" => session::PublishRequest,
     "op" => session::OpenRequest,
     "sh" => session::ShutRequest,
@@ -74,7 +76,7 @@ impl Command for mail::KeepResponse {
     const KEY: &'static str = send::SendResponse::KEY;
 }
 
-impl Command for session::ShutResponse {
+impl Command for session::DoneWithDetails {
     const KEY: &'static str = session::Done::KEY;
 }
 

@@ -17,6 +17,8 @@ pub(crate) enum FaultKind {
     TooSlow,
     Denied,
     Kicked,
+    TokenExpired,
+    TooManyConnections,
     /// The request was understood, and not granted.
     Refused(Status),
 }
@@ -33,6 +35,8 @@ impl FaultKind {
             Self::TooSlow => ("frame_too_slow", Status::TIMEOUT),
             Self::Denied => ("denied", Status::DENIED),
             Self::Kicked => ("kicked", Status::DENIED),
+            Self::TokenExpired => ("token_expired", Status::DENIED),
+            Self::TooManyConnections => ("too_many_connections", Status::TOO_LONG),
             Self::Refused(status) => ("refused", status),
         }
     }

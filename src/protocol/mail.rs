@@ -152,6 +152,11 @@ pub(crate) struct MailIndication<Text = String, Data = Vec<u8>> {
     pub(crate) endpoint: Text,
     #[serde(rename = "grp", default, skip_serializing_if = "is_default")]
     pub(crate) group: Text,
+    /// The sender's name and roles when it was accepted.
+    #[serde(rename = "nam", default, skip_serializing_if = "is_default")]
+    pub(crate) name: Text,
+    #[serde(rename = "rol", default, skip_serializing_if = "is_default")]
+    pub(crate) roles: Text,
     /// When the hub accepted it, in milliseconds since 1970.
     #[serde(rename = "at")]
     pub(crate) accepted_at: u64,
@@ -194,6 +199,8 @@ impl MailIndication {
             key,
             endpoint,
             group,
+            name: &self.name,
+            roles: &self.roles,
             accepted_at,
             tries,
             flags,
@@ -221,6 +228,8 @@ impl MailboxIndication {
     pub(crate) const REPLACED: &str = "replaced";
     /// That connection has left, and this one may open the mailbox again.
     pub(crate) const FREE: &str = "free";
+    /// The mail that has been sent ahead is gone, and the mailbox must be opened again.
+    pub(crate) const PURGED: &str = "purged";
     pub(crate) const DELETED: &str = "deleted";
     pub(crate) const DENIED: &str = "denied";
 }

@@ -15,6 +15,7 @@ pub(crate) mod lists;
 pub(crate) mod mail;
 pub(crate) mod payload;
 pub(crate) mod presence;
+pub(crate) mod roles;
 pub(crate) mod send;
 pub(crate) mod session;
 pub mod spot;

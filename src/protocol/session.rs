@@ -14,6 +14,9 @@ pub(crate) struct HelloRequest {
     /// Asks for a queue with separate credit for each endpoint.
     #[serde(rename = "sep", default, skip_serializing_if = "is_default")]
     pub(crate) separate: bool,
+    /// Asks for a [`SenderIndication`] before the messages of a sender that has a name or roles.
+    #[serde(rename = "who", default, skip_serializing_if = "is_default")]
+    pub(crate) wants_senders: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,6 +61,29 @@ pub(crate) struct ProofRequest {
     /// The `HOST:PORT` that the client dialled. Without it the proof is bound to the TLS connection.
     #[serde(rename = "aud", default, skip_serializing_if = "is_default")]
     pub(crate) dialled: Option<String>,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(crate) struct TokenRequest {
+    #[serde(rename = "jwt")]
+    pub(crate) token: String,
+}
+
+impl std::fmt::Debug for TokenRequest {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("TokenRequest").finish_non_exhaustive()
+    }
+}
+
+/// Who the hub says has sent the messages from this connection that follow.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SenderIndication {
+    #[serde(rename = "src")]
+    pub(crate) from: ClientId,
+    #[serde(rename = "nam", default, skip_serializing_if = "is_default")]
+    pub(crate) name: String,
+    #[serde(rename = "rol", default, skip_serializing_if = "is_default")]
+    pub(crate) roles: String,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -108,10 +134,13 @@ pub(crate) struct PingIndication {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Done {}
 
-/// The `OK` that answers a [`ShutRequest`]. Any other `OK` decodes as one without `more`.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct ShutResponse {
-    /// Messages that were queued for the endpoint are still to come after this response.
+/// A [`Done`] that may say more.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DoneWithDetails {
+    /// For `sh`: messages that were queued for the endpoint are still to come.
     #[serde(rename = "mor", default, skip_serializing_if = "is_default")]
     pub(crate) more: bool,
+    /// For `tk`: the milliseconds until the token expires.
+    #[serde(rename = "ttl", default, skip_serializing_if = "is_default")]
+    pub(crate) lasts: Option<u64>,
 }

@@ -20,6 +20,9 @@ pub(super) const COPY_COST: i64 = 64;
 /// A message of this many bytes is as much work as a row.
 const BYTES_PER_ROW: usize = 1024;
 
+/// For this many milliseconds after it has left or the hub has started, an owner may only be reconnecting.
+const OWNER_RETURNS_WITHIN: i64 = 15_000;
+
 /// A mailbox that takes a message.
 struct Place {
     mailbox: MailboxId,
@@ -43,6 +46,9 @@ impl Engine {
             expires: self.clock.now() + millis(envelope.keep.unwrap_or(self.settings.keep)),
             accepted_at: self.clock.saved.system,
             sender: envelope.sender,
+            bearer: envelope.identity.as_ref().and_then(|identity| identity.bearer),
+            name: envelope.identity.as_ref().map_or("", |identity| &identity.name),
+            roles: envelope.identity.as_ref().map_or("", |identity| &identity.roles),
             id: keep.id,
             flags: envelope.flags,
             group: envelope.to.group(),
@@ -50,7 +56,8 @@ impl Engine {
             notice: None,
             payload: &keep.payload,
         };
-        let entry = Entry::new(self.state.next_seq, self.ids.sender_tag(envelope.sender), &message);
+        let entry =
+            Entry::new(self.state.next_seq, self.ids.sender_tag(envelope.sender_or_bearer()), &message);
         let Some(owner) = envelope.to.key() else {
             return self.keep_for_group(client, keep, &message, entry);
         };
@@ -111,7 +118,7 @@ impl Engine {
         } else if receipt.missed_keys.is_empty() && receipt.failures.is_empty() {
             return Ok(Err(Rejection::new(Status::NO_SERVICE, "the group has no other member")));
         }
-        Ok(Ok(Answer::KeptForGroup(Box::new(receipt))))
+        Ok(Ok(envelope.answer_for_group(receipt)))
     }
 
     /// Tells a sender what has become of its message to `recipient`. `reason` is a value of `ntc`.
@@ -126,6 +133,9 @@ impl Engine {
             expires: self.clock.now() + millis(self.settings.keep),
             accepted_at: self.clock.saved.system,
             sender: None,
+            bearer: None,
+            name: "",
+            roles: "",
             id,
             flags: Flags::CLEAR,
             group: None,
@@ -161,13 +171,17 @@ impl Engine {
     /// Decides whether this owner's mailbox takes a message that adds `added` bytes to the whole store.
     fn place(&mut self, owner: KeyId, keep: &Keep, entry: &Entry, added: i64) -> Outcome<Place> {
         let (envelope, endpoint) = (&*keep.envelope, keep.envelope.to.endpoint());
-        let found = or_reject!(self.find(owner, endpoint));
+        let permitted = || self.check_permit(envelope.permit.as_ref(), owner, endpoint);
+        let found =
+            or_reject!(self.find(owner, endpoint).map_err(|absent| permitted().err().unwrap_or(absent)));
         let (mailbox, fingerprint) =
-            (found.row.id, |id| self.ids.fingerprint(envelope.sender, (owner, endpoint), id));
+            (found.row.id, |id| self.ids.fingerprint(envelope.sender_or_bearer(), (owner, endpoint), id));
         let own = fingerprint(keep.id);
         let (status, text) = if self.ids.contains(own) {
             return Ok(Ok(Place { mailbox, fingerprint: None }));
-        } else if !self.access.may_own_mailbox(owner) {
+        } else if let Err(rejection) = permitted() {
+            return Ok(Err(rejection));
+        } else if !self.access.may_own_mailbox(&found.principal()) {
             (Status::DENIED, "that key may no longer own a mailbox")
         } else if !envelope.flags.has(Flags::CLEAR) && !found.has_card {
             (
@@ -213,7 +227,11 @@ impl Engine {
         } else {
             return Ok(Ok(()));
         };
-        let busy = used > 0 && self.readers.client_of(mailbox).is_some();
+        let seen =
+            self.mailboxes.by_id.get(&mailbox).map_or(0, |mailbox| mailbox.row.last_seen).max(self.started);
+        let busy = used > 0
+            && (self.readers.client_of(mailbox).is_some()
+                || self.clock.uptime() < seen + OWNER_RETURNS_WITHIN);
         Ok(Err(Rejection { busy, ..Rejection::new(Status::NO_BUFFER, text) }))
     }
 

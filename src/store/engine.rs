@@ -20,8 +20,8 @@ use super::report::Totals;
 use super::rows::{MailboxId, State};
 use super::settings::Settings;
 use super::tables::Tables;
-use crate::hub::Access;
-use crate::hub::mail::{MailClient, Rejection, Ticket};
+use crate::hub::mail::{MailClient, Permit, Rejection, Ticket};
+use crate::hub::{Access, Principal};
 use crate::protocol::{KeyId, Status};
 
 /// The result of an operation that a client can be refused. The outer error is the file's.
@@ -31,8 +31,10 @@ pub(super) struct Engine {
     pub(super) tables: Tables,
     pub(super) disk: Disk,
     pub(super) settings: Settings,
-    pub(super) access: Access,
+    pub(super) access: Arc<Access>,
     pub(super) clock: Clock,
+    /// The clock's uptime when this hub started.
+    pub(super) started: i64,
     pub(super) state: State,
     pub(super) mailboxes: Mailboxes,
     pub(super) ids: RecentIds,
@@ -101,10 +103,11 @@ impl Engine {
         Ok(Self {
             mailboxes: Mailboxes::load(&tables, &ids, state.indexed_seq)?,
             clock: Clock::resume(state.clock, system_time()),
+            started: state.clock.now - state.clock.stopped,
             tables,
             disk,
             settings,
-            access: Access::default(),
+            access: Arc::default(),
             state,
             ids,
             readers: Readers::default(),
@@ -150,6 +153,19 @@ impl Engine {
                 "that key has no mailbox; its owner must open one first",
             )),
         }
+    }
+
+    /// Checks a sender against the roles that the owner had when it last opened this mailbox. With no such mailbox, those
+    /// of another of its own count, so that only a sender who may reach the owner learns that there is none.
+    pub(super) fn check_permit(
+        &self,
+        permit: Option<&Permit>,
+        owner: KeyId,
+        endpoint: &str,
+    ) -> std::result::Result<(), Rejection> {
+        let Some(permit) = permit else { return Ok(()) };
+        let mailbox = self.mailboxes.find(owner, endpoint).or_else(|| self.mailboxes.of(owner).next());
+        Ok(permit.check(&mailbox.map_or_else(|| Principal::of_key(owner), Mailbox::principal), endpoint)?)
     }
 
     /// Why nothing new can be stored just now, if that is so.

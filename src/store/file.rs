@@ -4,7 +4,10 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
+use super::copy;
+use super::disk::Disk;
 use super::tables::{APPLICATION_ID, FORMAT_VERSION, Tables};
 
 const FILE: &str = "mail.db";
@@ -20,6 +23,9 @@ pub(super) struct Folder {
     pub(super) path: PathBuf,
     /// The inodes of the file and of its write-ahead log, as they were opened.
     inodes: [u64; 2],
+    /// The length of the file, and when it was last changed.
+    last_written: Option<(u64, SystemTime)>,
+    is_replaced: bool,
     _lock: File,
 }
 
@@ -51,11 +57,11 @@ fn damaged(folder: &Path, why: impl std::fmt::Display) -> String {
 }
 
 impl Folder {
-    pub(super) fn open(path: &Path) -> Result<(Self, Tables), String> {
+    pub(super) fn open(path: &Path) -> Result<(Self, Disk, Tables), String> {
         let failed = |error| explain(path, &error);
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
         let path = path.canonicalize().map_err(failed)?;
-        let lock = private_file(&path.join("lock")).map_err(failed)?;
+        let lock = File::open(&path).map_err(failed)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => {
                 format!(
@@ -65,32 +71,61 @@ impl Folder {
             }
             TryLockError::Error(error) => failed(error),
         })?;
-        let len = check(&path)?;
+        // On a full disk this frees the reserve, without which the file could not even be opened.
+        let mut disk = Disk::new(&path);
+        disk.measure();
+        let tables = Self::open_tables(&path)
+            .map_err(|why| if disk.room() < 0 { format!("{why}; the disk is full") } else { why })?;
+        let mut folder = Self {
+            inodes: inodes(&path).map_err(failed)?,
+            path,
+            last_written: None,
+            is_replaced: false,
+            _lock: lock,
+        };
+        folder.note_own_writes();
+        Ok((folder, disk, tables))
+    }
+
+    fn open_tables(path: &Path) -> Result<Tables, String> {
+        let len = check(path)?;
         if len.is_none() {
-            create(&path)?;
+            create(path)?;
         }
         // SQLite would open a file that it cannot write for reading alone.
         private_file(&path.join(FILE)).map_err(|error| explain(&path.join(FILE), &error))?;
-        let tables = Tables::open(&path.join(FILE)).map_err(|error| explain_sqlite(&path, &error))?;
+        let tables = Tables::open(&path.join(FILE)).map_err(|error| explain_sqlite(path, &error))?;
         // A later release may have left its version in the write-ahead log alone.
-        match tables.format_version().map_err(|error| explain_sqlite(&path, &error))? {
+        match tables.format_version().map_err(|error| explain_sqlite(path, &error))? {
             FORMAT_VERSION => {}
             version => return Err(newer(&path.join(FILE), version)),
         }
         if len.is_some_and(|len| len <= LARGEST_CHECKED) {
-            let problem = tables.first_problem().map_err(|error| explain_sqlite(&path, &error))?;
-            problem.map_or(Ok(()), |problem| Err(damaged(&path, problem)))?;
+            let problem = tables.first_problem().map_err(|error| explain_sqlite(path, &error))?;
+            problem.map_or(Ok(()), |problem| Err(damaged(path, problem)))?;
         }
-        let inodes = inodes(&path).map_err(failed)?;
-        Ok((Self { path, inodes, _lock: lock }, tables))
+        Ok(tables)
     }
 
-    /// Fails if the file has been deleted or replaced. What is written to it now would be gone at the next start.
-    pub(super) fn check_in_place(&self) -> Result<(), String> {
-        match inodes(&self.path) {
-            Ok(inodes) if inodes == self.inodes => Ok(()),
-            _ => Err(format!("{FILE} or {LOG} has been deleted or replaced while the hub runs; restart it")),
+    /// Call this after the store's own writes, so that [`Self::check_in_place`] can tell those of others.
+    pub(super) fn note_own_writes(&mut self) {
+        self.last_written = self.written();
+    }
+
+    fn written(&self) -> Option<(u64, SystemTime)> {
+        let found = fs::metadata(self.path.join(FILE)).ok()?;
+        Some((found.len(), found.modified().ok()?))
+    }
+
+    /// Fails once the file has been deleted, replaced or overwritten. What is written to it now would be gone at the next start.
+    pub(super) fn check_in_place(&mut self) -> Result<(), String> {
+        self.is_replaced |= self.written().zip(self.last_written).is_some_and(|(now, before)| now != before);
+        if self.is_replaced || inodes(&self.path).ok() != Some(self.inodes) {
+            return Err(format!(
+                "{FILE} or {LOG} has been deleted or replaced while the hub runs; restart it"
+            ));
         }
+        Ok(())
     }
 }
 
@@ -155,8 +190,9 @@ fn sync_folder(path: &Path) -> io::Result<()> {
     }
 }
 
-/// Copies the mail as it is at one moment, whether or not a hub is running. Gives the number of messages.
-pub(crate) fn backup(folder: &Path, to: &Path) -> Result<i64, String> {
+/// Copies the mail as it is at one moment, whether or not a hub is running. Gives the number of messages,
+/// and whether any had to be left out because the file is damaged.
+pub(crate) fn backup(folder: &Path, to: &Path) -> Result<(i64, bool), String> {
     let failed = |error: &dyn std::fmt::Display| format!("cannot write the backup {}: {error}", to.display());
     check(folder)?.ok_or_else(|| format!("there is no mail in {}", folder.display()))?;
     if to.symlink_metadata().is_ok() {
@@ -167,7 +203,7 @@ pub(crate) fn backup(folder: &Path, to: &Path) -> Result<i64, String> {
         .map_err(|error| failed(&error))?;
     let parent = to.parent().unwrap_or(&to);
     let copy = tempfile::NamedTempFile::new_in(parent).map_err(|error| failed(&error))?;
-    let messages = Tables::copy(&from, copy.path()).map_err(|error| failed(&error))?;
+    let messages = copy::copy(&from, copy.path()).map_err(|error| failed(&error))?;
     copy.as_file().sync_all().map_err(|error| failed(&error))?;
     copy.persist_noclobber(&to).map_err(|error| failed(&error.error))?;
     sync_folder(parent).map_err(|error| failed(&error))?;

@@ -31,7 +31,7 @@ pub(super) type OperatorReply = oneshot::Sender<Result<u64, String>>;
 
 pub(super) enum Command {
     Configure(Settings),
-    SetAccess(Access),
+    SetAccess(Arc<Access>),
     List(oneshot::Sender<Vec<MailboxStatus>>),
     Act(Action, Address, OperatorReply),
 }

@@ -14,6 +14,7 @@ use super::messages::{self, NO_MAILBOX};
 use super::recent_ids::{HUB_TAG, RecentIds};
 use super::rows::{Attempts, Entry, MailboxId, MailboxRow, SET_ASIDE};
 use super::tables::Tables;
+use crate::hub::Principal;
 use crate::protocol::KeyId;
 
 /// An entry is written before this many bytes of later messages have come. A start reads that much of the file.
@@ -66,6 +67,11 @@ struct FirstUnwritten {
 }
 
 impl Mailbox {
+    pub(super) fn principal(&self) -> Principal {
+        let MailboxRow { owner, roles, has_token, .. } = &self.row;
+        Principal { brought_roles: roles.clone(), has_token: *has_token, ..Principal::of_key(*owner) }
+    }
+
     pub(super) fn address(&self) -> String {
         let MailboxRow { owner, endpoint, .. } = &self.row;
         if endpoint.is_empty() { owner.to_string() } else { format!("{owner}/{endpoint}") }
@@ -87,8 +93,11 @@ impl Mailboxes {
                 _ if record.mailbox == NO_MAILBOX => {}
                 (Some(&written), _) if record.seq <= written => {}
                 (Some(_), Some(message)) => {
-                    let sender_tag =
-                        if message.notice.is_some() { HUB_TAG } else { ids.sender_tag(message.sender) };
+                    let sender_tag = if message.notice.is_some() {
+                        HUB_TAG
+                    } else {
+                        ids.sender_tag(message.sender.or(message.bearer))
+                    };
                     all.add_entry(record.mailbox, Entry::new(record.seq, sender_tag, &message));
                 }
                 _ => damaged += 1,
@@ -103,9 +112,16 @@ impl Mailboxes {
         Ok(all)
     }
 
+    pub(super) fn of(&self, owner: KeyId) -> impl Iterator<Item = &Mailbox> {
+        self.owners
+            .get(&owner)
+            .into_iter()
+            .flat_map(|owner| &owner.mailboxes)
+            .filter_map(|id| self.by_id.get(id))
+    }
+
     pub(super) fn find(&self, owner: KeyId, endpoint: &str) -> Option<&Mailbox> {
-        let mut own = self.owners.get(&owner)?.mailboxes.iter().filter_map(|id| self.by_id.get(id));
-        own.find(|mailbox| crate::protocol::same_name(&mailbox.row.endpoint, endpoint))
+        self.of(owner).find(|mailbox| crate::protocol::same_name(&mailbox.row.endpoint, endpoint))
     }
 
     pub(super) fn create(&mut self, owner: KeyId, endpoint: &str) -> MailboxId {
@@ -120,6 +136,8 @@ impl Mailboxes {
                 bytes: 0,
                 set_aside: 0,
                 next_expiry: i64::MAX,
+                roles: None,
+                has_token: false,
             },
             false,
         );

@@ -39,6 +39,11 @@ fn take_text<'a>(input: &mut &'a [u8]) -> Option<Option<&'a str>> {
     }
 }
 
+fn take_long_text<'a>(input: &mut &'a [u8]) -> Option<&'a str> {
+    let len = u16::from_be_bytes(take(input)?);
+    str::from_utf8(input.split_off(..len.into())?).ok()
+}
+
 impl<'a> Record<'a> {
     /// `None` at the end of the row, or where it is damaged.
     fn take(row: &mut &'a [u8]) -> Option<Self> {
@@ -56,15 +61,21 @@ impl<'a> Record<'a> {
     /// This does not look at the checksum.
     pub(super) fn message(&self) -> Option<Message<'a>> {
         let fields = &mut &self.bytes[24..];
+        let (expires, accepted_at) = (i64::from_be_bytes(take(fields)?), i64::from_be_bytes(take(fields)?));
+        let (id, [flags, kind]) = (Bytes(take(fields)?), take(fields)?);
+        let hash = if kind == 0 { None } else { Some(KeyId::from_hash(take(fields)?)) };
         Some(Message {
-            expires: i64::from_be_bytes(take(fields)?),
-            accepted_at: i64::from_be_bytes(take(fields)?),
-            id: Bytes(take(fields)?),
-            flags: Flags(take::<1>(fields)?[0]),
-            sender: if take(fields)? == [0] { None } else { Some(KeyId::from_hash(take(fields)?)) },
+            expires,
+            accepted_at,
+            id,
+            flags: Flags(flags),
+            sender: hash.filter(|_| kind == 1),
+            bearer: hash.filter(|_| kind == 2),
             group: take_text(fields)?,
             notify: take_text(fields)?,
             notice: take_text(fields)?,
+            name: take_long_text(fields)?,
+            roles: take_long_text(fields)?,
             payload: fields,
         })
     }
@@ -88,7 +99,20 @@ impl MessageWriter {
         mailbox: MailboxId,
         message: &Message<'_>,
     ) -> Result<()> {
-        let Message { expires, accepted_at, sender, id, flags, group, notify, notice, payload } = *message;
+        let Message {
+            expires,
+            accepted_at,
+            sender,
+            bearer,
+            name,
+            roles,
+            id,
+            flags,
+            group,
+            notify,
+            notice,
+            payload,
+        } = *message;
         if self.row.len() + payload.len() > if self.only_for == Some(mailbox) { LONG_ROW } else { SHORT_ROW }
         {
             self.flush(tables)?;
@@ -98,12 +122,16 @@ impl MessageWriter {
         let (start, row) = (self.row.len(), &mut self.row);
         row.extend_from_slice([0, seq, mailbox, expires, accepted_at].map(i64::to_be_bytes).as_flattened());
         row.extend_from_slice(&id.0);
-        row.extend_from_slice(&[flags.0, sender.is_some().into()]);
-        sender.iter().for_each(|key| row.extend_from_slice(key.hash()));
+        row.extend_from_slice(&[flags.0, sender.map(|_| 1).or(bearer.map(|_| 2)).unwrap_or(0)]);
+        sender.or(bearer).iter().for_each(|key| row.extend_from_slice(key.hash()));
         for text in [group, notify, notice] {
             // Names are checked, and none is longer than 128 bytes.
             row.push(text.map_or(0, |text| text.len() as u8 + 1));
             row.extend_from_slice(text.unwrap_or_default().as_bytes());
+        }
+        for text in [name, roles] {
+            row.extend_from_slice(&(text.len() as u16).to_be_bytes());
+            row.extend_from_slice(text.as_bytes());
         }
         row.extend_from_slice(payload);
         let head = [(row.len() - start) as u32, crc32fast::hash(&row[start + 8..])];

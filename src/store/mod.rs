@@ -5,6 +5,7 @@
 
 mod accept;
 mod clock;
+mod copy;
 mod disk;
 mod engine;
 mod entries;
@@ -107,7 +108,7 @@ impl MailStore for Store {
         self.inbox.submit(client, requests);
     }
 
-    fn set_access(&self, access: Access) {
+    fn set_access(&self, access: Arc<Access>) {
         self.inbox.command(Command::SetAccess(access));
     }
 }

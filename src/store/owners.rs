@@ -9,7 +9,7 @@ use super::engine::{Engine, LogLine, Outcome, or_reject};
 use super::readers::{Attachment, Change};
 use super::rows::MailboxId;
 use super::shares::Space;
-use crate::hub::mail::{Answer, MailClient, Rejection};
+use crate::hub::mail::{Answer, MailClient, Permit, Rejection};
 use crate::protocol::mail::OpenMailboxRequest;
 use crate::protocol::{KeyId, Status};
 
@@ -46,6 +46,14 @@ impl Engine {
         {
             self.tables.save_card(id, card)?;
             self.mailboxes.by_id.entry(id).and_modify(|mailbox| mailbox.has_card = true);
+        }
+        let principal = client.principal();
+        if self.mailboxes.by_id.get(&id).is_some_and(|mailbox| mailbox.principal() != principal) {
+            self.mailboxes.change(id).into_iter().for_each(|mailbox| {
+                (mailbox.row.roles, mailbox.row.has_token) =
+                    (principal.brought_roles.clone(), principal.has_token);
+            });
+            self.expel_forbidden([owner])?;
         }
         self.note_seen(id);
         self.mailboxes.write_entries(&self.tables, id)?;
@@ -96,7 +104,8 @@ impl Engine {
         }
     }
 
-    pub(super) fn card(&self, owner: KeyId, endpoint: &str) -> Outcome<Answer> {
+    pub(super) fn card(&self, owner: KeyId, endpoint: &str, permit: Option<&Permit>) -> Outcome<Answer> {
+        or_reject!(self.check_permit(permit, owner, endpoint));
         let card = self.tables.card(or_reject!(self.find(owner, endpoint)).row.id)?;
         Ok(card
             .map(Answer::Card)
@@ -132,14 +141,20 @@ impl Engine {
         self.tables.add_member(key, group).map(|()| Ok(Answer::Done))
     }
 
-    /// Ends the lasting memberships that the access rules forbid.
-    pub(super) fn expel_forbidden(&mut self) -> Result<()> {
-        let all = self
-            .mailboxes
-            .groups
-            .iter()
-            .flat_map(|(group, members)| members.iter().map(move |&key| (group, key)));
-        let forbidden = all.filter(|&(group, key)| !self.access.may_stay_in(group, key));
+    /// Ends the lasting memberships of these keys that the access rules forbid.
+    pub(super) fn expel_forbidden(&mut self, keys: impl IntoIterator<Item = KeyId>) -> Result<()> {
+        let groups_of = |key| {
+            self.mailboxes
+                .owners
+                .get(&key)
+                .into_iter()
+                .flat_map(|owner| &owner.groups)
+                .map(move |group| (group, key))
+        };
+        let may_stay = |group, key| {
+            self.mailboxes.of(key).any(|mailbox| self.access.may_stay_in(group, &mailbox.principal()))
+        };
+        let forbidden = keys.into_iter().flat_map(groups_of).filter(|&(group, key)| !may_stay(group, key));
         for (group, key) in Vec::from_iter(forbidden.map(|(group, key)| (group.clone(), key))) {
             self.mailboxes.leave(&self.tables, key, &group)?;
             let text = format!("the access rules no longer let {key} be a lasting member of {group}");

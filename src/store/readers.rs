@@ -47,6 +47,7 @@ pub(super) enum Change {
     },
     /// These were set aside, and are to be delivered again.
     Restored(Vec<i64>),
+    Purged,
     Deleted,
 }
 
@@ -63,6 +64,8 @@ pub(super) struct Readers {
     due: VecDeque<MailboxId>,
     /// When to look again at a mailbox, or at one sender's hold in it.
     timers: BTreeSet<(i64, MailboxId, Option<i64>)>,
+    /// The mailboxes whose next message is large and waits for memory. Only the first may take any.
+    short_of_memory: VecDeque<MailboxId>,
     /// The deliveries that the file does not count yet, by mailbox and message.
     pub(super) unsaved_tries: HashMap<(MailboxId, i64), i64>,
     /// The messages that could not be read.
@@ -74,6 +77,9 @@ struct Reader {
     /// Oldest first. The last gets the mail.
     attachments: Vec<Attachment>,
     is_due: bool,
+    /// It is among those that are short of memory, and it has been before.
+    is_short: bool,
+    has_been_short: bool,
     position: Position,
 }
 
@@ -140,6 +146,8 @@ impl Readers {
                 endpoint: endpoint.clone(),
                 attachments: Vec::new(),
                 is_due: false,
+                is_short: false,
+                has_been_short: false,
                 position: Position::default(),
             };
             self.by_mailbox.entry(mailbox).or_insert_with(new);
@@ -147,10 +155,39 @@ impl Readers {
         let Some(reader) = self.by_mailbox.get_mut(&mailbox) else { return };
         reader.apply(change);
         if reader.attachments.is_empty() {
-            self.by_mailbox.remove(&mailbox);
+            if self.by_mailbox.remove(&mailbox).is_some_and(|reader| reader.is_short) {
+                self.short_of_memory.retain(|&other| other != mailbox);
+                self.wake_first_short();
+            }
         } else if !std::mem::replace(&mut reader.is_due, true) {
             self.due.push_back(mailbox);
         }
+    }
+
+    fn wake_first_short(&mut self) {
+        self.short_of_memory.front().copied().into_iter().for_each(|first| self.apply(first, Change::Ready));
+    }
+
+    /// Keeps the order in which mailboxes get memory, after one has had its turn. One that has not waited before goes
+    /// ahead of the rest, so slow readers that always want more do not hold up the others.
+    fn note_memory(&mut self, mailbox: MailboxId, needs_more: bool, has_sent: bool, now: i64) {
+        let Some(reader) = self.by_mailbox.get_mut(&mailbox) else { return };
+        let is_served = self.short_of_memory.front() == Some(&mailbox) && (has_sent || !needs_more);
+        if is_served {
+            (reader.is_short, _) = (false, self.short_of_memory.pop_front());
+        }
+        if needs_more && !std::mem::replace(&mut reader.is_short, true) {
+            match std::mem::replace(&mut reader.has_been_short, true) {
+                true => self.short_of_memory.push_back(mailbox),
+                false => self.short_of_memory.push_front(mailbox),
+            }
+        }
+        if is_served {
+            self.wake_first_short();
+        }
+        self.timers.extend(
+            self.short_of_memory.front().map(|&first| (next_multiple(now, MEMORY_PAUSE), first, None)),
+        );
     }
 
     /// Gives some of the mailboxes that are due a turn each, and says how many messages that has sent.
@@ -166,7 +203,8 @@ impl Readers {
         while rows < ROWS_PER_ROUND
             && let Some(mailbox) = self.due.pop_front()
         {
-            let Some(Reader { endpoint, attachments, is_due, position }) = self.by_mailbox.get_mut(&mailbox)
+            let Some(Reader { endpoint, attachments, is_due, position, .. }) =
+                self.by_mailbox.get_mut(&mailbox)
             else {
                 continue;
             };
@@ -177,7 +215,11 @@ impl Readers {
                 endpoint,
                 revision: *revision,
                 now,
-                room: client.room(endpoint),
+                room: if self.short_of_memory.front().is_none_or(|&first| first == mailbox) {
+                    client.room(endpoint)
+                } else {
+                    client.room(endpoint).for_small_mail()
+                },
                 writer: client.writer(endpoint),
                 messages: MessageReader::default(),
                 rows: 1,
@@ -190,15 +232,14 @@ impl Readers {
             };
             let result = turn.run(position).map(|()| turn.stop.take());
             (rows, sent) = (rows + turn.rows, sent + turn.sent);
+            let has_sent = turn.sent > 0;
             drop(turn);
+            let needs_memory = matches!(result, Ok(Some(Stop::NoMemory)));
             *is_due = matches!(result, Ok(Some(Stop::TurnOver)));
             match result {
-                Ok(None) => {}
+                Ok(None | Some(Stop::NoMemory)) => {}
                 Ok(Some(Stop::TurnOver)) => self.due.push_back(mailbox),
                 Ok(Some(Stop::NoRoom)) => client.wait_for_room(endpoint),
-                Ok(Some(Stop::NoMemory)) => {
-                    self.timers.insert((next_multiple(now, MEMORY_PAUSE), mailbox, None));
-                }
                 Err(error) => {
                     tracing::error!(
                         client_id = client.id().get(),
@@ -208,6 +249,7 @@ impl Readers {
                     self.timers.insert((next_multiple(now, ERROR_PAUSE), mailbox, None));
                 }
             }
+            self.note_memory(mailbox, needs_memory, has_sent, now);
         }
         sent
     }
@@ -263,6 +305,9 @@ impl Reader {
             }
             Change::Restored(seqs) => {
                 position.restored.extend(seqs.into_iter().filter(|&seq| seq <= position.cursor))
+            }
+            Change::Purged => {
+                attachments.last().into_iter().for_each(|newest| tell(newest, MailboxIndication::PURGED))
             }
             Change::Deleted => {
                 attachments.drain(..).for_each(|attachment| tell(&attachment, MailboxIndication::DELETED))
@@ -409,6 +454,8 @@ impl Turn<'_> {
                 key: &self.last_sender.1,
                 endpoint: self.endpoint,
                 group: message.group.unwrap_or_default(),
+                name: message.name,
+                roles: message.roles,
                 accepted_at: message.accepted_at as u64,
                 tries: tries.try_into().unwrap_or(u32::MAX),
                 flags: message.flags,

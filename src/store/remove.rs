@@ -50,7 +50,7 @@ impl Engine {
             if request.for_good {
                 self.set_aside(id, &entry, "its owner cannot take it")?;
             } else if failures == SET_ASIDE {
-                self.set_aside(id, &entry, "it has failed ten times")?;
+                self.set_aside(id, &entry, "it has failed ten times; `bhd mailbox retry` delivers it again")?;
             } else {
                 entries::set_failures(
                     &self.tables,
@@ -88,10 +88,7 @@ impl Engine {
         self.totals.set_aside += 1;
         self.pending.changes.push((id, Change::Settled { sender_tag: entry.sender_tag, seq: entry.seq }));
         self.log(id, MailIndication::SET_ASIDE, 1, |mailbox| {
-            format!(
-                "message {} for {mailbox} is set aside, because {why}; `bhd mailbox retry` delivers it again",
-                entry.seq
-            )
+            format!("message {} for {mailbox} is set aside, because {why}", entry.seq)
         });
         self.notify_sender(id, entry, MailIndication::SET_ASIDE)
     }
@@ -167,7 +164,7 @@ impl Engine {
                 (mailbox.row.next_expiry, mailbox.next_sweep) =
                     (soonest, now + mailbox.row.messages / ENTRIES_PER_MILLISECOND);
             }),
-            JobKind::Purge { .. } => {}
+            JobKind::Purge { .. } => self.pending.changes.push((id, Change::Purged)),
             JobKind::Delete { why } => {
                 self.log(id, "deleted", job.removed, |mailbox| {
                     format!("deleted the mailbox {mailbox}, because {why}")

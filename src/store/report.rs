@@ -42,6 +42,8 @@ pub(crate) struct MailboxStatus {
     pub(crate) client: Option<u64>,
     /// For how long the hub has run since the owner was last there.
     pub(crate) away_seconds: u64,
+    /// Its owner's, as the rules count them.
+    pub(crate) roles: Vec<String>,
     /// The lasting memberships of its key.
     pub(crate) groups: Vec<String>,
 }

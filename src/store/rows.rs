@@ -1,5 +1,7 @@
 //! What the rows of the file hold. `schema.sql` describes each column.
 
+use std::sync::Arc;
+
 use super::clock::SavedClock;
 use crate::protocol::KeyId;
 use crate::protocol::send::{Flags, MessageId};
@@ -30,6 +32,8 @@ pub(super) struct MailboxRow {
     pub(super) bytes: i64,
     pub(super) set_aside: i64,
     pub(super) next_expiry: i64,
+    pub(super) roles: Option<Arc<str>>,
+    pub(super) has_token: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -37,6 +41,10 @@ pub(super) struct Message<'a> {
     pub(super) expires: i64,
     pub(super) accepted_at: i64,
     pub(super) sender: Option<KeyId>,
+    /// Stands for a sender that has a token and no key.
+    pub(super) bearer: Option<KeyId>,
+    pub(super) name: &'a str,
+    pub(super) roles: &'a str,
     pub(super) id: MessageId,
     pub(super) flags: Flags,
     pub(super) group: Option<&'a str>,
@@ -67,8 +75,8 @@ pub(super) struct Attempts {
 
 impl Entry {
     pub(super) fn new(seq: i64, sender_tag: i64, message: &Message<'_>) -> Self {
-        let (cost, notifies) =
-            ((message.payload.len() as i64 + MESSAGE_COST) as i32, message.notify.is_some());
+        let len = message.payload.len() + message.name.len() + message.roles.len();
+        let (cost, notifies) = ((len as i64 + MESSAGE_COST) as i32, message.notify.is_some());
         Self { seq, sender_tag, expires: message.expires, cost, is_shared: false, notifies }
     }
 }

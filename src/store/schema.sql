@@ -19,7 +19,9 @@ CREATE TABLE mailbox (
     messages INTEGER NOT NULL,
     bytes INTEGER NOT NULL,
     set_aside INTEGER NOT NULL,
-    next_expiry INTEGER NOT NULL   -- no message expires before this
+    next_expiry INTEGER NOT NULL,  -- no message expires before this
+    roles TEXT,                    -- from the certificate and token of the owner when it last opened this
+    has_token INTEGER NOT NULL
 ) STRICT;
 
 CREATE TABLE card (mailbox INTEGER PRIMARY KEY, card BLOB NOT NULL) STRICT;
@@ -33,9 +35,10 @@ CREATE TABLE member (owner BLOB NOT NULL, name TEXT NOT NULL, PRIMARY KEY (owner
 --   4         the CRC-32 of the rest
 --   8 each    seq, the mailbox (0 for a group), when it expires, and when it was accepted, since 1970
 --   16, 1     its id and flags
---   1 or 33   0, or 1 and the sender's key
+--   1 or 33   0, or 1 and the sender's key, or 2 and the hash of its token's issuer and name
 --   1 or more for each of its group, the sender's endpoint for notices, and its reason if it is a notice:
 --             0, or the length plus one and the text
+--   2 or more for each of the sender's name and roles: the length and the text
 --   the rest  the payload
 CREATE TABLE message (last_seq INTEGER PRIMARY KEY, count INTEGER NOT NULL, records BLOB NOT NULL) STRICT;
 

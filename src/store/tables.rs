@@ -50,19 +50,6 @@ impl Tables {
         tables.format_version().map(|_| tables)
     }
 
-    /// Writes a consistent copy to an empty file, and gives the number of messages in it.
-    pub(super) fn copy(from: &Path, to: &Path) -> Result<i64> {
-        let source = Connection::open_with_flags(from, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-        source.execute(
-            "VACUUM INTO ?",
-            [to.to_str().ok_or_else(|| rusqlite::Error::InvalidPath(to.into()))?],
-        )?;
-        let copy = Connection::open(to)?;
-        // After a restore, an owner's late `kd` must not match a new message.
-        copy.execute("UPDATE state SET next_seq = next_seq + (1 << 36)", [])?;
-        copy.query_row("SELECT coalesce(sum(count), 0) FROM message", [], |row| row.get(0))
-    }
-
     pub(super) fn format_version(&self) -> Result<i32> {
         self.0.query_row("PRAGMA user_version", [], |row| row.get(0))
     }
@@ -191,15 +178,17 @@ impl Tables {
                     bytes: row.get(5)?,
                     set_aside: row.get(6)?,
                     next_expiry: row.get(7)?,
+                    roles: row.get(8)?,
+                    has_token: row.get(9)?,
                 };
-                row.get(8).map(|has_card| visit(mailbox, has_card))
+                row.get(10).map(|has_card| visit(mailbox, has_card))
             },
         )
     }
 
     pub(super) fn save_mailbox(&self, row: &MailboxRow) -> Result<()> {
         self.run(
-            "INSERT OR REPLACE INTO mailbox VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT OR REPLACE INTO mailbox VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             params![
                 row.id,
                 row.owner.hash(),
@@ -208,7 +197,9 @@ impl Tables {
                 row.messages,
                 row.bytes,
                 row.set_aside,
-                row.next_expiry
+                row.next_expiry,
+                row.roles,
+                row.has_token
             ],
         )
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use rusqlite::{ErrorCode, Result, ffi};
 
 use super::clock::system_time;
-use super::disk::Disk;
+
 use super::engine::{Engine, JobKind, LogLine, Outcome, Pending, Requester, or_reject};
 use super::file::{Folder, explain_sqlite};
 use super::inbox::{Action, ClientRequests, Command, Inbox, OperatorReply};
@@ -29,6 +29,9 @@ const IDLE_AFTER: i64 = 3000;
 /// meets a damaged page would otherwise make every transaction fail.
 const REFUSE_FOR: i64 = 250;
 const UPKEEP_AFTER_FAILURE: i64 = 10_000;
+
+const DAMAGED: &str =
+    "the mail file is damaged; to repair it, run `bhd mailbox backup FILE` and restore that";
 
 type ClientAnswers = (Arc<MailClient>, Vec<(Ticket, Answer)>);
 
@@ -66,9 +69,9 @@ impl Drop for AbortOnPanic {
 
 impl Worker {
     pub(super) fn open(path: &Path, settings: Settings) -> std::result::Result<Self, String> {
-        let (folder, tables) = Folder::open(path)?;
-        let engine = Engine::load(tables, Disk::new(&folder.path), settings)
-            .map_err(|error| explain_sqlite(&folder.path, &error))?;
+        let (folder, disk, tables) = Folder::open(path)?;
+        let engine =
+            Engine::load(tables, disk, settings).map_err(|error| explain_sqlite(&folder.path, &error))?;
         let mut worker = Self {
             engine,
             folder,
@@ -150,12 +153,16 @@ impl Worker {
                 }
             }
         }
+        self.folder.note_own_writes();
         self.publish_status();
     }
 
     fn check_disk(&mut self) {
         self.engine.disk.measure();
-        let recent = self.failure.as_ref().filter(|(time, _)| self.engine.clock.now() < time + REFUSE_FOR);
+        let recent = self
+            .failure
+            .as_ref()
+            .filter(|(time, why)| self.engine.clock.now() < time + REFUSE_FOR && why != DAMAGED);
         self.engine.fault = self.folder.check_in_place().err().or_else(|| recent.map(|(_, why)| why.clone()));
     }
 
@@ -183,7 +190,8 @@ impl Worker {
         let accepted = self.engine.totals.accepted;
         result = result.and_then(|()| self.engine.tables.begin());
         if self.must_check_members {
-            result = result.and_then(|()| self.engine.expel_forbidden());
+            let keys = Vec::from_iter(self.engine.mailboxes.owners.keys().copied());
+            result = result.and_then(|()| self.engine.expel_forbidden(keys));
         }
         for (action, address, reply) in actions {
             let acted = self.act(action, &address, reply, result.is_ok());
@@ -270,7 +278,7 @@ impl Worker {
             Request::Open(owner, request) => engine.open(client, *owner, request)?,
             Request::Done(owner, endpoint, seqs) => engine.mark_done(*owner, endpoint, seqs)?,
             Request::Fail(owner, request) => engine.mark_failed(client.id(), *owner, request)?,
-            Request::Card(owner, endpoint) => engine.card(*owner, endpoint)?,
+            Request::Card(owner, endpoint, permit) => engine.card(*owner, endpoint, permit.as_deref())?,
             Request::Join(owner, group, most) => engine.join(*owner, group, *most)?,
             Request::Leave(owner, group) => {
                 engine.mailboxes.leave(&engine.tables, *owner, group).map(|()| Ok(Answer::Done))?
@@ -359,11 +367,15 @@ impl Worker {
                 (Status::NO_BUFFER, "the disk is full".to_owned())
             }
             Some(error) if error.code == ErrorCode::DatabaseCorrupt => {
-                (Status::NO_BUFFER, "the mail file is damaged".to_owned())
+                (Status::NO_BUFFER, DAMAGED.to_owned())
             }
             _ => (Status::NO_BUFFER, format!("the mail file cannot be written ({error})")),
         };
-        let rejection = Rejection::new(status, format!("the hub cannot store mail: {why}"));
+        // Most requests in a transaction that has met damage would succeed in the next.
+        let rejection = Rejection {
+            busy: why == DAMAGED,
+            ..Rejection::new(status, format!("the hub cannot store mail: {why}"))
+        };
         (self.failure, self.next_upkeep) = (Some((now, why)), now + UPKEEP_AFTER_FAILURE);
         self.publish_status();
         for (client, answers) in self.answers.drain(..) {
@@ -392,7 +404,7 @@ impl Worker {
     }
 
     fn list(&self) -> Vec<MailboxStatus> {
-        let Engine { mailboxes, readers, clock, .. } = &self.engine;
+        let Engine { mailboxes, readers, clock, access, .. } = &self.engine;
         let list = mailboxes.by_id.values().map(|mailbox| {
             let (row, client) = (&mailbox.row, readers.client_of(mailbox.row.id));
             let groups = mailboxes.owners.get(&row.owner).into_iter().flat_map(|owner| &owner.groups);
@@ -407,6 +419,11 @@ impl Worker {
                 } else {
                     (clock.uptime() - row.last_seen).max(0) as u64 / 1000
                 },
+                roles: access
+                    .roles_of(&mailbox.principal())
+                    .split_ascii_whitespace()
+                    .map(str::to_owned)
+                    .collect(),
                 groups: groups.map(ToString::to_string).collect(),
             }
         });

@@ -91,6 +91,36 @@ impl Pem {
         Ok(keys.swap_remove(0))
     }
 
+    /// At least one public key, bare or in a certificate, each as a DER SubjectPublicKeyInfo.
+    #[cfg(feature = "daemon")]
+    pub(crate) fn public_keys(&self) -> Result<Vec<Vec<u8>>, SetupError> {
+        let text = self.text();
+        if text.contains("PRIVATE KEY-") {
+            return Err(self.unusable("it holds a private key; give the hub only the public one, from `openssl pkey -in FILE -pubout`"));
+        } else if text.contains("BEGIN RSA PUBLIC KEY") {
+            return Err(self.unusable(
+                "it is in PKCS#1; convert it with `openssl rsa -RSAPublicKey_in -in FILE -pubout`",
+            ));
+        } else if text.trim_start().starts_with('{') {
+            return Err(self.unusable("it is JSON; export the key from that JWK as PEM"));
+        } else if text.trim_start().starts_with("ssh-") || text.trim_start().starts_with("ecdsa-sha2") {
+            return Err(self.unusable(
+                "it is in OpenSSH's own format; convert it with `ssh-keygen -e -m PKCS8 -f FILE`",
+            ));
+        }
+        self.items("public key", "pkey -pubin", |item| match item {
+            Item::SubjectPublicKeyInfo(key) => Some(key.to_vec()),
+            Item::X509Certificate(der) => {
+                super::certificate::Certificate::parse(&der).map(|found| found.public_key)
+            }
+            _ => None,
+        })
+    }
+
+    pub(crate) fn text(&self) -> String {
+        file::decode(&self.bytes)
+    }
+
     /// At least one revocation list.
     #[cfg(feature = "daemon")]
     pub(crate) fn revocation_lists(

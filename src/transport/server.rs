@@ -26,7 +26,9 @@ use crate::protocol::KeyId;
 
 pub(crate) struct ServerTls {
     pub(crate) acceptor: TlsAcceptor,
-    clients: Option<Arc<ClientVerifier>>,
+    /// The same, and it lets in a client that presents no certificate.
+    pub(crate) lenient_acceptor: TlsAcceptor,
+    clients: Option<ClientVerifier>,
 }
 
 impl ServerTls {
@@ -37,22 +39,27 @@ impl ServerTls {
         crl: Option<&Pem>,
         record: &Record,
     ) -> Result<Self, SetupError> {
-        let clients = client_ca.map(|ca| ClientVerifier::new(ca, crl, record).map(Arc::new)).transpose()?;
-        let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| SetupError(format!("cannot set up TLS: {error}")))?
-            .with_client_cert_verifier(match &clients {
-                Some(clients) => clients.clone(),
-                None => WebPkiClientVerifier::no_client_auth(),
-            })
-            .with_cert_resolver(own.resolver());
-        // A resumed session would skip the check of the client's certificate, revocation included.
-        // Connections last long, so resuming would save little.
-        config.session_storage = Arc::new(NoServerSessionStorage {});
-        config.send_tls13_tickets = 0;
-        // Every suite is strong, but scanners fail a server that has no order of its own.
-        config.ignore_client_order = true;
-        Ok(Self { acceptor: Arc::new(config).into(), clients })
+        let clients = client_ca.map(|ca| ClientVerifier::new(ca, crl, record)).transpose()?;
+        let acceptor = |is_mandatory| {
+            let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
+                .with_safe_default_protocol_versions()
+                .map_err(|error| SetupError(format!("cannot set up TLS: {error}")))?
+                .with_client_cert_verifier(match &clients {
+                    Some(clients) => {
+                        Arc::new(ClientVerifier { is_mandatory, ..ClientVerifier::clone(clients) })
+                    }
+                    None => WebPkiClientVerifier::no_client_auth(),
+                })
+                .with_cert_resolver(own.resolver());
+            // A resumed session would skip the check of the client's certificate, revocation included.
+            // Connections last long, so resuming would save little.
+            config.session_storage = Arc::new(NoServerSessionStorage {});
+            config.send_tls13_tickets = 0;
+            // Every suite is strong, but scanners fail a server that has no order of its own.
+            config.ignore_client_order = true;
+            Ok::<_, SetupError>(Arc::new(config).into())
+        };
+        Ok(Self { acceptor: acceptor(true)?, lenient_acceptor: acceptor(false)?, clients })
     }
 
     /// Whether a client that once presented this chain, or none, would be let in now.
@@ -65,7 +72,7 @@ impl ServerTls {
     }
 
     pub(crate) fn revocations(&self) -> Option<&Revocations> {
-        self.clients.as_ref().map(|clients| &clients.revocations)
+        self.clients.as_ref().map(|clients| &*clients.revocations)
     }
 
     /// The revoked certificates that clients have presented since the last call, with their keys.
@@ -75,12 +82,14 @@ impl ServerTls {
 }
 
 /// rustls's own verifier, which also notes the keys of the revoked certificates that it meets.
+#[derive(Clone)]
 struct ClientVerifier {
+    is_mandatory: bool,
     verifier: Arc<dyn ClientCertVerifier>,
     /// The same without the lists, to tell a revoked certificate from a forgery of one.
     without_lists: Arc<dyn ClientCertVerifier>,
-    revocations: Revocations,
-    refused: Mutex<BTreeMap<CertificateId, KeyId>>,
+    revocations: Arc<Revocations>,
+    refused: Arc<Mutex<BTreeMap<CertificateId, KeyId>>>,
 }
 
 impl ClientVerifier {
@@ -107,7 +116,13 @@ impl ClientVerifier {
         };
         let (verifier, without_lists) =
             (with_lists.build().map_err(unusable)?, builder.build().map_err(unusable)?);
-        Ok(Self { verifier, without_lists, revocations, refused: Mutex::default() })
+        Ok(Self {
+            is_mandatory: true,
+            verifier,
+            without_lists,
+            revocations: Arc::new(revocations),
+            refused: Arc::default(),
+        })
     }
 
     /// Whether `test` holds for any of these certificates.
@@ -160,6 +175,10 @@ impl ClientCertVerifier for ClientVerifier {
             }
             verdict => verdict,
         }
+    }
+
+    fn client_auth_mandatory(&self) -> bool {
+        self.is_mandatory
     }
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {

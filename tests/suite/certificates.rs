@@ -224,7 +224,11 @@ async fn a_self_signed_certificate_works_as_an_exact_pin_with_name_and_dates_che
     let early = Leaf::self_signed("localhost", |params| params.not_before = days_from_now(1));
     assert!(distrust(&pinned(early), "localhost").await.contains("not valid until"));
     let lookalike = Site::with_certificate(&with_names, &subject_only.cert);
-    assert!(distrust(&lookalike, "localhost").await.contains("self-signed and not the one trusted"));
+    assert!(
+        distrust(&lookalike, "localhost")
+            .await
+            .contains("self-signed or marked as a CA, and is not the one trusted")
+    );
 }
 
 #[tokio::test]

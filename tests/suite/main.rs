@@ -1,6 +1,7 @@
 //! The integration tests, in one program so that `support` is compiled and linked once.
 //! Each module tests one capability.
 
+mod access;
 mod behaviour;
 mod bhclient;
 mod cbor;

@@ -173,13 +173,16 @@ async fn every_example_in_the_protocol_page_is_what_the_hub_says() {
         .await;
         shown += &example.replace([' ', '\n'], "");
     }
-    // `mail::wire` plays this one.
-    let mail = page.split("```mail\n").nth(1).unwrap().split("```").next().unwrap();
+    // The tests of mailboxes and of tokens play these.
+    let readable = String::from_iter(
+        ["```mail\n", "```tokens\n"]
+            .map(|start| page.split(start).nth(1).unwrap().split("```").next().unwrap()),
+    );
     // Only the passing of time brings a ping from the hub.
     for key in page.split("command //= (").skip(1).map(|rest| &rest[..2]).filter(|key| *key != "PI") {
         let encoded: String = key.bytes().map(|byte| format!("{byte:02x}")).collect();
         assert!(
-            shown.contains(&format!("62{encoded}")) || mail.contains(&format!(" {key} {{")),
+            shown.contains(&format!("62{encoded}")) || readable.contains(&format!(" {key} {{")),
             "{key} has no example"
         );
     }

@@ -27,3 +27,26 @@ pub async fn play(script: &str, hear: impl AsyncFn(&mut Raw, &str)) {
         }
     }
 }
+
+/// Plays the example of this kind in `docs/protocol.md`, whose fields are written as in JSON. `at` and `ttl` are ignored.
+pub async fn play_readable(kind: &str, (placeholder, value): (&str, &str), clients: &mut [Raw]) {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use ciborium::Value;
+    let example = include_str!("../../docs/protocol.md").split(&format!("```{kind}\n")).nth(1).unwrap();
+    for line in example.split("```").next().unwrap().replace(placeholder, value).lines() {
+        let (client, command) = (&mut clients[line[..1].parse::<usize>().unwrap() - 1], &line[3..5]);
+        let mut fields = serde_json::from_str::<Value>(&line[6..]).unwrap();
+        for (key, value) in fields.as_map_mut().unwrap() {
+            if matches!(key.as_text(), Some("mid" | "crd" | "msg")) {
+                *value = Value::Bytes(BASE64_STANDARD.decode(value.as_text().unwrap()).unwrap());
+            }
+        }
+        if &line[1..2] == ">" {
+            client.request(command, Ok(fields)).await;
+        } else {
+            let mut got = client.frame().await[command].take();
+            got.as_object_mut().expect(line).retain(|key, _| key != "at" && key != "ttl");
+            assert_eq!(got, serde_json::to_value(fields).unwrap(), "{line}");
+        }
+    }
+}

@@ -12,9 +12,10 @@ use crate::client::conn::{ClientCertificate, Dialler, OpenStream, StreamSource, 
 use crate::client::error::Error;
 use crate::client::options::{ClientOptions, OTHER_KIND};
 use crate::client::state::ClientState;
+use crate::client::token::TokenSource;
 use crate::client::trace::{Direction, TraceCallback};
 use crate::identity::Key;
-use crate::protocol::{Encoding, LONGEST_TIMEOUT};
+use crate::protocol::{Encoding, KeyId, LONGEST_TIMEOUT};
 use crate::transport::pem::{Pem, PemSource};
 
 /// Options for a [`Client`]. One builder can make any number of connections.
@@ -91,6 +92,52 @@ impl Builder {
         Self(ClientOptions { sealed_only: true, ..self.0 })
     }
 
+    /// Rejects every message that one of these keys has not sealed. That rests on the seal, and not on the hub.
+    pub fn only_from(self, keys: impl IntoIterator<Item = KeyId>) -> Self {
+        Self(ClientOptions {
+            sealed_only: true,
+            only_from: Some(Arc::new(keys.into_iter().collect())),
+            ..self.0
+        })
+    }
+
+    /// Shows the hub this token, a JWT. The client ends when it expires.
+    pub fn token(self, token: impl Into<String>) -> Self {
+        self.stored_token(PemSource::Text(Pem::new("the given token", token.into())))
+    }
+
+    /// Like [`token`](Self::token), from a file. That is read again for each connection and before the token expires.
+    pub fn token_file(self, path: impl Into<PathBuf>) -> Self {
+        self.stored_token(PemSource::File("token", path.into()))
+    }
+
+    pub(crate) fn stored_token(self, source: PemSource) -> Self {
+        Self(ClientOptions { token: Some(TokenSource::Stored(source)), ..self.0 })
+    }
+
+    /// Calls `fetch` for a token before each connection, and again when half the time that the token has left is
+    /// over. The connection carries on with the new one, which must have the same `sub`. Each call may take
+    /// [`timeout`](Self::timeout), and runs in the connection's task, so it must not block.
+    ///
+    /// ```no_run
+    /// # async fn ask_back_end() -> std::io::Result<String> { unimplemented!() }
+    /// # async fn example() -> Result<(), bhub::Error> {
+    /// let client = bhub::Client::builder().token_callback(ask_back_end).connect("hub.example.org").await?;
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub fn token_callback<F, E>(self, fetch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<String, E>> + Send + 'static,
+        E: Into<Box<dyn std::error::Error + Send + Sync>>,
+    {
+        let callback = Arc::new(move || {
+            let fetching = fetch();
+            Box::pin(async move { fetching.await.map_err(Into::into) }) as _
+        });
+        Self(ClientOptions { token: Some(TokenSource::Callback(callback)), ..self.0 })
+    }
+
     /// Whether to connect again when the connection is lost. Default: yes. A client that the hub
     /// has kicked or denied ends either way.
     pub fn reconnect(self, reconnect: bool) -> Self {
@@ -121,7 +168,7 @@ impl Builder {
     }
 
     /// Calls `observe` with every frame, in diagnostic notation or as its line of JSON. It runs in
-    /// the connection's task, and sees every payload that is not sealed.
+    /// the connection's task, and sees every payload that is not sealed. Tokens are hidden.
     pub fn trace(self, observe: impl Fn(Direction, &str) + Send + Sync + 'static) -> Self {
         Self(ClientOptions { trace: Some(TraceCallback(std::sync::Arc::new(observe))), ..self.0 })
     }
@@ -141,7 +188,7 @@ impl Builder {
     /// lost. This fails if none can be reached now, unless [`wait_for_hub`](Self::wait_for_hub) is set.
     pub async fn connect(&self, hubs: &str) -> Result<Client, Error> {
         let key = self.0.load_identity().await?;
-        self.start(key, StreamSource::Dial(Dialler::new(&self.0, hubs)?)).await
+        self.start(key, StreamSource::Dial(Dialler::new(&self.0, hubs)?.into())).await
     }
 
     /// Speaks to a hub over a stream that is already set up, such as one to an embedded hub. The

@@ -91,7 +91,7 @@ impl Sender {
     ///
     /// The library sends a message again until it has an answer, and the hub stores it once. That goes on for the
     /// hub's repeat window, or for [`wait_for_connection`](Self::wait_for_connection) if that is set and shorter.
-    /// [`wait_for_room`](Self::wait_for_room) applies only while the owner of a full mailbox is connected.
+    /// [`wait_for_room`](Self::wait_for_room) applies only while the owner of a full mailbox is connected, or may be reconnecting.
     /// A kept message cannot be confirmed, go to any one member, or be a request.
     pub fn keep(self) -> Self {
         Self { keep: Some(self.keep.unwrap_or_default()), ..self }
@@ -114,7 +114,7 @@ impl Sender {
     }
 
     /// [Keeps](Self::keep) a message under an id of your own. Within the hub's repeat window, a second message with
-    /// that id from this key to that mailbox is not stored. All clients with no key count as one, so theirs must be random.
+    /// that id from this key to that mailbox is not stored. All clients with no key or token count as one, so theirs must be random.
     pub async fn send_with_id(&self, id: [u8; 16], payload: impl AsRef<[u8]>) -> Result<Receipt, Error> {
         self.start_with_id(id, payload).await?.await
     }

@@ -53,6 +53,16 @@ impl Message {
         self.received.sealed_by
     }
 
+    /// The sender's name from the hub's config, its certificate or its token. It is the hub's word, and need not be unique.
+    pub fn sender_name(&self) -> Option<&str> {
+        Some(self.received.details.as_ref()?.name.as_str()).filter(|name| !name.is_empty())
+    }
+
+    /// The sender's roles when it sent this, by the hub's word.
+    pub fn sender_roles(&self) -> impl Iterator<Item = &str> {
+        self.received.details.iter().flat_map(|details| details.roles.split_ascii_whitespace())
+    }
+
     /// The name of the group that it was sent to.
     pub fn group(&self) -> Option<&str> {
         self.received.group.as_deref()

@@ -13,6 +13,8 @@ pub(crate) enum Answer {
     Done,
     /// The endpoint is shut, and messages that were queued for it are still to come.
     MoreToCome,
+    /// The token is accepted, and expires in this many milliseconds.
+    Lasts(u64),
     Hello(Box<HelloResponse>),
     Identity(ClientId),
     Others(Vec<ClientId>),
@@ -53,7 +55,7 @@ impl Expected {
 
     pub(super) fn admits(self, answer: &Answer) -> bool {
         match (self, answer) {
-            (Self::Done, Answer::Done | Answer::MoreToCome)
+            (Self::Done, Answer::Done | Answer::MoreToCome | Answer::Lasts(_))
             | (Self::Greeting, Answer::Hello(_) | Answer::Identity(_))
             | (Self::Others, Answer::Others(_))
             | (Self::Members, Answer::Members(_))

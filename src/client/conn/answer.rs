@@ -6,7 +6,7 @@ use crate::printable::Printable;
 use crate::protocol::core_commands::{ErrorResponse, IdentifyResponse, ListResponse, RelayResponse};
 use crate::protocol::mail::KeepResponse;
 use crate::protocol::send::{CardResponse, LARGEST_CARD};
-use crate::protocol::session::ShutResponse;
+use crate::protocol::session::DoneWithDetails;
 use crate::protocol::{Envelope, FaultKind, MAX_RELAY_RECIPIENTS, Status};
 
 /// The hub's reasons are cut to this length.
@@ -14,8 +14,8 @@ const LONGEST_REASON: usize = 1 << 10;
 
 /// The answer in a frame, if it holds one. The outer error means that the connection must end.
 pub(super) fn decode_answer(envelope: &Envelope<'_>) -> Result<Option<CallResult>, Error> {
-    Ok(Some(if let Some(ShutResponse { more }) = envelope.command()? {
-        Ok(if more { Answer::MoreToCome } else { Answer::Done })
+    Ok(Some(if let Some(DoneWithDetails { more, lasts }) = envelope.command()? {
+        Ok(if more { Answer::MoreToCome } else { lasts.map_or(Answer::Done, Answer::Lasts) })
     } else if let Some(hello) = envelope.command()? {
         Ok(Answer::Hello(Box::new(hello)))
     } else if let Some(IdentifyResponse { id }) = envelope.command()? {
@@ -40,7 +40,10 @@ pub(super) fn decode_answer(envelope: &Envelope<'_>) -> Result<Option<CallResult
         let in_doubt = [Status::TIMEOUT, Status::CONNECTION_ERROR].contains(&status);
         if status != Status::SUCCESS {
             Err(Error::refused(status, reason(&receipt.text)).in_doubt(in_doubt).busy(receipt.busy))
-        } else if receipt.repeat || !receipt.missed_keys.is_empty() {
+        } else if receipt.repeat
+            || !receipt.missed_keys.is_empty()
+            || receipt.failures.values().any(|&status| status == Status::OUT_OF_ORDER)
+        {
             Ok(Answer::Kept(Box::new(receipt)))
         } else {
             Ok(Answer::Sent(receipt.reached, receipt.failures))

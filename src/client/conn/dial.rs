@@ -42,7 +42,7 @@ pub(crate) enum ClientCertificate {
 }
 
 impl ClientCertificate {
-    pub(super) fn may_have(self, key: KeyId) -> bool {
+    pub(crate) fn may_have(self, key: KeyId) -> bool {
         match self {
             Self::Nothing => false,
             Self::Key(own) => own == key,

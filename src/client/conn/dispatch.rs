@@ -19,8 +19,9 @@ use crate::protocol::core_commands::RelayIndication;
 use crate::protocol::lists::Failures;
 use crate::protocol::mail::{MailIndication, MailRef};
 use crate::protocol::presence::{PresenceIndication, UnwatchRequest};
+use crate::protocol::roles::LONGEST_ROLES;
 use crate::protocol::send::{FailureIndication, Flags, LONGEST_WAIT, MessageIndication, MessageRef, weight};
-use crate::protocol::session::{Acknowledgement, PingIndication, PublishRequest};
+use crate::protocol::session::{Acknowledgement, PingIndication, PublishRequest, SenderIndication};
 use crate::protocol::{
     Contact, Envelope, Framer, KeyId, MAX_RELAY_BYTES, Status, borrowed, bounds, same_name,
 };
@@ -41,6 +42,8 @@ pub(crate) struct Dispatcher {
     last_inbox: Option<(String, Arc<ReceiveQueue<InboxBuffer>>)>,
     last_key: (String, Option<KeyId>),
     last_group: Option<Arc<str>>,
+    /// The last sender that the hub has told of.
+    last_sender: Option<Arc<SenderIndication>>,
 }
 
 impl Dispatcher {
@@ -57,6 +60,7 @@ impl Dispatcher {
             last_inbox: None,
             last_key: Default::default(),
             last_group: None,
+            last_sender: None,
         }
     }
 
@@ -138,10 +142,16 @@ impl Dispatcher {
             self.receive(&incoming);
         }
         if let Some(mail) = envelope.command::<MailIndication>()? {
-            for name in [&mail.key, &mail.endpoint, &mail.group] {
+            check_length("list of roles", mail.roles.len(), LONGEST_ROLES)?;
+            for name in [&mail.key, &mail.endpoint, &mail.group, &mail.name] {
                 check_length("name", name.len(), borrowed::LONGEST_NAME)?;
             }
             self.receive_mail(&mail.borrow());
+        }
+        if let Some(sender) = envelope.command::<SenderIndication>()? {
+            check_length("name", sender.name.len(), borrowed::LONGEST_NAME)?;
+            check_length("list of roles", sender.roles.len(), LONGEST_ROLES)?;
+            self.last_sender = Some(Arc::new(sender));
         }
         if let Some(indication) = envelope.command()? {
             mail::follow(&self.state, &indication);
@@ -247,9 +257,11 @@ impl Dispatcher {
     #[inline]
     fn open(&mut self, incoming: &MessageRef<'_>) -> Result<(Received, Option<u64>), String> {
         let mut sender = Contact { id: incoming.from, key: self.sender_key(incoming.key) };
+        let details = self.last_sender.as_ref().filter(|last| last.from == incoming.from).cloned();
         if !incoming.flags.has(Flags::CLEAR) {
             let Opened { sender: sealer, payload, replies, stamp, sequence } =
                 self.unseal(incoming).map_err(|error| error.to_string())?;
+            self.state.check_sealer(sealer)?;
             sender.key =
                 sender.key.filter(|claimed| *claimed == sealer && stamp.is_none_or(|stamp| stamp.proved));
             // The hub could have changed the frame's `ttl`, so the sealed one in the stamp is used.
@@ -262,6 +274,7 @@ impl Dispatcher {
             return Ok((
                 Received {
                     sender,
+                    details,
                     group: None,
                     payload,
                     sealed_by: Some(sealer),
@@ -281,7 +294,16 @@ impl Dispatcher {
         let (group, payload) = (self.last_group.clone(), incoming.payload.0.to_vec());
         let reply_to = self.reply_to(incoming, incoming.ttl, None);
         Ok((
-            Received { sender, group, payload, sealed_by: None, is_proved: false, reply_to, kept: None },
+            Received {
+                sender,
+                details,
+                group,
+                payload,
+                sealed_by: None,
+                is_proved: false,
+                reply_to,
+                kept: None,
+            },
             None,
         ))
     }

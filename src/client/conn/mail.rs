@@ -7,6 +7,7 @@ use crate::client::mail::{Kept, Mailbox};
 use crate::client::state::{ClientState, Received};
 use crate::protocol::mail::{MailRef, MailboxIndication};
 use crate::protocol::send::Flags;
+use crate::protocol::session::SenderIndication;
 use crate::protocol::{ClientId, Contact, KeyId, Status};
 
 /// The connection that sent a kept message is long gone, so it stands under a number that nobody has.
@@ -20,6 +21,9 @@ pub(super) fn open(
     key: Option<KeyId>,
 ) -> Result<Received, &'static str> {
     let mut sender = Contact { id: NO_CONNECTION, key };
+    let details = (!mail.name.is_empty() || !mail.roles.is_empty()).then(|| {
+        Arc::new(SenderIndication { from: NO_CONNECTION, name: mail.name.into(), roles: mail.roles.into() })
+    });
     if mail.flags.has(Flags::CLEAR) {
         if state.sealed_only {
             return Err("it is in the clear, and only sealed messages are taken here");
@@ -29,6 +33,7 @@ pub(super) fn open(
         let payload = mail.payload.0.to_vec();
         return Ok(Received {
             sender,
+            details,
             group,
             payload,
             sealed_by: None,
@@ -41,6 +46,7 @@ pub(super) fn open(
     let opened = opener.and_then(|opener| opener.lock().open(mail.id, mail.endpoint, mail.payload.0));
     let opened =
         opened.ok_or("its seal is broken: it was altered or forged, or sealed for another mailbox")?;
+    state.check_sealer(opened.sender)?;
     // An honest hub so keeps a client that has got hold of sealed bytes from sending them again.
     if opened.is_proved && key != Some(opened.sender) {
         return Err("it was sealed by one key, and sent by another");
@@ -50,6 +56,7 @@ pub(super) fn open(
     let kept = Kept::new(mailbox, &MailRef { notice: "", ..*mail }, Some(opened.times));
     Ok(Received {
         sender,
+        details,
         group: None,
         payload: opened.payload,
         sealed_by: Some(opened.sender),
@@ -70,7 +77,7 @@ pub(super) fn follow(state: &ClientState, MailboxIndication { endpoint, reason }
     };
     match reason.as_str() {
         MailboxIndication::REPLACED => mailbox.suspend(),
-        MailboxIndication::FREE => {
+        MailboxIndication::FREE | MailboxIndication::PURGED => {
             state.marks.send_all(&state.calls);
             let request = mailbox.restart();
             state.calls.send_internal(|frame| frame.write(&request));

@@ -5,9 +5,9 @@ mod answer;
 mod dial;
 mod dispatch;
 mod driver;
-mod greet;
+
 mod mail;
-mod restore;
+mod setup;
 mod supervisor;
 #[cfg(test)]
 mod tests;

@@ -9,7 +9,8 @@ use tokio::time::Instant;
 
 use super::dial::{Dialler, OpenStream};
 use super::driver::drive;
-use super::greet::greet;
+use super::setup::{greet, token};
+
 use crate::client::error::{Error, ErrorKind};
 use crate::client::events::Event;
 use crate::client::options::ClientOptions;
@@ -23,7 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Where a client's connections come from.
 pub(crate) enum StreamSource {
     Once(Option<OpenStream>),
-    Dial(Dialler),
+    Dial(Box<Dialler>),
 }
 
 /// Spawns the client's task. Returns once the first connection is ready, or every hub has failed.
@@ -79,10 +80,11 @@ impl Supervisor {
             }
             self.state.end_draining_inboxes();
             // A hub also denies a client that was suspended before it could prove its key. So a denial
-            // during the greeting of a client with a key is final only if the next attempt gets one too.
+            // during the greeting of a client with a key or token is final only if the next attempt gets one too.
             let is_denied = error.kind() == ErrorKind::Denied;
-            let may_have_been_late =
-                !std::mem::replace(&mut was_denied, is_denied) && !was_up && self.state.key.is_some();
+            let may_have_been_late = !std::mem::replace(&mut was_denied, is_denied)
+                && !was_up
+                && (self.state.key.is_some() || self.state.token.is_some());
             let is_first_round = self.first.is_some() && attempt < hubs;
             let goes_on = match self.first {
                 Some(_) => {
@@ -116,6 +118,14 @@ impl Supervisor {
     /// Gives why the connection ended, and whether it ever became ready.
     async fn connect_and_serve(&mut self) -> (Error, bool) {
         let state = self.state.clone();
+        let token = tokio::select! {
+            token = token::fetch(&state) => token,
+            () = state.calls.closing() => Err(Error::closed()),
+        };
+        let token = match token {
+            Ok(token) => token,
+            Err(error) => return (error, false),
+        };
         let connected = match &mut self.source {
             StreamSource::Once(connection) => connection.take().ok_or_else(Error::closed),
             StreamSource::Dial(dialler) => tokio::select! {
@@ -131,18 +141,23 @@ impl Supervisor {
         let mut driving = pin!(drive(stream, state.clone()));
         let greeted = tokio::select! {
             biased;
-            greeted = greet(&state, &dialled, channel.as_ref(), certificate) => greeted,
+            greeted = greet(&state, &dialled, channel.as_ref(), certificate, token) => greeted,
             error = &mut driving => Err(error),
         };
-        if let Err(error) = greeted {
-            return (error.while_connecting(&dialled), false);
-        }
+        let shown = match greeted {
+            Ok(shown) => shown,
+            Err(error) => return (error.while_connecting(&dialled), false),
+        };
         *state.reconnected_at.lock() = self.first.is_none().then(Instant::now);
         state.calls.set_connected();
         match self.first.take() {
             Some(first) => drop(first.send(())),
             None => state.emit(Event::Reconnected { address: state.hub_info.lock().contact.address() }),
         }
-        (driving.await, true)
+        tokio::select! {
+         biased;
+         error = driving => (error, true),
+         never = token::keep_fresh(&state, shown) => match never {},
+        }
     }
 }

@@ -218,7 +218,11 @@ impl Task {
             // Some members have missed it because they missed the message before. Sent first, it follows nothing.
             Ok(Answer::Kept(receipt))
                 if !entry.is_for_the_rest
-                    && receipt.missed_keys.values().any(|&status| status == Status::OUT_OF_ORDER) =>
+                    && receipt
+                        .missed_keys
+                        .values()
+                        .chain(receipt.failures.values())
+                        .any(|&status| status == Status::OUT_OF_ORDER) =>
             {
                 (entry.is_for_the_rest, entry.in_doubt_since) =
                     (true, entry.in_doubt_since.or(Some(sent_at)));

@@ -1,6 +1,6 @@
 //! The state of one client, shared by its handles and its task.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ use crate::client::events::Event;
 use crate::client::mail::{Marks, Outgoing};
 use crate::client::options::ClientOptions;
 use crate::client::seal::{MailOwners, SealContext, SealContexts};
+use crate::client::token::TokenSource;
 use crate::client::trace::TraceCallback;
 use crate::identity::Key;
 use crate::identity::mail::MailOpener;
@@ -54,6 +55,8 @@ pub(crate) struct ClientState {
     /// Every message that awaits a response or a mark holds a receiver, so this is closed while there is none.
     pub(crate) unanswered: tokio::sync::watch::Sender<()>,
     pub(crate) sealed_only: bool,
+    only_from: Option<Arc<HashSet<KeyId>>>,
+    pub(crate) token: Option<TokenSource>,
     pub(crate) trace: Option<TraceCallback>,
 }
 
@@ -111,6 +114,8 @@ impl ClientState {
             reply_locks: ReplyLocks::default(),
             unanswered: Default::default(),
             sealed_only: options.sealed_only,
+            only_from: options.only_from.clone(),
+            token: options.token.clone(),
             trace: options.trace.clone(),
         }
     }
@@ -146,6 +151,12 @@ impl ClientState {
             Answer::Card(card) => context.accept_card(&card, key, self.sealing_key()),
             _ => Err(Answer::mismatch()),
         }
+    }
+
+    /// Whether the application takes messages that this key has sealed.
+    pub(crate) fn check_sealer(&self, key: KeyId) -> Result<(), &'static str> {
+        let is_taken = self.only_from.as_ref().is_none_or(|keys| keys.contains(&key));
+        is_taken.then_some(()).ok_or("it is not sealed by a key that is allowed here")
     }
 
     pub(crate) fn sealing_key(&self) -> &Key {

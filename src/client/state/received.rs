@@ -11,10 +11,13 @@ use crate::client::mail::Kept;
 use crate::identity::seal::{Label, ReplyKey};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, MessageId, SendRequestRef};
+use crate::protocol::session::SenderIndication;
 use crate::protocol::{ClientId, Contact, KeyId, borrowed};
 
 pub(crate) struct Received {
     pub(crate) sender: Contact,
+    /// The sender's name and roles, by the hub's word.
+    pub(crate) details: Option<Arc<SenderIndication>>,
     pub(crate) group: Option<Arc<str>>,
     pub(crate) payload: Vec<u8>,
     pub(crate) sealed_by: Option<KeyId>,

@@ -15,9 +15,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::failure::Failure;
+use crate::protocol::{Address, KeyId};
 use crate::store::{Action, MailboxStatus};
 pub(super) use server::Listener;
 pub(super) use socket_path::SocketPath;
+
 pub(super) use status::Status;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -30,6 +32,7 @@ enum Request {
     Status,
     Reload,
     Kick(String),
+    Find(Address),
     Mailboxes,
     Mailbox(Action, String),
 }
@@ -64,6 +67,19 @@ pub(super) fn change_mailbox(
     address: String,
 ) -> Result<u64, Failure> {
     ask(socket_path, &Request::Mailbox(action, address))
+}
+
+/// What a running hub knows of a client.
+#[derive(Serialize, Deserialize)]
+pub(super) struct KnownClient {
+    pub(super) key: Option<KeyId>,
+    /// Those that `allow` does not give it.
+    pub(super) roles: Vec<String>,
+}
+
+/// The connection with this number, or this key's newest connection or its mailbox. `None` too if no hub answers.
+pub(super) fn find_client(socket_path: &SocketPath, address: Address) -> Option<KnownClient> {
+    ask(socket_path, &Request::Find(address)).ok()?
 }
 
 fn ask<T: DeserializeOwned>(socket_path: &SocketPath, request: &Request) -> Result<T, Failure> {

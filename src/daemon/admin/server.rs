@@ -10,9 +10,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 
-use super::{NO_MAILBOXES, PATIENCE, Request, SocketPath, Status};
+use super::{KnownClient, NO_MAILBOXES, PATIENCE, Request, SocketPath, Status};
 use crate::daemon::service::Service;
 use crate::daemon::{accept, reload};
+use crate::hub::ClientInfo;
 use crate::protocol::{Address, ClientId, Target};
 use crate::store::Store;
 
@@ -73,6 +74,7 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
         Ok(Request::Status) => serde_json::to_vec(&Ok::<_, ()>(Status::of(&service).with_clients(&service))),
         Ok(Request::Reload) => serde_json::to_vec(&reload::reload(service).await),
         Ok(Request::Kick(address)) => serde_json::to_vec(&kick(&service, &address)),
+        Ok(Request::Find(address)) => serde_json::to_vec(&Ok::<_, ()>(find(&service, &address).await)),
         Ok(Request::Mailboxes) => serde_json::to_vec(&async { store(&service)?.list().await }.await),
         Ok(Request::Mailbox(action, address)) => {
             let address = address.parse::<Address>().map_err(|error| error.to_string());
@@ -83,6 +85,27 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
         }
     };
     stream.write_all(&answer?).await
+}
+
+async fn find(service: &Service, address: &Address) -> Option<KnownClient> {
+    let is_it = |client: &ClientInfo| {
+        address.key().map_or(address.client() == Some(client.id), |key| client.peer.key == Some(key))
+    };
+    let (key, mut roles) = match service.hub.clients().into_iter().rfind(is_it) {
+        Some(client) => (client.peer.key, client.roles.split_ascii_whitespace().map(str::to_owned).collect()),
+        None => {
+            let mut mailboxes = service.store.as_ref()?.list().await.ok()?.into_iter();
+            (
+                address.key(),
+                mailboxes.find(|mailbox| mailbox.address.split('/').next() == Some(address.as_str()))?.roles,
+            )
+        }
+    };
+    let access = service.hub.access();
+    roles.retain(|role| {
+        access.listing(key).is_none_or(|listing| listing.roles.split(' ').all(|listed| listed != role))
+    });
+    Some(KnownClient { key, roles })
 }
 
 fn store(service: &Service) -> Result<&Store, String> {

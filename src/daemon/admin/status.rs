@@ -80,6 +80,8 @@ pub(crate) struct ClientStatus {
     pub(crate) peer: Option<SocketAddr>,
     pub(crate) identity: Option<String>,
     pub(crate) name: Option<String>,
+    #[serde(default)]
+    pub(crate) roles: Vec<String>,
     pub(crate) connected_seconds: u64,
     pub(crate) messages_in: u64,
     pub(crate) messages_out: u64,
@@ -150,6 +152,7 @@ impl Status {
             peer: client.peer.address,
             identity: client.peer.key.map(|key| key.to_string()),
             name: client.peer.name,
+            roles: client.roles.split_ascii_whitespace().map(str::to_owned).collect(),
             connected_seconds: client.age.as_secs(),
             messages_in: client.traffic.messages_in,
             messages_out: client.traffic.messages_out,

@@ -112,8 +112,8 @@ fn columns<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [Stri
 }
 
 fn row(client: &ClientStatus) -> [String; 8] {
-    let identity =
-        Vec::from_iter([client.name.as_deref(), client.identity.as_deref()].into_iter().flatten()).join(" ");
+    let roles = client.roles.iter().map(|role| format!("role:{role}"));
+    let identity = Vec::from_iter(client.name.iter().chain(&client.identity).cloned().chain(roles)).join(" ");
     [
         client.id.to_string(),
         client.peer.map(|peer| peer.to_string()).unwrap_or_default(),

@@ -1,21 +1,31 @@
-//! The `[access]` section, and the hub's rules that it stands for.
+//! The `[access]` section as it is written. `daemon/access` makes the hub's rules of it.
 
-use std::collections::HashSet;
+use std::path::PathBuf;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use toml::Spanned;
 
-use crate::hub::{Access, GroupRule, Who};
+use super::values;
+use crate::protocol::roles::check_role;
 use crate::protocol::{KeyId, check_group};
+
+/// A list of clients or endpoints, each with its place in the file.
+pub(crate) type Entries = Vec<Spanned<String>>;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an [access] section")]
 pub(crate) struct AccessSection {
-    pub(super) anonymous: bool,
-    pub(super) allow: Option<Vec<AllowedKey>>,
-    list: Vec<String>,
-    mailbox: Vec<String>,
-    group: Vec<GroupSection>,
+    pub(crate) anonymous: bool,
+    pub(crate) allow: Option<Vec<Spanned<AllowedKey>>>,
+    pub(crate) deny: Entries,
+    pub(crate) list: Option<Entries>,
+    pub(crate) mailbox: Entries,
+    #[serde(deserialize_with = "values::optional_path")]
+    pub(crate) token_key: Option<PathBuf>,
+    pub(crate) issuer: Vec<Spanned<IssuerSection>>,
+    pub(crate) group: Vec<Spanned<GroupSection>>,
+    pub(crate) send: Vec<Spanned<SendSection>>,
 }
 
 impl Default for AccessSection {
@@ -23,85 +33,54 @@ impl Default for AccessSection {
         Self {
             anonymous: true,
             allow: None,
-            list: vec!["*".to_owned()],
-            mailbox: vec!["k.*".to_owned()],
+            deny: Vec::new(),
+            list: None,
+            mailbox: vec![Spanned::new(0..0, "k.*".to_owned())],
+            token_key: None,
+            issuer: Vec::new(),
             group: Vec::new(),
+            send: Vec::new(),
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an [[access.group]] section")]
-pub(super) struct GroupSection {
+pub(crate) struct GroupSection {
     #[serde(deserialize_with = "pattern")]
-    name: String,
+    pub(crate) name: String,
     #[serde(default)]
-    join: Vec<String>,
+    pub(crate) join: Entries,
     #[serde(default)]
-    watch: Vec<String>,
+    pub(crate) watch: Entries,
     #[serde(default)]
-    send: Vec<String>,
+    pub(crate) send: Entries,
     #[serde(default)]
-    spot_members: Vec<String>,
+    pub(crate) spot_members: Entries,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an [[access.send]] section")]
+pub(crate) struct SendSection {
+    pub(crate) from: Entries,
+    pub(crate) to: Entries,
+    pub(crate) endpoints: Option<Entries>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an [[access.issuer]] section")]
+pub(crate) struct IssuerSection {
+    #[serde(deserialize_with = "paths")]
+    pub(crate) key: Vec<PathBuf>,
+    #[serde(deserialize_with = "audience")]
+    pub(crate) audience: String,
+    #[serde(default, deserialize_with = "roles")]
+    pub(crate) roles: Vec<String>,
 }
 
 impl AccessSection {
-    pub(crate) fn for_hub(&self) -> Result<Access, String> {
-        let mut access = Access::default()
-            .anonymous(self.anonymous)
-            .list(self.who("list in [access]", &self.list)?)
-            .mailbox(self.who("mailbox in [access]", &self.mailbox)?);
-        if let Some(allowed) = &self.allow {
-            access = access.allow(allowed.iter().map(|allowed| (allowed.key, allowed.name.clone())));
-        }
-        for GroupSection { name, join, watch, send, spot_members } in &self.group {
-            if name.ends_with('*') && !spot_members.is_empty() {
-                return Err(format!("spot_members needs the name of one group, and {name} stands for many"));
-            }
-            let join = &[&join[..], spot_members].concat();
-            let who = |key, entries| self.who(&format!("{key} for the group {name}"), entries);
-            access = access.group(
-                GroupRule::new(name)
-                    .join(who("join", join)?)
-                    .watch(who("watch", watch)?)
-                    .send(who("send", send)?),
-            );
-        }
-        Ok(access)
-    }
-
-    /// The groups that a Spot client with this key is put in: those whose deciding rule says so.
-    pub(crate) fn spot_groups(&self, key: KeyId) -> impl Iterator<Item = String> {
-        let rules = self.group.iter().enumerate().filter(move |(position, rule)| {
-            self.who("", &rule.spot_members).is_ok_and(|who| who.includes(Some(key)))
-                && !self.group[..*position]
-                    .iter()
-                    .any(|earlier| GroupRule::new(&earlier.name).covers(&rule.name))
-        });
-        rules.map(|(_, rule)| rule.name.clone())
-    }
-
-    fn who(&self, setting: &str, entries: &[String]) -> Result<Who, String> {
-        let entries = entries.iter().map(|entry| entry.trim());
-        let mut keys = HashSet::new();
-        for entry in entries.clone().filter(|entry| !matches!(*entry, "*" | "k.*")) {
-            let named = self.allow.iter().flatten().filter(|allowed| allowed.name.as_deref() == Some(entry));
-            let meant = Vec::from_iter(named.map(|allowed| allowed.key).chain(entry.parse()));
-            if meant.is_empty() {
-                return Err(format!(
-                    "{setting} has \"{entry}\", which is not *, k.*, a key's address or a name in allow"
-                ));
-            }
-            keys.extend(meant);
-        }
-        let has = |wildcard| entries.clone().any(|entry| entry == wildcard);
-        Ok(if has("*") {
-            Who::Anyone
-        } else if has("k.*") {
-            Who::AnyKey
-        } else {
-            Who::Keys(keys)
-        })
+    pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        self.issuer.iter_mut().flat_map(|issuer| &mut issuer.get_mut().key).chain(&mut self.token_key)
     }
 }
 
@@ -114,30 +93,69 @@ fn pattern<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Erro
     Ok(pattern.to_owned())
 }
 
-/// An entry of `allow`: an address, or a table of an address and a name.
+fn paths<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a path, or a list of paths")]
+    enum Paths {
+        One(String),
+        Several(Vec<String>),
+    }
+    let paths = match Paths::deserialize(deserializer)? {
+        Paths::One(path) => vec![path],
+        Paths::Several(paths) => paths,
+    };
+    if paths.is_empty() || paths.iter().any(|path| path.trim().is_empty()) {
+        return Err(Error::custom("the path is empty"));
+    }
+    Ok(paths.iter().map(|path| path.trim().into()).collect())
+}
+
+fn audience<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let audience = String::deserialize(deserializer)?.trim().to_owned();
+    if (1..=128).contains(&audience.len()) { Ok(audience) } else { Err(Error::custom("give 1 to 128 bytes")) }
+}
+
+fn roles<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    checked_roles(Vec::deserialize(deserializer)?).map_err(Error::custom)
+}
+
+fn checked_roles(roles: Vec<String>) -> Result<Vec<String>, String> {
+    roles.iter().map(|role| check_role(role.trim()).map(|()| role.trim().to_owned())).collect()
+}
+
+/// An entry of `allow`: an address, or a table of an address, a name and roles.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct AllowedKey {
-    key: KeyId,
-    name: Option<String>,
+pub(crate) struct AllowedKey {
+    pub(crate) key: KeyId,
+    pub(crate) name: Option<String>,
+    pub(crate) roles: Vec<String>,
 }
 
 impl<'de> Deserialize<'de> for AllowedKey {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(serde::Deserialize)]
+        #[derive(Deserialize)]
         #[serde(
             untagged,
             deny_unknown_fields,
-            expecting = r#"expected "k.…" or { key = "k.…", name = "alice" }"#
+            expecting = r#"expected "k.…" or { key = "k.…", name = "alice", roles = ["operator"] }"#
         )]
         enum Entry {
             Bare(String),
-            Named { key: String, name: Option<String> },
+            Named {
+                key: String,
+                name: Option<String>,
+                #[serde(default)]
+                roles: Vec<String>,
+            },
         }
-
-        let (key, name) = match Entry::deserialize(deserializer)? {
-            Entry::Bare(key) => (key, None),
-            Entry::Named { key, name } => (key, name),
+        let (key, name, roles) = match Entry::deserialize(deserializer)? {
+            Entry::Bare(key) => (key, None, Vec::new()),
+            Entry::Named { key, name, roles } => (key, name, roles),
         };
-        Ok(Self { key: key.parse().map_err(Error::custom)?, name })
+        Ok(Self {
+            key: key.parse().map_err(Error::custom)?,
+            name,
+            roles: checked_roles(roles).map_err(Error::custom)?,
+        })
     }
 }

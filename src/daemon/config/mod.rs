@@ -5,6 +5,7 @@
 mod access;
 mod cluster;
 mod diagnosis;
+mod lines;
 mod mailbox;
 mod sections;
 #[cfg(test)]
@@ -14,7 +15,8 @@ mod values;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-pub(super) use sections::{Config, Listen, LogFormat, Protocol, TlsFiles};
+pub(super) use access::Entries;
+pub(super) use sections::{ClientCert, Config, Listen, LogFormat, Protocol, TlsFiles};
 pub(super) use values::Endpoint;
 
 use crate::redact::{holds_key, redact};
@@ -76,6 +78,7 @@ impl fmt::Display for Source {
 
 fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
     let mut config: Config = toml::from_str(text).map_err(|error| diagnosis::explain(&error, text, path))?;
+    config.lines = lines::Lines::new(path, text);
     if config.name.is_empty() {
         config.name = match config.cluster.hub_number {
             0 => DEFAULT_NAME.to_owned(),
@@ -85,7 +88,9 @@ fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
     let tls = config.tls.iter_mut().flat_map(|tls| {
         [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl)
     });
-    for file in tls.chain(config.cluster.paths()).chain(&mut config.mailbox.dir) {
+
+    for file in tls.chain(config.cluster.paths()).chain(config.access.paths()).chain(&mut config.mailbox.dir)
+    {
         if holds_key(&file.to_string_lossy()) || file.to_string_lossy().contains("-----BEGIN") {
             let why = "a key or certificate stands where its path belongs; save it in a file, and name that";
             return Err(SetupError(format!("{}: {why}", path.display())));
@@ -119,7 +124,7 @@ impl Config {
                 return Err(format!("{other} and {address} cannot both be listened on; change a port"));
             }
         }
-        drop(self.access.for_hub()?);
+
         let why = match &self.tls {
             _ if let Some(mistake) = self.cluster.mistake() => mistake,
             _ if self.cluster.hub_number > 0 && self.mailbox.dir.is_some() => {
@@ -128,6 +133,13 @@ impl Config {
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
             _ if self.listen.iter().any(Listen::has_stray_web_keys) => {
                 "spot, origins and trusted_proxies in [[listen]] need protocol = \"websocket\""
+            }
+            _ if self
+                .listen
+                .iter()
+                .any(|listen| listen.client_cert == ClientCert::Optional && !listen.tls) =>
+            {
+                "client_cert in [[listen]] needs TLS there"
             }
             None if self.listen.iter().any(|listen| listen.tls) => {
                 "a listener uses TLS, and there is no [tls] section; add one with cert, key and generate = true"
@@ -142,9 +154,20 @@ impl Config {
         Err(why.to_owned())
     }
 
+    pub(super) fn requires_certificates(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some())
+    }
+
+    /// The file with the key for the hub's own tokens, which need not exist.
+    pub(super) fn token_key_path(&self) -> PathBuf {
+        let beside =
+            || self.tls.as_ref().and_then(TlsFiles::own_ca).unwrap_or_else(|| self.lines.path.clone());
+        self.access.token_key.clone().unwrap_or_else(|| beside().with_file_name("token.secret"))
+    }
+
     /// What is allowed, but may not be what the operator means.
     pub(super) fn warnings(&self) -> Vec<String> {
-        let certified = self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some());
+        let certified = self.requires_certificates();
         let exposed =
             "NATS is reached without TLS: anyone on the path can read and forge messages between hubs";
         let mut warnings = Vec::from_iter(self.cluster.is_exposed().then(|| exposed.to_owned()));
@@ -160,7 +183,11 @@ impl Config {
                     "{address} has tls = false, and so admits clients with no certificate in spite of client_ca"
                 ));
             }
-            if anyone && !address.is_loopback() {
+            if anyone && !self.access.send.is_empty() && !address.is_loopback() {
+                warnings.push(format!(
+                    "{address} admits anyone who reaches it, to do what the rules let \"*\" do"
+                ));
+            } else if anyone && !address.is_loopback() {
                 warnings.push(format!(
                     "{address} is open: anyone who reaches it can list and message every client; \
                      set client_ca in [tls], or anonymous = false in [access]"

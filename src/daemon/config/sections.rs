@@ -7,8 +7,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::access::{AccessSection, GroupSection};
+use super::access::{AccessSection, GroupSection, IssuerSection, SendSection};
 use super::cluster::ClusterSection;
+use super::lines::Lines;
 use super::mailbox::MailboxSection;
 use super::values::{self, Endpoint};
 use crate::field_names::field_names;
@@ -31,6 +32,8 @@ pub(crate) struct Config {
     pub(crate) log: LogSection,
     pub(crate) metrics: MetricsSection,
     pub(crate) cluster: ClusterSection,
+    #[serde(skip)]
+    pub(crate) lines: Lines,
 }
 
 impl Default for Config {
@@ -46,18 +49,21 @@ impl Default for Config {
             log: LogSection::default(),
             metrics: MetricsSection::default(),
             cluster: ClusterSection::default(),
+            lines: Lines::default(),
         }
     }
 }
 
 /// Each section's heading, which is empty for the top of the file, and its keys.
-pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 10] {
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 12] {
     [
         ("", field_names::<Config>()),
         ("[[listen]]", field_names::<Listen>()),
         ("[tls]", field_names::<TlsFiles>()),
         ("[access]", field_names::<AccessSection>()),
         ("[[access.group]]", field_names::<GroupSection>()),
+        ("[[access.send]]", field_names::<SendSection>()),
+        ("[[access.issuer]]", field_names::<IssuerSection>()),
         ("[limits]", field_names::<LimitsSection>()),
         ("[mailbox]", field_names::<MailboxSection>()),
         ("[log]", field_names::<LogSection>()),
@@ -82,6 +88,17 @@ pub(crate) struct Listen {
     pub(crate) trusted_proxies: Vec<IpNet>,
     #[serde(default)]
     pub(crate) spot: bool,
+    #[serde(default)]
+    pub(crate) client_cert: ClientCert,
+}
+
+/// Whether a listener insists on a certificate where there is a `client_ca`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ClientCert {
+    #[default]
+    Required,
+    Optional,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, Deserialize)]
@@ -102,6 +119,7 @@ impl Default for Listen {
             origins: None,
             trusted_proxies: Vec::new(),
             spot: false,
+            client_cert: ClientCert::Required,
         }
     }
 }
@@ -186,6 +204,10 @@ pub(crate) struct LimitsSection {
     pub(crate) connections: usize,
     #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 30 }>")]
     pub(crate) connections_per_address: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 30 }>")]
+    connections_per_key: usize,
+    #[serde(deserialize_with = "values::count::<_, _, 0, { 1 << 30 }>")]
+    messages_per_second_per_key: u64,
     #[serde(deserialize_with = "values::count::<_, _, 0, 65_536>")]
     pub(crate) groups: usize,
     #[serde(deserialize_with = "values::count::<_, _, 1, 1024>")]
@@ -212,6 +234,8 @@ impl Default for LimitsSection {
             bytes_per_second: hub.bytes_per_second,
             connections: 65_536,
             connections_per_address: 0,
+            connections_per_key: hub.connections_per_key,
+            messages_per_second_per_key: hub.messages_per_second_per_key,
             groups: hub.groups,
             endpoints: hub.endpoints,
             handshake_timeout: hub.admission_timeout,
@@ -237,6 +261,8 @@ impl LimitsSection {
             dead_peer_timeout: self.dead_peer_timeout,
             groups: self.groups,
             endpoints: self.endpoints,
+            connections_per_key: self.connections_per_key,
+            messages_per_second_per_key: self.messages_per_second_per_key,
         }
     }
 }

@@ -11,6 +11,8 @@ fn required(heading: &str) -> &'static str {
     match heading {
         "[[listen]]" => "address = \"localhost:3030\"",
         "[[access.group]]" => "name = \"*\"",
+        "[[access.send]]" => "from = []\nto = []",
+        "[[access.issuer]]" => "key = \"k\"\naudience = \"a\"",
         "[tls]" => "cert = \"c\"\nkey = \"k\"",
         _ => "",
     }

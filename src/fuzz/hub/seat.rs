@@ -63,7 +63,11 @@ impl Seat {
         match *command {
             Command::Hello { window, separate } => {
                 ledger.set_separate(self.id, separate);
-                encoding.write(0, &HelloRequest { window: window.map(u64::from), separate }, out)
+                encoding.write(
+                    0,
+                    &HelloRequest { wants_senders: true, window: window.map(u64::from), separate },
+                    out,
+                )
             }
             Command::Relay { seats: named, size, times } => {
                 let to = Vec::from_iter((0..4).filter(|seat| named >> seat & 1 == 1).map(|seat| seats[seat]));
@@ -142,7 +146,7 @@ impl Seat {
     /// Says hello with no credit, opens the default endpoint, and joins a group.
     pub(super) fn idle_in(&mut self, group: String) {
         let (encoding, out) = (self.encoding, &mut self.output);
-        encoding.write(0, &HelloRequest { window: Some(0), separate: false }, out);
+        encoding.write(0, &HelloRequest { wants_senders: true, window: Some(0), separate: false }, out);
         encoding.write(0, &OpenRequest { endpoint: String::new(), serving: false, window: None }, out);
         encoding.write(0, &JoinRequest { group }, out);
     }

@@ -1,8 +1,15 @@
 //! Who may connect, and what they may do.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
+
+use super::clients::{Candidate, Clients, Who};
+use super::identity::Principal;
+use super::send_rules::{SendRule, SendRules, covers};
 use crate::hub::refusal::Refusal;
+use crate::identity::token::{Issuer, Token};
 use crate::protocol::{KeyId, Status};
 
 /// The rules of access. The default lets anyone do anything.
@@ -11,34 +18,25 @@ use crate::protocol::{KeyId, Status};
 pub struct Access {
     /// Whether clients without a key are admitted. With `None` they are, unless `allowed` is set.
     anonymous: Option<bool>,
-    /// The keys that are admitted, each with a name for the log. `None` admits any key.
-    allowed: Option<HashMap<KeyId, Option<String>>>,
-    list: Who,
+    /// The keys that are admitted. `None` admits any key.
+    pub(crate) allowed: Option<Arc<HashMap<KeyId, Listing>>>,
+    /// The keys that are not, whatever else would admit them.
+    pub(crate) denied: HashSet<KeyId>,
+    pub(crate) issuers: Vec<Issuer>,
+    /// The hub asks for client certificates, so a client that was let off that needs a token.
+    pub(crate) requires_certificates: bool,
+    pub(crate) list: Clients,
     /// Who may own a mailbox.
-    mailbox: Who,
+    pub(crate) mailbox: Clients,
     groups: Vec<GroupRule>,
+    send: Arc<SendRules>,
 }
 
-/// A set of admitted clients.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Who {
-    /// All of them.
-    Anyone,
-    /// Those that have proved a key.
-    AnyKey,
-    /// Those that have proved one of these.
-    Keys(HashSet<KeyId>),
-}
-
-impl Who {
-    pub(crate) fn includes(&self, key: Option<KeyId>) -> bool {
-        match self {
-            Self::Anyone => true,
-            Self::AnyKey => key.is_some(),
-            Self::Keys(keys) => key.is_some_and(|key| keys.contains(&key)),
-        }
-    }
+/// What `allow` says of one key.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Listing {
+    pub(crate) name: Option<String>,
+    pub(crate) roles: String,
 }
 
 /// What may be done with some groups. A new rule lets nobody do anything.
@@ -47,7 +45,7 @@ impl Who {
 pub struct GroupRule {
     pattern: String,
     /// Who has each right, indexed by [`Right`].
-    holders: [Option<Who>; 3],
+    holders: [Clients; 4],
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +53,8 @@ pub(crate) enum Right {
     Join,
     Watch,
     Send,
+    /// To be put in the group unasked, for a client that cannot join by itself.
+    BePut,
 }
 
 impl GroupRule {
@@ -66,32 +66,38 @@ impl GroupRule {
 
     /// Who may join.
     pub fn join(self, who: Who) -> Self {
-        self.grant(Right::Join, who)
+        self.grant(Right::Join, Clients::of(who))
     }
 
     /// Who may watch, and list the members.
     pub fn watch(self, who: Who) -> Self {
-        self.grant(Right::Watch, who)
+        self.grant(Right::Watch, Clients::of(who))
     }
 
     /// Who may send.
     pub fn send(self, who: Who) -> Self {
-        self.grant(Right::Send, who)
+        self.grant(Right::Send, Clients::of(who))
     }
 
-    fn grant(mut self, right: Right, who: Who) -> Self {
-        self.holders[right as usize] = Some(who);
+    pub(crate) fn grant(mut self, right: Right, clients: Clients) -> Self {
+        self.holders[right as usize] = clients;
         self
-    }
-
-    pub(crate) fn covers(&self, group: &str) -> bool {
-        self.pattern.strip_suffix('*').map_or(self.pattern == group, |prefix| group.starts_with(prefix))
     }
 }
 
 impl Default for Access {
     fn default() -> Self {
-        Self { anonymous: None, allowed: None, list: Who::Anyone, mailbox: Who::AnyKey, groups: Vec::new() }
+        Self {
+            anonymous: None,
+            allowed: None,
+            denied: HashSet::default(),
+            issuers: Vec::new(),
+            requires_certificates: false,
+            list: Clients::of(Who::Anyone),
+            mailbox: Clients::of(Who::AnyKey),
+            groups: Vec::new(),
+            send: Arc::default(),
+        }
     }
 }
 
@@ -103,16 +109,13 @@ impl Access {
 
     /// Admits these keys and no other, each with an optional name for the log.
     pub fn allow(self, keys: impl IntoIterator<Item = (KeyId, Option<String>)>) -> Self {
-        Self { allowed: Some(keys.into_iter().collect()), ..self }
+        let listings = keys.into_iter().map(|(key, name)| (key, Listing { name, roles: String::new() }));
+        Self { allowed: Some(Arc::new(listings.collect())), ..self }
     }
 
     /// Who may list all clients.
     pub fn list(self, who: Who) -> Self {
-        Self { list: who, ..self }
-    }
-
-    pub(crate) fn mailbox(self, who: Who) -> Self {
-        Self { mailbox: who, ..self }
+        Self { list: Clients::of(who), ..self }
     }
 
     /// Adds a rule. The first that covers a group decides, and once there is any rule, a group
@@ -122,46 +125,104 @@ impl Access {
         self
     }
 
-    pub(crate) fn admits(&self, key: Option<KeyId>) -> bool {
-        key.map_or(self.anonymous.unwrap_or(self.allowed.is_none()), |key| {
-            self.allowed.as_ref().is_none_or(|allowed| allowed.contains_key(&key))
-        })
+    /// With any such rule, a client may send only where one allows it, and a group with no rule is closed.
+    pub(crate) fn send_rules(self, rules: Vec<SendRule>) -> Self {
+        Self { send: Arc::new(SendRules::new(rules)), ..self }
     }
 
-    pub(crate) fn may_list(&self, key: Option<KeyId>) -> bool {
-        self.list.includes(key)
+    pub(crate) fn listing(&self, key: Option<KeyId>) -> Option<&Listing> {
+        self.allowed.as_ref()?.get(&key?)
     }
 
-    pub(crate) fn may_own_mailbox(&self, key: KeyId) -> bool {
-        self.admits(Some(key)) && self.mailbox.includes(Some(key))
+    fn candidate<'a>(&'a self, client: &'a Principal) -> Candidate<'a> {
+        let listed =
+            self.listing(client.key.filter(|_| !client.is_remote)).map_or("", |listing| &listing.roles);
+        Candidate { key: client.key, roles: [client.brought_roles.as_deref().unwrap_or_default(), listed] }
     }
 
-    pub(crate) fn may_stay_in(&self, group: &str, key: KeyId) -> bool {
-        self.may_own_mailbox(key) && self.may(Right::Join, group, Some(key))
+    /// All its roles, in order.
+    pub(crate) fn roles_of(&self, client: &Principal) -> String {
+        Vec::from_iter(BTreeSet::from_iter(self.candidate(client).roles())).join(" ")
     }
 
-    pub(crate) fn may(&self, right: Right, group: &str, key: Option<KeyId>) -> bool {
-        let holders = self
-            .groups
-            .iter()
-            .find(|rule| rule.covers(group))
-            .and_then(|rule| rule.holders[right as usize].as_ref());
-        self.groups.is_empty() || holders.is_some_and(|who| who.includes(key))
+    pub(crate) fn takes_tokens(&self) -> bool {
+        self.issuers.iter().any(|issuer| !issuer.keys.is_empty())
+    }
+
+    /// The position of the issuer that stands by a token.
+    pub(crate) fn issuer_of(&self, token: &Token) -> Option<usize> {
+        self.issuers.iter().position(|issuer| issuer.stands_by(token))
+    }
+
+    pub(crate) fn denies(&self, key: Option<KeyId>) -> bool {
+        key.is_some_and(|key| self.denied.contains(&key))
+    }
+
+    pub(crate) fn admits(&self, client: &Principal) -> bool {
+        let without_token = match (client.key, &self.allowed) {
+            (None, allowed) => self.anonymous.unwrap_or(allowed.is_none()),
+            (Some(key), allowed) => allowed.as_ref().is_none_or(|allowed| allowed.contains_key(&key)),
+        };
+        !self.denies(client.key) && (without_token || (client.has_token && self.takes_tokens()))
+    }
+
+    pub(crate) fn may_list(&self, client: &Principal) -> bool {
+        self.list.includes(self.candidate(client))
+    }
+
+    pub(crate) fn may_own_mailbox(&self, owner: &Principal) -> bool {
+        self.admits(owner) && self.mailbox.includes(self.candidate(owner))
+    }
+
+    pub(crate) fn may_stay_in(&self, group: &str, owner: &Principal) -> bool {
+        self.may_own_mailbox(owner) && self.may(Right::Join, group, owner)
+    }
+
+    #[inline]
+    pub(crate) fn has_send_rules(&self) -> bool {
+        !self.send.is_empty()
+    }
+
+    /// The position of a send rule that lets one client reach another, at this endpoint or with `None` at any.
+    pub(crate) fn send_rule(
+        &self,
+        from: &Principal,
+        to: &Principal,
+        endpoint: Option<&str>,
+    ) -> Option<usize> {
+        self.send.find(self.candidate(from), self.candidate(to), endpoint)
+    }
+
+    /// The position of the rule that decides for a group.
+    pub(crate) fn group_rule(&self, group: &str) -> Option<usize> {
+        self.groups.iter().position(|rule| covers(&rule.pattern, group))
+    }
+
+    pub(crate) fn may(&self, right: Right, group: &str, client: &Principal) -> bool {
+        match self.group_rule(group) {
+            Some(position) => self.groups[position].holders[right as usize].includes(self.candidate(client)),
+            None => self.groups.is_empty() && !self.has_send_rules(),
+        }
+    }
+
+    /// The groups that a client is put in if it cannot join by itself.
+    pub(crate) fn groups_for<'a>(&'a self, client: &'a Principal) -> impl Iterator<Item = &'a str> {
+        let decides = move |(position, rule): &(usize, &GroupRule)| {
+            rule.holders[Right::BePut as usize].includes(self.candidate(client))
+                && self.group_rule(&rule.pattern) == Some(*position)
+        };
+        self.groups.iter().enumerate().filter(decides).map(|(_, rule)| rule.pattern.as_str())
     }
 
     /// Like [`Self::may`], with the refusal to send if the answer is no.
-    pub(crate) fn check(&self, right: Right, group: &str, key: Option<KeyId>) -> Result<(), Refusal> {
+    pub(crate) fn check(&self, right: Right, group: &str, client: &Principal) -> Result<(), Refusal> {
         let text = match right {
-            _ if self.may(right, group, key) => return Ok(()),
-            Right::Join => "you may not join that group",
+            _ if self.may(right, group, client) => return Ok(()),
+            Right::Join | Right::BePut => "you may not join that group",
             Right::Watch => "you may not see who is in that group",
             Right::Send => "you may not send to that group",
         };
         Err(Refusal(Status::DENIED, text))
-    }
-
-    pub(crate) fn name_of(&self, key: KeyId) -> Option<&str> {
-        self.allowed.as_ref()?.get(&key)?.as_deref()
     }
 }
 
@@ -171,8 +232,8 @@ mod tests {
 
     #[test]
     fn a_list_of_keys_shuts_out_clients_with_none_unless_they_are_let_in() {
-        let keys = [(KeyId::of_public_key(b""), None)];
-        assert!(Access::default().admits(None) && !Access::default().allow(keys.clone()).admits(None));
-        assert!(Access::default().anonymous(true).allow(keys).admits(None));
+        let (keys, nobody) = ([(KeyId::of_public_key(b""), None)], &Principal::default());
+        assert!(Access::default().admits(nobody) && !Access::default().allow(keys.clone()).admits(nobody));
+        assert!(Access::default().anonymous(true).allow(keys).admits(nobody));
     }
 }

@@ -35,6 +35,10 @@ pub struct Limits {
     pub groups: usize,
     /// Endpoints that one connection may open. Default: 64.
     pub endpoints: usize,
+    /// Connections with one key. Past it a further one is closed. Default: 0, which is off.
+    pub connections_per_key: usize,
+    /// Messages a second from all connections with one key. Past it they are read more slowly. Default: 0, which is off.
+    pub messages_per_second_per_key: u64,
 }
 
 impl Default for Limits {
@@ -52,6 +56,8 @@ impl Default for Limits {
             dead_peer_timeout: Duration::from_secs(60),
             groups: 64,
             endpoints: 64,
+            connections_per_key: 0,
+            messages_per_second_per_key: 0,
         }
     }
 }

@@ -23,6 +23,10 @@ pub struct Peer {
     /// The key of the client's certificate. The caller has checked that certificate, and closes the
     /// connection if it is revoked later.
     pub(crate) certified: Option<KeyId>,
+    /// The roles in that certificate.
+    pub(crate) roles: Option<Arc<str>>,
+    /// It has shown no certificate where one is optional.
+    pub(crate) lacks_certificate: bool,
     /// The id to give the client, if its transport has told it one already.
     pub(crate) reserved_id: Option<ClientId>,
     pub(crate) abilities: &'static Abilities,

@@ -3,6 +3,7 @@
 use std::io;
 
 use crate::hub::close_reason::CloseReason;
+use crate::hub::session::Dismissal;
 use crate::plain_words::tls_in_words;
 use crate::protocol::{Fault, FaultKind};
 
@@ -24,6 +25,7 @@ impl From<CloseReason> for Close {
                 Some(Fault::new(FaultKind::Denied, "this hub no longer accepts your certificate"))
             }
             CloseReason::Kicked => Some(Fault::new(FaultKind::Kicked, "the operator has kicked you")),
+
             _ => None,
         };
         Self { reason, detail: reason.description().to_owned(), fault }
@@ -43,8 +45,19 @@ impl From<Fault> for Close {
             FaultKind::TooSlow => CloseReason::FrameTooSlow,
             FaultKind::Denied => CloseReason::Denied,
             FaultKind::Kicked => CloseReason::Kicked,
+            FaultKind::TokenExpired => CloseReason::TokenExpired,
+            FaultKind::TooManyConnections => CloseReason::TooManyConnections,
         };
         Self { reason, detail: fault.to_string(), fault: Some(fault) }
+    }
+}
+
+impl From<Dismissal> for Close {
+    fn from(dismissal: Dismissal) -> Self {
+        match dismissal {
+            Dismissal::Reason(reason) => reason.into(),
+            Dismissal::Fault(fault) => fault.into(),
+        }
     }
 }
 

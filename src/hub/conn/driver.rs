@@ -239,7 +239,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
         if !self.session.profile.poll_resume(ctx) {
             return Poll::Pending;
         }
-        let format = Format { encoding: self.reader.encoding(), core_only: self.session.greeted.is_none() };
+        let greeted = self.session.greeted.as_ref();
+        let format = Format {
+            encoding: self.reader.encoding(),
+            core_only: greeted.is_none(),
+            tells_senders: greeted.is_some_and(|greeted| greeted.wants_senders),
+        };
         let polled = self.writer.poll(cx, &mut self.stream, ctx, format)?;
         self.session.mail.resume(ctx);
         if let Some(greeted) = self.session.greeted.as_mut().filter(|_| ctx.traffic.bytes_out > 0) {

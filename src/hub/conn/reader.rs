@@ -139,7 +139,7 @@ impl Reader {
         if !self.has_reservation()
             && (session.pending.is_full(ctx)
                 || session.pending.postpones(ctx, &self.buffer)
-                || session.mail.pauses(ctx))
+                || session.pauses(ctx))
         {
             self.reservation = None;
             return Poll::Pending;

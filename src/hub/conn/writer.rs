@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -13,11 +14,13 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
+use crate::hub::config::Identity;
 use crate::hub::memory::{LARGEST_WRITE, SHORT_WRITE};
 use crate::hub::queue::{Entry, QUANTUM, QueueUsage};
 use crate::hub::state::PollContext;
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::MessageRef;
+use crate::protocol::session::SenderIndication;
 use crate::protocol::{Encoding, borrowed};
 
 /// Batches grow to the largest while the stream keeps up, and fall to the smallest when it does not.
@@ -59,6 +62,8 @@ pub(super) struct Format {
     pub(super) encoding: Encoding,
     /// The client has not said hello, so every message is written to it as a relay.
     pub(super) core_only: bool,
+    /// The client is told the name and roles of each sender.
+    pub(super) tells_senders: bool,
 }
 
 pub(super) struct Writer {
@@ -77,6 +82,8 @@ pub(super) struct Writer {
     batch_size: usize,
     is_slow: bool,
     next_indication: u32,
+    /// The sender that the client was last told of.
+    last_sender: Option<Arc<Identity>>,
     /// Since when the stream has taken nothing.
     pub(super) blocked_since: Option<Instant>,
     /// Since when messages have waited for credit.
@@ -123,6 +130,7 @@ impl Writer {
             batch_size: SMALLEST_BATCH,
             is_slow: false,
             next_indication: 0,
+            last_sender: None,
             blocked_since: None,
             starved_since: None,
         }
@@ -212,11 +220,13 @@ impl Writer {
         (self.in_flight, self.starved_since) = (taken.usage, taken.starved_since);
         let Some(last) = space.entries.pop() else { return taken.more };
         for entry in space.entries.drain(..) {
+            self.tell_sender(&entry, format, &mut space.bytes);
             entry
                 .commands()
                 .for_each(|command| self.encode(command, format, &mut space.bytes, &mut space.command));
         }
 
+        self.tell_sender(&last, format, &mut space.bytes);
         // A batch ends with the first block that takes it past its size, and a block with the first
         // message that fills it. Only the very last message can therefore be large.
         let (mut commands, mut cut) = (last.commands().peekable(), None);
@@ -239,6 +249,19 @@ impl Writer {
             }
         }
         taken.more
+    }
+
+    #[inline]
+    fn tell_sender(&mut self, entry: &Entry, format: Format, out: &mut Vec<u8>) {
+        if let Some((from, identity)) = entry.sender().filter(|_| format.tells_senders)
+            && self.last_sender.as_ref().is_none_or(|last| !Arc::ptr_eq(last, identity))
+        {
+            let sender =
+                SenderIndication { from: *from, name: identity.name.clone(), roles: identity.roles.clone() };
+            format.encoding.write(self.next_indication, &sender, out);
+            (self.next_indication, self.last_sender) =
+                (self.next_indication.wrapping_add(1), Some(identity.clone()));
+        }
     }
 
     #[inline]
@@ -265,7 +288,7 @@ impl Writer {
         out: &mut Vec<u8>,
         scratch: &mut Vec<u8>,
     ) -> Option<usize> {
-        let format = Format { encoding, core_only: false };
+        let format = Format { encoding, core_only: false, tells_senders: false };
         if encoding == Encoding::Cbor {
             self.encode(b"", format, out, scratch);
             return Some(command.len());

@@ -29,6 +29,8 @@ pub(crate) struct Delivery {
     pub(crate) ttl: u32,
     /// It does not wait for a group member that has stopped reading.
     pub(crate) skips_stalled: bool,
+    /// Its receipt must not say which members of its group were missed.
+    pub(crate) hides_members: bool,
     /// The recipients, until the block is submitted.
     pub(crate) to: Vec<ClientId>,
     pub(crate) awaited: Vec<AwaitedReport>,

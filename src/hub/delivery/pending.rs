@@ -9,6 +9,7 @@ use super::destination::{Destination, Destinations};
 use super::offer::Delivery;
 use super::report::Route;
 use super::send_table::{LONGEST_RETRY, PendingSend, SHORTEST_RETRY, SendTable};
+use crate::hub::authorise::check_recipient;
 use crate::hub::memory::{Budget, WaitingKey};
 use crate::hub::queue::Block;
 use crate::hub::refusal::Refusal;
@@ -111,14 +112,21 @@ impl PendingSends {
         &mut self,
         ctx: &mut PollContext<'_>,
         delivery: &mut Delivery,
-        block: Block,
+        mut block: Block,
     ) -> bool {
+        if let Some(identity) = ctx.client.identity.load_full().filter(|_| !delivery.header.is_response()) {
+            block.set_sender(ctx.client.id, identity);
+        }
         let (mut to, mut blocked) = (std::mem::take(&mut delivery.to), Vec::new());
         let mut deferred = BTreeMap::<Route, Vec<ClientId>>::new();
         // Responses have a queue of their own, so they never wait behind earlier messages.
         let earlier =
             self.table.as_ref().filter(|table| table.has_wait_lists() && !delivery.header.is_response());
         for recipient in to.drain(..) {
+            if let Err(refusal) = check_recipient(ctx, &delivery.header, recipient) {
+                delivery.refuse(ctx, recipient, refusal);
+                continue;
+            }
             if let Some(route) = self.destinations.route(recipient) {
                 deferred.entry(route).or_default().push(recipient);
                 continue;

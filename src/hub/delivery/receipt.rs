@@ -2,6 +2,7 @@
 
 use super::offer::Delivery;
 use super::report::DeliveryResult;
+use crate::hub::authorise::under_false_numbers;
 use crate::protocol::lists::Failures;
 use crate::protocol::send::{Flags, SendResponse};
 use crate::protocol::{Encoding, Status, borrowed};
@@ -15,6 +16,8 @@ pub(crate) fn write_receipts(delivery: &mut Delivery, encoding: Encoding, out: &
         return frame_ids
             .for_each(|id| borrowed::write_response(encoding, id, Status::SUCCESS, &failures, out));
     }
+    let failures =
+        if delivery.hides_members { under_false_numbers(failures.into_values()) } else { failures };
     // With a single recipient, its failure is the status of the whole send.
     let has_one_recipient = header.group().is_none() || header.flags.has(Flags::ANY);
     let response = match failures.values().next().filter(|_| has_one_recipient) {

@@ -1,25 +1,21 @@
-//! Finds the recipients of an address, and checks that the sender may send to them.
+//! Finds the recipients of an address, among those that the sender may reach.
 
 use std::collections::BTreeSet;
 
 use super::destination::Destinations;
 use super::requests;
-use crate::hub::config::Right;
+use crate::hub::authorise::{check_absent_key, check_group, check_recipient, may_reach};
+
 use crate::hub::queue::MessageHeader;
 use crate::hub::refusal::Refusal;
 use crate::hub::state::PollContext;
 use crate::protocol::send::{Flags, MessageId};
-use crate::protocol::{Address, ClientId, KeyId, Status, Target};
+use crate::protocol::{ClientId, KeyId, Status, Target};
 
 /// When every member has messages to answer, the least busy of about this many is picked.
 const MOST_COMPARED: usize = 64;
 
 const NO_MEMBER: Refusal = Refusal(Status::NO_SERVICE, "the group has no other member");
-
-/// Checks the polled client's right to send to this address, whether the message is live or kept.
-pub(crate) fn check_may_send(ctx: &PollContext<'_>, to: &Address) -> Result<(), Refusal> {
-    to.group().map_or(Ok(()), |group| ctx.rules.access.check(Right::Send, group, ctx.client.key()))
-}
 
 /// Appends to `recipients` the clients that a message from the polled client is for. It must not be a response.
 pub(crate) fn resolve_address(
@@ -29,18 +25,22 @@ pub(crate) fn resolve_address(
     recipients: &mut Vec<ClientId>,
 ) -> Result<(), Refusal> {
     let Some(address) = &header.address else { return Err(Refusal::ABSENT) };
-    check_may_send(ctx, address)?;
+
     let recipient = match address.target() {
         Target::Client(client) => {
             let is_on = |name| match destinations.route(client) {
                 Some(route) => destinations.of(route).accepts_hub_name(route.number, name),
                 None => name == ctx.hub_name(),
             };
-            address.hub().is_none_or(is_on).then_some(client).ok_or(Refusal::ABSENT)?
+            if !address.hub().is_none_or(is_on) {
+                return check_recipient(ctx, header, client).and(Err(Refusal::ABSENT));
+            }
+            client
         }
         Target::Key(key) => newest_key_holder(ctx, destinations, key, header)?,
         Target::Group => {
             let group = address.group().unwrap_or_default();
+            check_group(ctx, group)?;
 
             let member = if header.flags.has(Flags::ANY) {
                 pick_member(ctx, destinations, group, header)
@@ -82,27 +82,32 @@ fn newest_key_holder(
     let found = ctx.directory.keys.with_holders(key, |holders| {
         let mut newest_refusal = None;
         for holder in holders.iter().rev() {
-            match backlog(ctx, destinations, holder.id, header) {
-                Ok(_) => return Some(Ok(holder.id)),
-                Err(refusal) => newest_refusal.get_or_insert(refusal),
-            };
+            if may_reach(ctx, holder.id, header.endpoint()) {
+                match backlog(ctx, destinations, holder.id, header) {
+                    Ok(_) => return Some(Ok(holder.id)),
+                    Err(refusal) => newest_refusal.get_or_insert(refusal),
+                };
+            }
             ctx.work += 1;
         }
         newest_refusal.map(Err)
     });
-    found.or_else(|| destinations.resolve_absent(header)).unwrap_or(Err(Refusal::ABSENT))
+    found.unwrap_or_else(|| {
+        check_absent_key(ctx, key, header.endpoint())?;
+        destinations.resolve_absent(header).unwrap_or(Err(Refusal::ABSENT))
+    })
 }
 
-/// Checks a message to a group again after it has waited. Meanwhile the member may have left, or
-/// the sender may have lost the right to send.
+/// Checks a message again after it has waited. Meanwhile a member may have left its group, or the sender may
+/// have lost the right to send.
 pub(super) fn recheck_recipient(
     ctx: &PollContext<'_>,
     header: &MessageHeader,
     recipient: ClientId,
 ) -> Result<(), Refusal> {
+    check_recipient(ctx, header, recipient)?;
     let Some(group) = header.group() else { return Ok(()) };
-    // A sender that is connected elsewhere has its rights checked there.
-    if ctx.client.is_connected && !ctx.rules.access.may(Right::Send, group, ctx.client.key()) {
+    if ctx.client.is_connected && check_group(ctx, group).is_err() {
         Err(Refusal(Status::DENIED, "you may no longer send to that group"))
     } else if !ctx.directory.groups.has(group, recipient) {
         Err(Refusal(Status::NO_SERVICE, "the member has left the group"))

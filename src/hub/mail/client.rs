@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::request::{Answer, Ticket};
+use crate::hub::config::Principal;
 use crate::hub::memory::{Account, Budget, QueueLimits, SMALL_BLOCK};
 use crate::hub::queue::{Block, BlockBuilder, QUANTUM, QueueKind, Queued};
 use crate::hub::refusal::Refusal;
@@ -50,6 +51,13 @@ pub(crate) struct Room {
     pub(crate) largest: usize,
 }
 
+impl Room {
+    /// The same, for a client that must leave the memory for large messages to another.
+    pub(crate) fn for_small_mail(self) -> Self {
+        Self { largest: self.largest.min(SMALL_BLOCK), ..self }
+    }
+}
+
 /// Gathers mail into blocks, and queues each as it fills. The last is queued when this is dropped.
 pub(crate) struct MailWriter<'a> {
     client: &'a MailClient,
@@ -79,6 +87,10 @@ impl MailClient {
 
     pub(crate) fn id(&self) -> ClientId {
         self.handle.id
+    }
+
+    pub(crate) fn principal(&self) -> Principal {
+        self.handle.principal()
     }
 
     /// Gives answers to the connection, in the order of their requests.

@@ -8,6 +8,7 @@ mod request;
 mod session;
 mod store;
 
+pub(crate) use super::authorise::Permit;
 pub(crate) use client::{MailClient, MailWriter, Room};
 pub(crate) use request::{Answer, Envelope, Keep, Rejection, Reply, Request, Ticket};
 pub(crate) use session::{MailSession, write_answer};

@@ -4,12 +4,15 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::hub::authorise::{Permit, under_false_numbers};
+use crate::hub::config::Identity;
 use crate::hub::refusal::Refusal;
 use crate::protocol::mail::{FailRequest, KeepResponse, OpenMailboxRequest};
 use crate::protocol::send::{Flags, MessageId};
 use crate::protocol::{Address, Contact, Fault, FaultKind, KeyId, Status};
 
-/// The hub has checked each against the access rules. The key in each is the client's own, except in `Card`.
+/// The hub has checked each against the access rules, but for a [`Permit`], which needs the roles of the mailbox's
+/// owner. The key in each is the client's own, except in `Card`.
 pub(crate) enum Request {
     Keep(Keep),
     Open(KeyId, Box<OpenMailboxRequest>),
@@ -20,7 +23,7 @@ pub(crate) enum Request {
     Done(KeyId, String, Vec<u64>),
     Fail(KeyId, Box<FailRequest>),
     Delete(KeyId, String),
-    Card(KeyId, String),
+    Card(KeyId, String, Option<Box<Permit>>),
     /// Join a group for good. A key may be in this many.
     Join(KeyId, String, usize),
     Leave(KeyId, String),
@@ -37,6 +40,11 @@ pub(crate) struct Keep {
 /// What consecutive kept messages of one client often have in common.
 pub(crate) struct Envelope {
     pub(crate) sender: Option<KeyId>,
+    pub(crate) identity: Option<Arc<Identity>>,
+    /// For a message to a key, where there are send rules.
+    pub(crate) permit: Option<Permit>,
+    /// The receipt must not say which members were missed.
+    pub(crate) hides_members: bool,
     /// A key or a group.
     pub(crate) to: Address,
     pub(crate) flags: Flags,
@@ -46,6 +54,22 @@ pub(crate) struct Envelope {
     pub(crate) notify: Option<Box<str>>,
     /// The connections that are in the group now. The receipt names those that get no copy.
     pub(crate) live_members: Vec<Contact>,
+}
+
+impl Envelope {
+    /// What tells its sender from others: its key, or else the issuer and name of its token.
+    pub(crate) fn sender_or_bearer(&self) -> Option<KeyId> {
+        self.sender.or_else(|| self.identity.as_ref()?.bearer)
+    }
+
+    /// The answer for a message to a group, as far as its sender may know it.
+    pub(crate) fn answer_for_group(&self, mut receipt: KeepResponse) -> Answer {
+        if self.hides_members {
+            let keys = std::mem::take(&mut receipt.missed_keys);
+            receipt.failures = under_false_numbers(receipt.failures.into_values().chain(keys.into_values()));
+        }
+        Answer::KeptForGroup(Box::new(receipt))
+    }
 }
 
 /// Goes to the store with a request, and comes back with its answer.

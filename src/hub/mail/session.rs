@@ -111,7 +111,8 @@ impl MailSession {
     /// Stops the mail of a client that the rules no longer let own a mailbox.
     pub(crate) fn close_forbidden(&mut self, ctx: &PollContext<'_>) {
         if let Some(active) = &self.active
-            && active.open.first().is_some_and(|mailbox| !ctx.rules.access.may_own_mailbox(mailbox.owner))
+            && !active.open.is_empty()
+            && !ctx.rules.access.may_own_mailbox(&ctx.client.principal())
         {
             let told = active.open.iter().filter(|mailbox| mailbox.is_told);
             told.for_each(|mailbox| active.client.tell(&mailbox.endpoint, MailboxIndication::DENIED));

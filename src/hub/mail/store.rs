@@ -17,7 +17,7 @@ pub(crate) trait MailStore: Send + Sync {
 
     /// From now on the store accepts no mail for a key that may not own a mailbox, and it ends the lasting
     /// memberships that these rules forbid.
-    fn set_access(&self, access: Access);
+    fn set_access(&self, access: Arc<Access>);
 }
 
 /// What clients are told in the hello.

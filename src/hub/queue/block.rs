@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::cbor::{Bounds, Scanner};
+use crate::hub::config::Identity;
 use crate::hub::memory::{SMALL_BLOCK, SenderAccount};
+use crate::protocol::ClientId;
 use crate::protocol::command::Command;
 use crate::protocol::send::weight;
 use crate::protocol::{borrowed, command};
@@ -39,12 +41,27 @@ struct Contents {
     account: Option<Arc<SenderAccount>>,
     /// How many [`Entry`] values hold it, if it has an account.
     entries: AtomicUsize,
+    /// Set if its sender has a name or roles to tell.
+    sender: Option<(ClientId, Arc<Identity>)>,
 }
 
 impl Block {
     fn new(packed: BlockBuilder, recipients: usize, account: impl FnOnce() -> Arc<SenderAccount>) -> Self {
         let counts_once = packed.cost() > if recipients > 1 { ENTRY_COST } else { SMALL_BLOCK };
-        Self(Arc::new(Contents { packed, account: counts_once.then(account), entries: AtomicUsize::new(0) }))
+        Self(Arc::new(Contents {
+            packed,
+            account: counts_once.then(account),
+            entries: AtomicUsize::new(0),
+            sender: None,
+        }))
+    }
+
+    /// Call this before the block is cloned.
+    #[inline]
+    pub(crate) fn set_sender(&mut self, id: ClientId, identity: Arc<Identity>) {
+        if let Some(contents) = Arc::get_mut(&mut self.0) {
+            contents.sender = Some((id, identity));
+        }
     }
 
     /// One command from the hub itself. It does not count as a message.
@@ -138,6 +155,10 @@ impl Entry {
 
     pub(crate) fn commands(&self) -> impl Iterator<Item = &[u8]> {
         commands(self.packed())
+    }
+
+    pub(crate) fn sender(&self) -> Option<&(ClientId, Arc<Identity>)> {
+        self.block.0.sender.as_ref()
     }
 
     /// Splits off the first messages, up to a weight of `most` but at least one. `None` if no message
@@ -250,7 +271,7 @@ impl BlockBuilder {
     pub(crate) fn finish_uncounted(&mut self) -> Block {
         let mut packed = Self { messages: 0, ..std::mem::take(self) };
         packed.bytes.shrink_to_fit();
-        Block(Arc::new(Contents { packed, account: None, entries: AtomicUsize::new(0) }))
+        Block(Arc::new(Contents { packed, account: None, entries: AtomicUsize::new(0), sender: None }))
     }
 
     fn cost(&self) -> usize {

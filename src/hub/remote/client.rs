@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use super::link::Link;
 use super::record::Record;
-use crate::hub::config::Peer;
+use crate::hub::config::{Identity, Peer};
 use crate::hub::delivery::{Delivery, PendingSends, requests};
 use crate::hub::queue::Block;
 use crate::hub::session::{Profile, presence};
 use crate::hub::state::{ClientHandle, Directory, PollContext};
+use crate::protocol::roles::{LONGEST_CLIENT_NAME, LONGEST_ROLES};
 
 pub(super) struct RemoteClient {
     pub(super) handle: Arc<ClientHandle>,
@@ -34,6 +35,18 @@ impl RemoteClient {
     pub(super) fn update(&mut self, ctx: &mut PollContext<'_>, profile: Profile) {
         let client = &self.handle;
         profile.key.into_iter().for_each(|key| client.set_key(key));
+        let Profile { name, roles, .. } = profile;
+        let (name, roles) = if name.len() <= LONGEST_CLIENT_NAME && roles.len() <= LONGEST_ROLES {
+            (name, roles)
+        } else {
+            Default::default()
+        };
+        client.set_identity(Identity {
+            brought_roles: (!roles.is_empty()).then(|| roles.as_str().into()),
+            name,
+            roles,
+            bearer: None,
+        });
         client.outbox.set_subscriptions(profile.subscriptions);
         if let (Some(key), Some(_), false) =
             (client.key(), profile.key_registered_at, self.has_registered_key)

@@ -64,6 +64,11 @@ pub(super) struct ProfileRecord {
     groups: BTreeSet<Box<str>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     id_card: Option<Bytes>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    name: String,
+    /// With spaces between them.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    roles: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,12 +85,14 @@ enum SubscriptionsRecord {
 
 impl From<Profile> for ProfileRecord {
     fn from(
-        Profile { id, key, key_registered_at, abilities, id_card, subscriptions, groups }: Profile,
+        Profile { id, key, name, roles, key_registered_at, abilities, id_card, subscriptions, groups }: Profile,
     ) -> Self {
         let id_card = id_card.map(|card| Bytes(card.to_vec()));
         Self {
             id,
             key,
+            name,
+            roles,
             key_registered_at,
             spot: abilities == Abilities::SPOT,
             subscriptions,
@@ -97,12 +104,14 @@ impl From<Profile> for ProfileRecord {
 
 impl From<ProfileRecord> for Profile {
     fn from(
-        ProfileRecord { id, key, key_registered_at, spot, subscriptions, groups, id_card }: ProfileRecord,
+        ProfileRecord { id, key, name, roles, key_registered_at, spot, subscriptions, groups, id_card }: ProfileRecord,
     ) -> Self {
         let abilities = if spot { Abilities::SPOT } else { Abilities::NATIVE };
         Self {
             id,
             key,
+            name,
+            roles,
             key_registered_at,
             abilities,
             id_card: id_card.map(|card| card.0.into()),

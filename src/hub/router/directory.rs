@@ -80,12 +80,12 @@ impl Router<'_, '_> {
     }
 
     fn check_listing(&self) -> Result<(), Refusal> {
-        let allowed = self.ctx.rules.access.may_list(self.ctx.client.key());
+        let allowed = self.ctx.rules.access.may_list(&self.ctx.client.principal());
         allowed.then_some(()).ok_or(Refusal(Status::DENIED, "you may not list the hub's clients"))
     }
 
     fn check(&self, right: Right, group: &str) -> Result<(), Fault> {
         check_group(group)?;
-        Ok(self.ctx.rules.access.check(right, group, self.ctx.client.key())?)
+        Ok(self.ctx.rules.access.check(right, group, &self.ctx.client.principal())?)
     }
 }

@@ -21,9 +21,9 @@ const MOST_WORK: u64 = 16 << 10;
 const ITEMS_PER_MESSAGE: usize = 8;
 const FREE_ITEMS: usize = 300;
 
-/// The frame limit for a client that is not admitted. It fits a hello and a proof, and needs no
+/// The frame limit for a client that is not admitted. It fits a hello, a proof or a token, and needs no
 /// reservation in the frame pool.
-const BEFORE_ADMISSION: Bounds = Bounds { size: 4 << 10, nesting: 32 };
+const BEFORE_ADMISSION: Bounds = Bounds { size: 8 << 10, nesting: 32 };
 
 thread_local! {
     /// Kept between polls, so that its buffers are allocated once per thread.
@@ -77,15 +77,17 @@ pub(crate) fn route_frames(
             || used >= allowance.bytes
             || router.responses.len() >= most_responses
             || router.session.profile.is_paused()
-            || router.session.mail.pauses(router.ctx);
+            || router.session.pauses(router.ctx);
         if cut_short {
             break;
         }
+        let sent_before = router.ctx.traffic.messages_in;
         match router.frame(framer, &mut rest) {
             Ok(true) => router.session.register_key(router.ctx),
             Ok(false) => break,
             Err(fatal) => fault = Some(fatal),
         }
+        router.session.spend_quota(router.ctx, (router.ctx.traffic.messages_in - sent_before) as u32);
     }
     router.flush_batch();
     router.session.mail.submit();
@@ -136,6 +138,7 @@ macro_rules! commands {
 commands! {
     "hi" Nothing hello then profile_changed,
     "pf" SaidHello prove then profile_changed,
+    "tk" SaidHello token then profile_changed,
     "ir" Nothing identify,
     "lr" Admitted list,
     "rr" Admitted decoded_relay,
@@ -222,7 +225,7 @@ impl Router<'_, '_> {
         let result = if matches!(precondition, Precondition::Admitted | Precondition::SaidHelloAndAdmitted)
             && !self.ctx.client.is_admitted()
         {
-            Err(not_admitted())
+            Err(not_admitted(self.ctx))
         } else if matches!(precondition, Precondition::SaidHello | Precondition::SaidHelloAndAdmitted)
             && self.session.greeted.is_none()
         {
@@ -257,8 +260,21 @@ impl Router<'_, '_> {
     }
 }
 
-pub(super) fn not_admitted() -> Fault {
-    Fault::new(FaultKind::Denied, "this hub admits only clients that prove a key")
+pub(super) fn not_admitted(ctx: &PollContext<'_>) -> Fault {
+    Fault::new(FaultKind::Denied, what_admits(ctx))
+}
+
+pub(super) fn what_admits(ctx: &PollContext<'_>) -> &'static str {
+    let access = &ctx.rules.access;
+    if ctx.client.peer.lacks_certificate && access.requires_certificates {
+        "this hub admits only clients with a certificate or a token"
+    } else if !access.takes_tokens() {
+        "this hub admits only clients that prove a key"
+    } else if ctx.client.key().is_some() {
+        "your key is not among those that this hub allows, so you need a token"
+    } else {
+        "this hub admits only clients that prove a key or show a token"
+    }
 }
 
 pub(super) fn invalid(text: impl Into<String>) -> Fault {

@@ -5,7 +5,7 @@ use crate::hub::refusal::Refusal;
 use crate::hub::session::Memberships;
 use crate::protocol::send::LARGEST_CARD;
 use crate::protocol::session::{
-    Acknowledgement, Done, OpenRequest, PublishRequest, ShutRequest, ShutResponse,
+    Acknowledgement, Done, DoneWithDetails, OpenRequest, PublishRequest, ShutRequest,
 };
 use crate::protocol::{Fault, FaultKind, Status, check_endpoint};
 
@@ -66,6 +66,6 @@ impl Router<'_, '_> {
             endpoints.shut(&request.endpoint);
             queues.shut(&request.endpoint)
         });
-        self.respond(id, &ShutResponse { more: more == Some(true) })
+        self.respond(id, &DoneWithDetails { more: more == Some(true), lasts: None })
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::dispatch::{Router, invalid};
+use crate::hub::authorise::{self, Permit, hides_members};
 use crate::hub::config::Right;
-use crate::hub::delivery::check_may_send;
 use crate::hub::mail::{Answer, Envelope, Keep, MailTerms, Rejection, Reply, Request, write_answer};
 use crate::hub::refusal::Refusal;
 use crate::protocol::mail::{
@@ -66,9 +66,9 @@ impl Router<'_, '_> {
             let text = format!("this hub keeps mail for {} seconds at most", terms.keep.as_secs());
             return Err(Rejection::new(Status::TOO_LONG, text));
         }
-        check_may_send(self.ctx, &to)?;
         let mut live_members = Vec::new();
         if let Some(group) = to.group() {
+            authorise::check_group(self.ctx, group)?;
             self.ctx.budget.check_room_to_list(
                 self.ctx.limits,
                 self.ctx.directory.groups.count_others(group, self.ctx.client.id),
@@ -78,6 +78,9 @@ impl Router<'_, '_> {
         }
         let envelope = Envelope {
             sender,
+            identity: self.ctx.client.identity.load_full(),
+            permit: to.key().and_then(|_| Permit::of(self.ctx)),
+            hides_members: to.group().is_some_and(|group| hides_members(self.ctx, group)),
             to,
             flags: keep.flags,
             keep: time,
@@ -135,8 +138,12 @@ impl Router<'_, '_> {
         self.mail_terms()?;
         let to: Address = request.to.parse()?;
         let key = to.key().ok_or_else(|| invalid("only a k. address has a card"))?;
-        check_may_send(self.ctx, &to)?;
-        self.ask_store(id, LARGEST_CARD, Request::Card(key, to.endpoint().to_owned()))
+
+        self.ask_store(
+            id,
+            LARGEST_CARD,
+            Request::Card(key, to.endpoint().to_owned(), Permit::of(self.ctx).map(Box::new)),
+        )
     }
 
     pub(super) fn join_lasting(
@@ -146,7 +153,7 @@ impl Router<'_, '_> {
     ) -> Result<(), Fault> {
         let owner = self.owner()?;
         check_group(&group)?;
-        self.ctx.rules.access.check(Right::Join, &group, Some(owner))?;
+        self.ctx.rules.access.check(Right::Join, &group, &self.ctx.client.principal())?;
         self.ask_store(id, 0, Request::Join(owner, group, self.ctx.limits.groups))
     }
 
@@ -175,7 +182,8 @@ impl Router<'_, '_> {
 
     /// The client's key, if it may own a mailbox.
     fn owner(&self) -> Result<KeyId, Refusal> {
-        let allowed = Some(self.own_key()?).filter(|&key| self.ctx.rules.access.may_own_mailbox(key));
+        let allowed = Some(self.own_key()?)
+            .filter(|_| self.ctx.rules.access.may_own_mailbox(&self.ctx.client.principal()));
         allowed.ok_or(Refusal(Status::DENIED, "you may not own a mailbox (mailbox in [access])"))
     }
 }

@@ -2,6 +2,7 @@
 
 use super::batch::SendBatch;
 use super::dispatch::{Router, invalid};
+use crate::hub::authorise::hides_members;
 use crate::hub::delivery::{find_card, resolve_address, resolve_response, write_receipts};
 use crate::hub::queue::MessageHeader;
 use crate::protocol::core_commands::RelayRequest;
@@ -123,6 +124,7 @@ impl Router<'_, '_> {
             resolve_address(self.ctx, destinations, &header, to)?;
         }
         let SendBatch { delivery, key, .. } = &mut *self.batch;
+        delivery.hides_members = header.group().is_some_and(|group| hides_members(self.ctx, group));
         (delivery.header, delivery.wait, delivery.ttl) = (header, send.wait, send.ttl);
         delivery.skips_stalled = send.skips_stalled;
         key.clear();

@@ -1,13 +1,15 @@
-//! The commands by which a client starts its session, proves its key, and checks that the hub is alive.
+//! The commands by which a client starts its session, proves who it is, and checks that the hub is alive.
 
-use super::dispatch::{COMMANDS, Router, invalid, not_admitted};
+use super::dispatch::{COMMANDS, Router, invalid, not_admitted, what_admits};
 use crate::hub::refusal::Refusal;
-use crate::hub::session::log;
+use crate::hub::session::{is_welcome, log};
 use crate::identity::proof::{Binding, statement};
 use crate::identity::verify;
 use crate::protocol::core_commands::{IdentifyRequest, IdentifyResponse};
 use crate::protocol::payload::Bytes;
-use crate::protocol::session::{Done, HelloRequest, HelloResponse, PingRequest, ProofRequest};
+use crate::protocol::session::{
+    Done, DoneWithDetails, HelloRequest, HelloResponse, PingRequest, ProofRequest, TokenRequest,
+};
 use crate::protocol::{Fault, FaultKind, Status};
 
 impl Router<'_, '_> {
@@ -15,8 +17,13 @@ impl Router<'_, '_> {
         match (self.ctx.client.is_admitted(), &self.session.greeted) {
             (true, _) => self.respond(id, &IdentifyResponse { id: self.ctx.client.id }),
             // Clients send this beside their hello, to find out whether the hub knows more than the core.
-            (false, Some(_)) => Err(Refusal(Status::DENIED, "prove a key first").into()),
-            (false, None) => Err(not_admitted()),
+            // So it does not count as a refusal.
+            (false, Some(_)) => {
+                let fault = Fault::from(Refusal(Status::DENIED, what_admits(self.ctx))).answering(id);
+                self.encoding.write_fault(&fault, self.out());
+                Ok(())
+            }
+            (false, None) => Err(not_admitted(self.ctx)),
         }
     }
 
@@ -38,6 +45,7 @@ impl Router<'_, '_> {
             commands: COMMANDS
                 .iter()
                 .take_while(|&&key| key != "bo" || mail.is_some())
+                .filter(|&&key| key != "tk" || self.ctx.rules.access.takes_tokens())
                 .map(|&key| key.to_owned())
                 .collect(),
             keep: mail.map(|terms| terms.keep.as_secs()),
@@ -77,14 +85,24 @@ impl Router<'_, '_> {
         if self.ctx.rules.has_revoked(client) {
             return Err(denied(&format!("the certificate for {key} is revoked")));
         }
-        if !self.ctx.rules.access.admits(Some(key)) {
+        if self.ctx.rules.access.denies(Some(key)) {
+            return Err(denied(&format!("{key} is denied on this hub")));
+        }
+        if !is_welcome(self.ctx) && !self.ctx.rules.access.takes_tokens() {
             return Err(denied(&format!("{key} is not among the keys that this hub allows")));
         }
         if was_admitted {
             log::proved_key(client, &self.ctx.rules.access);
         }
-        self.session.try_admit(self.ctx);
+        self.session.try_admit(self.ctx)?;
         self.respond(id, &Done {})
+    }
+
+    pub(super) fn token(&mut self, id: u32, TokenRequest { token }: TokenRequest) -> Result<(), Fault> {
+        self.flush_batch();
+        self.last_envelope = None;
+        let lasts = self.session.take_token(self.ctx, &token)?;
+        self.respond(id, &DoneWithDetails { more: false, lasts: Some(lasts.as_millis() as u64) })
     }
 
     pub(super) fn ping(&mut self, id: u32, _: PingRequest) -> Result<(), Fault> {

@@ -1,12 +1,16 @@
-//! Applies the access rules to a client, and registers its key.
+//! Works out who a client is, applies the access rules to it, and registers its key.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::log;
+use super::token::HeldToken;
 use crate::hub::close_reason::CloseReason;
-use crate::hub::config::deadline;
+use crate::hub::config::{Identity, deadline};
 use crate::hub::queue::Subscriptions;
+use crate::hub::quotas::Quota;
 use crate::hub::state::PollContext;
+use crate::protocol::roles::is_client_name;
+use crate::protocol::{Fault, FaultKind};
 
 #[derive(Default)]
 pub(super) struct Admission {
@@ -16,15 +20,35 @@ pub(super) struct Admission {
     pub(super) key_registered_at: Option<u64>,
     /// The client has sent something. Until then it may be a health check, and is not logged.
     has_spoken: bool,
+    pub(super) token: HeldToken,
+    /// `None` without limits for each key, or for a client with neither key nor token.
+    pub(super) quota: Option<Box<Quota>>,
+}
+
+/// Why a connection must end: by the hub's usual words for a reason, or by these.
+pub(crate) enum Dismissal {
+    Reason(CloseReason),
+    Fault(Fault),
 }
 
 impl Admission {
-    /// Admits the client if the rules allow it. True if it was not admitted before.
-    pub(super) fn try_admit(&self, ctx: &PollContext<'_>, has_said_hello: bool) -> bool {
+    /// Brings the client's identity up to date, and admits it if the rules allow. True if it was not admitted before.
+    ///
+    /// `is_reload` says that only the rules have changed. An admitted client then stays, even if its key has more
+    /// connections than the new limit.
+    pub(super) fn try_admit(
+        &mut self,
+        ctx: &PollContext<'_>,
+        has_said_hello: bool,
+        is_reload: bool,
+    ) -> Result<bool, Fault> {
         let (client, rules) = (ctx.client, ctx.rules);
-        let is_new = rules.access.admits(client.key())
-            && !rules.has_revoked(client)
-            && !client.admitted.swap(true, Relaxed);
+        self.update_identity(ctx);
+        if !is_welcome(ctx) || rules.has_revoked(client) {
+            return Ok(false);
+        }
+        self.claim_quota(ctx, is_reload && client.is_admitted())?;
+        let is_new = !client.admitted.swap(true, Relaxed);
         if is_new {
             client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, has_said_hello));
             ctx.directory.registry.list(client.id);
@@ -32,7 +56,42 @@ impl Admission {
                 log::connected(client, &rules.access);
             }
         }
-        is_new
+        Ok(is_new)
+    }
+
+    fn update_identity(&self, ctx: &PollContext<'_>) {
+        let (client, access, token) = (ctx.client, &ctx.rules.access, self.token.get());
+        let from_token = token.iter().flat_map(|token| &token.roles).map(String::as_str);
+        let brought = Vec::from_iter(client.peer.roles.as_deref().into_iter().chain(from_token));
+        let mut principal = client.principal();
+        principal.brought_roles = (!brought.is_empty()).then(|| brought.join(" ").into());
+        let listed = access.listing(client.key()).and_then(|listing| listing.name.as_ref());
+        let name = listed.or(client.peer.name.as_ref()).or(token.map(|token| &token.name));
+        client.set_identity(Identity {
+            name: name.filter(|name| is_client_name(name)).cloned().unwrap_or_default(),
+            roles: access.roles_of(&principal),
+            brought_roles: principal.brought_roles,
+            bearer: self.token.bearer(access),
+        });
+    }
+
+    fn claim_quota(&mut self, ctx: &PollContext<'_>, may_exceed: bool) -> Result<(), Fault> {
+        let (most, rate) = (ctx.limits.connections_per_key, ctx.limits.messages_per_second_per_key);
+        let key = ctx
+            .client
+            .key()
+            .or_else(|| self.token.bearer(&ctx.rules.access))
+            .filter(|_| most > 0 || rate > 0);
+        self.quota.take_if(|quota| Some(quota.key) != key);
+        if let (Some(key), None) = (key, &self.quota) {
+            let quota = ctx.directory.quotas.claim(key, if may_exceed { 0 } else { most }, rate, ctx.now);
+            let text = || {
+                format!("one key or token has {most} connections at most (connections_per_key in [limits])")
+            };
+            self.quota =
+                Some(Box::new(quota.ok_or_else(|| Fault::new(FaultKind::TooManyConnections, text()))?));
+        }
+        Ok(())
     }
 
     /// Logs an admitted client's connection when its first bytes come.
@@ -44,27 +103,32 @@ impl Admission {
     }
 
     /// Checks the client against the rules if they have changed, and says whether they have.
-    pub(super) fn check_new_rules(&mut self, ctx: &PollContext<'_>) -> Result<bool, CloseReason> {
+    pub(super) fn check_new_rules(&mut self, ctx: &PollContext<'_>) -> Result<bool, Dismissal> {
         let (client, rules) = (ctx.client, ctx.rules);
         if std::mem::replace(&mut self.rules_version, rules.version) == rules.version {
             return Ok(false);
         }
         if rules.has_revoked(client) {
-            return Err(CloseReason::Revoked);
+            return Err(Dismissal::Reason(CloseReason::Revoked));
         }
-        let may_still_prove_a_key = !client.is_admitted() && client.key().is_none();
-        if rules.access.admits(client.key()) || may_still_prove_a_key {
+        self.token.check_issuer(&rules.access).map_err(Dismissal::Fault)?;
+        if is_welcome(ctx) || may_yet_be_admitted(ctx) {
             Ok(true)
         } else {
-            Err(CloseReason::Denied)
+            Err(Dismissal::Reason(CloseReason::Denied))
         }
     }
 
-    /// Fails once the client has taken longer than `admission_timeout` to be admitted.
-    pub(super) fn check_timeout(&self, ctx: &mut PollContext<'_>) -> Result<(), CloseReason> {
+    /// Fails once the client has taken longer than `admission_timeout` to be admitted, or its token has expired.
+    #[inline]
+    pub(super) fn check_deadlines(&self, ctx: &mut PollContext<'_>) -> Result<(), Dismissal> {
         let is_late = !ctx.client.is_admitted()
             && ctx.has_reached(deadline(ctx.client.connected_at, ctx.limits.admission_timeout));
-        if is_late { Err(CloseReason::Denied) } else { Ok(()) }
+        if is_late {
+            Err(Dismissal::Reason(CloseReason::Denied))
+        } else {
+            self.token.check_expiry(ctx).map_err(Dismissal::Fault)
+        }
     }
 
     /// Lets messages to the key of an admitted client reach it. True if they could not before.
@@ -79,8 +143,24 @@ impl Admission {
     }
 
     pub(super) fn unregister_key(&mut self, ctx: &PollContext<'_>) {
+        self.quota = None;
         if self.key_registered_at.take().is_some() {
             ctx.directory.remove_key_holder(ctx.client, ctx.now);
         }
     }
+}
+
+/// Whether the rules admit the polled client as it is.
+pub(crate) fn is_welcome(ctx: &PollContext<'_>) -> bool {
+    let (client, access) = (ctx.client.principal(), &ctx.rules.access);
+    access.admits(&client)
+        && (client.has_token || !(ctx.client.peer.lacks_certificate && access.requires_certificates))
+}
+
+/// Whether a proof or a token could still admit the polled client.
+fn may_yet_be_admitted(ctx: &PollContext<'_>) -> bool {
+    let (client, access) = (ctx.client, &ctx.rules.access);
+    let may_prove_a_key =
+        client.key().is_none() && !(client.peer.lacks_certificate && access.requires_certificates);
+    !client.is_admitted() && !access.denies(client.key()) && (may_prove_a_key || access.takes_tokens())
 }

@@ -1,8 +1,8 @@
-//! The log lines for a client that connects, proves its key and disconnects.
+//! The log lines for a client that connects, proves who it is and disconnects.
 
 use crate::hub::close_reason::CloseReason;
 use crate::hub::config::Access;
-use crate::hub::state::{ClientHandle, ClientInfo};
+use crate::hub::state::ClientHandle;
 use crate::printable::Printable;
 use crate::protocol::Fault;
 
@@ -14,6 +14,22 @@ pub(crate) fn proved_key(client: &ClientHandle, access: &Access) {
     step(client, "proved its key", access);
 }
 
+pub(crate) fn showed_token(client: &ClientHandle, access: &Access) {
+    step(client, "showed a token", access);
+}
+
+pub(crate) fn bad_token(client: &ClientHandle, why: &str, access: &Access) {
+    let info = client.info(access);
+    tracing::warn!(
+        client_id = info.id.get(),
+        peer = info.peer.address.map(display),
+        identity = info.peer.key.map(display),
+        "the token of {} is refused: {}",
+        info.title(),
+        Printable(why),
+    );
+}
+
 fn step(client: &ClientHandle, what: &str, access: &Access) {
     let info = client.info(access);
     tracing::info!(
@@ -21,7 +37,7 @@ fn step(client: &ClientHandle, what: &str, access: &Access) {
         peer = info.peer.address.map(display),
         identity = info.peer.key.map(display),
         "{} {what}",
-        title(&info),
+        info.title(),
     );
 }
 
@@ -37,7 +53,7 @@ pub(crate) fn disconnected(
     let (traffic, undelivered) = (info.traffic, info.queued_messages);
     let detail = match fault {
         None if !client.is_admitted() => {
-            &format!("{detail}, with no proof of the key that [access] asks for")
+            &format!("{detail}, with no proof of the key or token that [access] asks for")
         }
         _ => detail,
     };
@@ -55,7 +71,7 @@ pub(crate) fn disconnected(
                     refused = traffic.refused(),
                     undelivered,
                     "{} left after {:.1} s ({}): {}; it sent {} messages, got {}, had {} refused and left {undelivered} undelivered",
-                    title(&info),
+                    info.title(),
                     info.age.as_secs_f64(),
                     reason,
                     detail,
@@ -78,18 +94,4 @@ pub(crate) fn disconnected(
     } else {
         log!(info);
     }
-}
-
-/// Such as `client 7 (alice) from 192.0.2.1:50000`.
-fn title(info: &ClientInfo) -> String {
-    let mut title = format!("client {}", info.id);
-    match (&info.peer.name, info.peer.key) {
-        (Some(name), _) => title += &format!(" ({})", Printable(name)),
-        (None, Some(key)) => title += &format!(" ({key})"),
-        (None, None) => {}
-    }
-    if let Some(address) = info.peer.address {
-        title += &format!(" from {address}");
-    }
-    title
 }

@@ -90,12 +90,12 @@ impl Memberships {
 
     /// Ends the watches and memberships that the access rules no longer allow, and tells the client.
     pub(super) fn remove_forbidden(&mut self, ctx: &mut PollContext<'_>) {
-        let (access, id, key) = (&ctx.rules.access, ctx.client.id, ctx.client.key());
-        for group in self.watched.extract_if(.., |group| !access.may(Right::Watch, group, key)) {
+        let (access, id, client) = (&ctx.rules.access, ctx.client.id, ctx.client.principal());
+        for group in self.watched.extract_if(.., |group| !access.may(Right::Watch, group, &client)) {
             presence::unwatch(ctx, &group);
             presence::notify_ended(ctx, id, &group, PresenceIndication::DENIED);
         }
-        for group in self.joined.extract_if(.., |group| !access.may(Right::Join, group, key)) {
+        for group in self.joined.extract_if(.., |group| !access.may(Right::Join, group, &client)) {
             presence::leave(ctx, &group);
             presence::notify_ended(ctx, id, &group, PresenceIndication::EXPELLED);
         }

@@ -1,4 +1,4 @@
-//! The state of one client's session: admission, keepalive and group memberships.
+//! The state of one client's session: admission, its token, keepalive and group memberships.
 
 mod admission;
 mod keepalive;
@@ -7,7 +7,9 @@ mod memberships;
 pub(crate) mod presence;
 mod profile;
 mod state;
+mod token;
 
+pub(crate) use admission::{Dismissal, is_welcome};
 pub(crate) use memberships::Memberships;
 pub(crate) use profile::{Profile, ProfileObserver};
 pub(crate) use state::SessionState;

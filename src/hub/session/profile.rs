@@ -17,6 +17,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 pub(crate) struct Profile {
     pub(crate) id: ClientId,
     pub(crate) key: Option<KeyId>,
+    pub(crate) name: String,
+    pub(crate) roles: String,
     /// Since when messages to its key can reach it, in microseconds since 1970.
     pub(crate) key_registered_at: Option<u64>,
     pub(crate) abilities: &'static Abilities,

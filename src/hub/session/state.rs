@@ -3,9 +3,11 @@
 //! Only the client's own task uses this state, so a change of rules cannot race with a request.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::admission::Admission;
+use super::admission::{Admission, Dismissal};
 use super::keepalive::Keepalive;
+use super::log;
 use super::memberships::Memberships;
 use super::profile::{Profile, ProfileObserver, ProfileSync};
 use crate::hub::close_reason::CloseReason;
@@ -13,8 +15,8 @@ use crate::hub::delivery::{Destinations, PendingSends, receipt_writer, requests}
 use crate::hub::mail::MailSession;
 use crate::hub::queue::{Queues, Subscriptions};
 use crate::hub::state::PollContext;
-use crate::protocol::Encoding;
 use crate::protocol::session::HelloRequest;
+use crate::protocol::{Encoding, Fault};
 use crate::random::random;
 
 pub(crate) struct SessionState {
@@ -32,6 +34,8 @@ pub(crate) struct HelloState {
     pub(crate) nonce: [u8; 32],
     pub(crate) memberships: Memberships,
     pub(crate) keepalive: Keepalive,
+    /// The client is told the name and roles of each sender.
+    pub(crate) wants_senders: bool,
 }
 
 impl SessionState {
@@ -49,7 +53,7 @@ impl SessionState {
             profile: ProfileSync::new(observer),
             admission: Admission::default(),
         };
-        session.try_admit(ctx);
+        let _the_first_poll_fails_in_the_same_way = session.try_admit(ctx);
         session
     }
 
@@ -67,14 +71,47 @@ impl SessionState {
             client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, true));
         }
         let (memberships, keepalive) = (Memberships::default(), Keepalive::new(ctx.now));
-        self.greeted.insert(Box::new(HelloState { nonce: random(), memberships, keepalive }))
+        self.greeted.insert(Box::new(HelloState {
+            nonce: random(),
+            memberships,
+            keepalive,
+            wants_senders: hello.wants_senders,
+        }))
     }
 
-    /// Admits the client, if it is not admitted yet and the rules allow it.
-    pub(crate) fn try_admit(&mut self, ctx: &PollContext<'_>) {
-        if self.admission.try_admit(ctx, self.greeted.is_some()) {
+    /// Admits the client if it is not admitted yet and the rules allow it. Call this whenever it has proved something.
+    pub(crate) fn try_admit(&mut self, ctx: &PollContext<'_>) -> Result<(), Fault> {
+        if self.admission.try_admit(ctx, self.greeted.is_some(), false)? {
             self.update_profile(ctx);
         }
+        Ok(())
+    }
+
+    /// Takes the client's first token or a newer one, and gives how long it lasts.
+    pub(crate) fn take_token(&mut self, ctx: &mut PollContext<'_>, jwt: &str) -> Result<Duration, Fault> {
+        let is_news = ctx.client.is_admitted() && self.admission.token.get().is_none();
+        let lasts = self.admission.token.replace(ctx, jwt)?;
+        self.try_admit(ctx)?;
+        if is_news {
+            log::showed_token(ctx.client, &ctx.rules.access);
+        }
+        self.remove_forbidden(ctx);
+        Ok(lasts)
+    }
+
+    /// Counts messages towards the rate of the client's key.
+    #[inline]
+    pub(crate) fn spend_quota(&mut self, ctx: &PollContext<'_>, messages: u32) {
+        if let Some(quota) = self.admission.quota.as_mut().filter(|_| messages > 0) {
+            quota.spend(messages, ctx.limits.messages_per_second_per_key, ctx.now);
+        }
+    }
+
+    /// Whether the client must be left unread, for the store or for its key's rate.
+    #[inline]
+    pub(crate) fn pauses(&self, ctx: &mut PollContext<'_>) -> bool {
+        self.mail.pauses(ctx)
+            || self.admission.quota.as_ref().is_some_and(|quota| !ctx.has_reached(quota.paused_until))
     }
 
     /// Lets messages to the client's key reach it. Call this after a frame and not before: until its
@@ -98,14 +135,18 @@ impl SessionState {
     }
 
     /// Applies the access rules, which may have changed. Call this before the requests of each poll.
-    pub(crate) fn enforce_rules(&mut self, ctx: &mut PollContext<'_>) -> Result<(), CloseReason> {
+    pub(crate) fn enforce_rules(&mut self, ctx: &mut PollContext<'_>) -> Result<(), Dismissal> {
         if self.admission.check_new_rules(ctx)? {
-            self.try_admit(ctx);
-            self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_forbidden(ctx));
-            self.mail.close_forbidden(ctx);
+            self.admission.try_admit(ctx, self.greeted.is_some(), true).map_err(Dismissal::Fault)?;
+            self.remove_forbidden(ctx);
             self.profile_changed(ctx);
         }
-        self.admission.check_timeout(ctx)
+        self.admission.check_deadlines(ctx)
+    }
+
+    fn remove_forbidden(&mut self, ctx: &mut PollContext<'_>) {
+        self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_forbidden(ctx));
+        self.mail.close_forbidden(ctx);
     }
 
     /// Retries pending sends, expires requests and pings the client, as far as each is due.
@@ -161,7 +202,10 @@ impl SessionState {
         let (client, greeted) = (ctx.client, self.greeted.as_ref());
         if client.is_admitted() {
             self.profile.update(ctx, || {
+                let identity = client.identity.load();
                 Some(Profile {
+                    name: identity.as_ref().map(|identity| identity.name.clone()).unwrap_or_default(),
+                    roles: identity.as_ref().map(|identity| identity.roles.clone()).unwrap_or_default(),
                     id: client.id,
                     key: client.key(),
                     key_registered_at: self.admission.key_registered_at,

@@ -8,6 +8,8 @@ use tokio::time::Instant;
 use super::client::ClientHandle;
 use super::groups::Groups;
 use super::keys::Keys;
+use crate::hub::quotas::Quotas;
+
 use super::registry::Registry;
 use super::rules::Rules;
 use super::stats::HubCounters;
@@ -30,6 +32,7 @@ pub(crate) struct Directory {
     pub(crate) registry: Registry,
     pub(crate) keys: Keys,
     pub(crate) groups: Groups,
+    pub(crate) quotas: Quotas,
     recent_id_cards: RecentIdCards,
 }
 
@@ -62,6 +65,7 @@ impl HubState {
                 registry: Registry::default(),
                 keys: Keys::default(),
                 groups: Groups::new(budget.clone()),
+                quotas: Quotas::default(),
                 recent_id_cards: RecentIdCards::default(),
             },
             budget,

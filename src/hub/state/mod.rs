@@ -6,6 +6,7 @@ mod groups;
 mod hub;
 mod keys;
 mod pending_requests;
+
 mod registry;
 mod rules;
 mod stats;
@@ -16,5 +17,6 @@ pub(crate) use context::PollContext;
 pub(crate) use groups::Group;
 pub(crate) use hub::{Directory, HubState};
 pub(crate) use pending_requests::{PendingRequest, RequestTable, SMALL_RESPONSE};
+
 pub(crate) use stats::MemoryUse;
 pub use stats::{Stats, Traffic};

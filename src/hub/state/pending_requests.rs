@@ -65,6 +65,15 @@ impl PendingRequests {
         self.0.lock().as_ref().map_or(0, |table| table.owed.len())
     }
 
+    /// Whether this client awaits any response from that one.
+    pub(crate) fn awaits(&self, responder: ClientId) -> bool {
+        self.0
+            .lock()
+            .iter()
+            .flat_map(|table| table.awaited.values())
+            .any(|request| request.responder == responder)
+    }
+
     pub(crate) fn next_expiry(&self) -> Option<Instant> {
         self.0.lock().as_ref().and_then(|table| table.next_expiry)
     }

@@ -13,7 +13,7 @@ pub(crate) struct Rules {
     /// Goes up by one with every change.
     pub(crate) version: u64,
     pub(crate) limits: Limits,
-    pub(crate) access: Access,
+    pub(crate) access: Arc<Access>,
     /// The keys of revoked certificates.
     pub(crate) revoked: Arc<HashSet<KeyId>>,
     /// Its size follows from `limits`.
@@ -23,7 +23,7 @@ pub(crate) struct Rules {
 impl Rules {
     pub(super) fn new(limits: Limits, access: Access) -> Self {
         let frames = FramePool::for_limits(&limits, None);
-        Self { version: 1, limits, access, revoked: Arc::default(), frames }
+        Self { version: 1, limits, access: Arc::new(access), revoked: Arc::default(), frames }
     }
 
     /// Whether the client has the key of a revoked certificate, and has shown no valid certificate for it.

@@ -51,6 +51,8 @@ pub(crate) fn read_mail<'a>(input: &mut &'a [u8]) -> Option<MailRef<'a>> {
         key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
         endpoint: fields.next(b"\x63ept", Cursor::text)?.unwrap_or_default(),
         group: fields.next(b"\x63grp", Cursor::text)?.unwrap_or_default(),
+        name: fields.next(b"\x63nam", Cursor::text)?.unwrap_or_default(),
+        roles: fields.next(b"\x63rol", Cursor::text)?.unwrap_or_default(),
         accepted_at: fields.next(b"\x62at", Cursor::number)??,
         tries: fields.next(b"\x63try", Cursor::number)??,
         flags: Flags(fields.next(b"\x63flg", Cursor::number)??),
@@ -74,6 +76,8 @@ pub(crate) fn encode_mail(mail: &MailRef<'_>, out: &mut Vec<u8>) {
     fields.unless_empty(b"\x63key", mail.key);
     fields.unless_empty(b"\x63ept", mail.endpoint);
     fields.unless_empty(b"\x63grp", mail.group);
+    fields.unless_empty(b"\x63nam", mail.name);
+    fields.unless_empty(b"\x63rol", mail.roles);
     fields.number(b"\x62at", mail.accepted_at);
     fields.number(b"\x63try", mail.tries.into());
     fields.number(b"\x63flg", mail.flags.0.into());

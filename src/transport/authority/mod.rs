@@ -31,6 +31,11 @@ pub(crate) fn make_folder(cert: &Path) -> Result<(), SetupError> {
     folder::make_parent(cert)
 }
 
+/// Writes a new private key, which the owner of its folder alone can read. It fails if the file is there.
+pub(crate) fn write_secret(path: &Path, text: String) -> Result<(), SetupError> {
+    folder::Change { path: path.to_owned(), text, secret: true, replace: false, why: String::new() }.write()
+}
+
 /// What it takes to have a fresh server certificate for `names`, and a first revocation list.
 /// `known` is what a running hub remembers of earlier lists.
 pub(crate) fn plan_server(
@@ -75,7 +80,7 @@ pub(crate) fn plan_server(
 /// A new client certificate and key at `files`, from the CA at `ca`.
 pub(crate) fn plan_client(
     ca: &Path,
-    (name, days): (&str, u16),
+    (name, roles, days): (&str, &[String], u16),
     files: (&Path, &Path),
     lists: Option<ListFiles<'_>>,
     now: OffsetDateTime,
@@ -84,7 +89,7 @@ pub(crate) fn plan_client(
     if let Some(taken) = [files.0, files.1].into_iter().find(|path| exists(path)) {
         return Err(SetupError(format!("{} exists; choose another name, or move it away", taken.display())));
     }
-    let made = plan.sign(&profile::client(name, days, now)?, files, "a client certificate", now)?;
+    let made = plan.sign(&profile::client(name, roles, days, now)?, files, "a client certificate", now)?;
     plan.before.issued.insert(CertificateId::of(&made), KeyId::of_public_key(&made.public_key));
     if let Some(lists) = lists {
         plan.ensure_list(lists, &Record::default(), now)?;

@@ -67,8 +67,18 @@ pub(super) fn server(names: &BTreeSet<String>, now: OffsetDateTime) -> Result<Ce
     ))
 }
 
-pub(super) fn client(name: &str, days: u16, now: OffsetDateTime) -> Result<CertificateParams, SetupError> {
-    Ok(leaf(base(name, Vec::new(), Duration::days(days.into()), now)?, ExtendedKeyUsagePurpose::ClientAuth))
+pub(super) fn client(
+    name: &str,
+    roles: &[String],
+    days: u16,
+    now: OffsetDateTime,
+) -> Result<CertificateParams, SetupError> {
+    let mut params = base(name, Vec::new(), Duration::days(days.into()), now)?;
+    if !roles.is_empty() {
+        // By its number, or it would replace the organisational unit that is there.
+        params.distinguished_name.push(DnType::CustomDnType(vec![2, 5, 4, 11]), roles.join(","));
+    }
+    Ok(leaf(params, ExtendedKeyUsagePurpose::ClientAuth))
 }
 
 fn leaf(mut params: CertificateParams, purpose: ExtendedKeyUsagePurpose) -> CertificateParams {

@@ -24,9 +24,9 @@ const FORBIDDEN: [(&str, &str); 10] = [
 const LAYERS: [(&str, &str); 2] = [
     (
         "hub",
-        "remote conn router session mail delivery state queue memory config close_reason id_cards refusal sharded",
+        "remote conn router session mail delivery authorise state queue memory config close_reason id_cards quotas refusal sharded",
     ),
-    ("client", "api conn state mail calls seal options trace events error"),
+    ("client", "api conn state mail calls seal options token trace events error"),
 ];
 
 #[test]

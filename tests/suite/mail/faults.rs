@@ -112,11 +112,21 @@ async fn a_damaged_payload_is_set_aside_and_not_delivered() {
 }
 
 #[tokio::test]
-async fn no_mail_is_accepted_into_a_file_that_has_been_deleted() {
-    let hub = hub("").await;
-    let sender = hub.client().await.0.to(&away(&hub).await.1).keep();
-    fs::remove_dir_all(hub.site.path("mail")).unwrap();
-    assert!(sender.send("").await.unwrap_err().to_string().contains("deleted or replaced"));
+async fn no_mail_is_accepted_into_a_file_that_has_been_deleted_or_overwritten() {
+    let changes: [fn(&Site); 2] = [
+        |site| fs::remove_dir_all(site.path("mail")).unwrap(),
+        |site| site.write("mail/mail.db", "overwritten"),
+    ];
+    for change in changes {
+        let hub = hub("").await;
+        let sender = hub.client().await.0.to(&away(&hub).await.1).keep();
+
+        eventually(async || {
+            change(&hub.site);
+            sender.send("").await.is_err_and(|error| error.to_string().contains("deleted or replaced"))
+        })
+        .await;
+    }
 }
 
 #[tokio::test]
@@ -166,4 +176,36 @@ async fn a_clock_that_jumps_is_logged_and_expires_nothing_but_a_real_stop_counts
     let hub = start("+3652d").await;
     hub.process.logged("removed 1 expired message").await;
     next(&mut open(&hub, &key).await.1, "a week").await;
+}
+
+#[tokio::test]
+async fn a_backup_repairs_a_file_with_a_damaged_page() {
+    let hub = hub("").await;
+    let (site, (key, to)) = (hub.site.clone(), away(&hub).await);
+    let sender = hub.client().await.0.to(&to).keep().clear();
+    for number in 0..100 {
+        sender.send([&numbered(number)[..], format!("<{number}>").as_bytes()].concat()).await.unwrap();
+    }
+    drop(open(&hub, &key).await);
+    hub.stop().await;
+    let mut file = fs::read(site.path("mail/mail.db")).unwrap();
+    let page = memchr::memmem::find(&file, b"<50>").unwrap() / 8192 * 8192;
+    file[page..page + 8192].fill(0);
+    site.write("mail/mail.db", file);
+    assert!(site.bhd(&["mailbox", "backup", "copy.db"]).await.success().contains("is damaged"));
+    fs::remove_dir_all(site.path("mail")).unwrap();
+    fs::create_dir(site.path("mail")).unwrap();
+    fs::copy(site.path("copy.db"), site.path("mail/mail.db")).unwrap();
+
+    let hub = site.start().await;
+    let ((owner, mut inbox), mut got) = (open(&hub, &key).await, Vec::new());
+    while got.last() != Some(&99) {
+        let message = soon(inbox.recv()).await.unwrap();
+        got.push(number_of(message.payload()));
+        message.done();
+    }
+    owner.flush_marks().await.unwrap();
+    assert!(got.len() > 90 && got.is_sorted() && !got.contains(&50), "{got:?}");
+    eventually(async || mail_status(&hub).await["totals"]["set_aside"] == 100 - got.len()).await;
+    hub.site.bhd(&["mailbox", "purge", to.as_str()]).await.success();
 }

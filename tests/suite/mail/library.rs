@@ -278,3 +278,63 @@ async fn what_cannot_be_kept_is_an_error_and_a_hub_without_mailboxes_says_so() {
         assert!(error.to_string().contains("this hub has no mailboxes"), "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_sender_goes_on_waiting_for_room_while_the_owner_reconnects_after_a_restart() {
+    let hub = hub("size = \"4 KiB\"").await;
+    let (key, to) = away(&hub).await;
+    let client = hub.builder().reconnect(true).connect(&hub.address()).await.unwrap();
+    let (sender, mut receipts) = (client.to(&to).keep().clear().wait_for_room(PATIENCE), Vec::new());
+    for number in 0..10 {
+        receipts.push(sender.start(numbered(number)).await.unwrap());
+    }
+    let hub = hub.crash_and_restart().await;
+    eventually(async || hub.status().await["totals"]["refusals"]["NO_BUFFER"].as_u64() > Some(2)).await;
+    let (_owner, mut inbox) = open(&hub, &key).await;
+    for (number, receipt) in (0..).zip(receipts) {
+        let message = soon(inbox.recv()).await.unwrap();
+        assert_eq!(number_of(message.payload()), number);
+        message.done();
+        receipt.await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn mail_that_was_read_ahead_is_dropped_when_it_is_purged() {
+    let (hub, key) = (hub("").await, Key::generate());
+    let (owner, mut inbox) = open(&hub, &key).await;
+    let sender = owner.to(&owner.address()).keep();
+    sender.send("purged").await.unwrap();
+    hub.site.bhd(&["mailbox", "purge", owner.address().as_str()]).await.success();
+    sender.send("later").await.unwrap();
+    next(&mut inbox, "later").await;
+}
+
+#[tokio::test]
+async fn readers_that_always_want_more_do_not_keep_large_mail_from_another() {
+    let hub = hub("[limits]\nqueue = \"2 MiB\"\ntotal_queue = \"4 MiB\"").await;
+    let (sender, mut slow) = (hub.client().await.0, Vec::new());
+    for _ in 0..24 {
+        let key = Key::generate();
+        let mut raw = raw(&hub, &key, cbor!({})).await;
+        for command in [("bo", cbor!({})), ("bj", cbor!({ "grp" => "all" }))] {
+            raw.ask(command.0, command.1).await;
+        }
+        slow.push(raw);
+    }
+    for _ in 0..40 {
+        sender.to(&address("g.all")).keep().send(vec![0; 1 << 20]).await.unwrap();
+    }
+    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
+    sender.to(&owner.address()).keep().send(vec![0; 1 << 20]).await.unwrap();
+    let reading = futures_util::future::join_all(slow.iter_mut().map(async |raw| {
+        for _ in 0..40 {
+            raw.take(1 << 20).await;
+        }
+    }));
+    tokio::select! {
+        _ = reading => panic!("the others had all their mail first"),
+        message = inbox.recv() => assert!(message.is_ok()),
+    }
+    assert!(mail_status(&hub).await["totals"]["delivered"].as_u64() < Some(24 * 10));
+}

@@ -1,6 +1,5 @@
 //! The frames of mailboxes, as a client in another language sees them.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use bhub::Key;
 use ciborium::{Value, cbor};
 use serde_json::json;
@@ -109,32 +108,10 @@ async fn the_tenth_failure_sets_a_message_aside_until_the_operator_retries_it() 
     assert!(again["seq"] == 1 && again["try"] == 2, "{again}");
 }
 
-/// The fields of a command that is written as in JSON.
-fn fields(text: &str) -> Value {
-    let mut fields = serde_json::from_str::<Value>(text).unwrap();
-    for (key, value) in fields.as_map_mut().unwrap() {
-        if matches!(key.as_text(), Some("mid" | "crd" | "msg")) {
-            *value = Value::Bytes(BASE64_STANDARD.decode(value.as_text().unwrap()).unwrap());
-        }
-    }
-    fields
-}
-
 #[tokio::test]
 async fn the_conversation_in_the_protocol_page_is_what_the_hub_says() {
-    let (hub, key, page) = (hub("").await, Key::generate(), include_str!("../../../docs/protocol.md"));
+    let (hub, key) = (hub("").await, Key::generate());
     let mut clients = [raw(&hub, &key, cbor!({})).await, raw(&hub, &key, cbor!({})).await, hub.raw().await];
     clients[2].ask("hi", cbor!({})).await;
-    let example = page.split("```mail\n").nth(1).unwrap().split("```").next().unwrap();
-    for line in example.replace("k.DOOR", &key.id().to_string()).lines() {
-        let (client, command, fields) =
-            (&mut clients[line[..1].parse::<usize>().unwrap() - 1], &line[3..5], fields(&line[6..]));
-        if &line[1..2] == ">" {
-            client.request(command, Ok(fields)).await;
-        } else {
-            let mut got = client.frame().await[command].take();
-            got.as_object_mut().expect(line).remove("at");
-            assert_eq!(got, serde_json::to_value(fields).unwrap(), "{line}");
-        }
-    }
+    script::play_readable("mail", ("k.DOOR", &key.id().to_string()), &mut clients).await;
 }
