@@ -129,17 +129,21 @@ fn refresh_certificates(service: &Service) -> Result<(), SetupError> {
     Ok(())
 }
 
+/// An issuer whose files cannot be used keeps its keys, and does not hold up the others.
 fn refresh_issuers(service: &Service) -> Result<(), SetupError> {
     let _only_one = service.reloading.lock();
     let (settings, access) = (service.settings.load_full(), service.hub.access());
-    let issuers = access::load_issuers(&settings.config)?;
+    let (mut issuers, mut outcome) = (access.issuers.clone(), Ok(()));
+    for (issuer, loaded) in issuers.iter_mut().zip(access::load_issuers(&settings.config)) {
+        outcome = outcome.and(loaded.map(|loaded| *issuer = loaded));
+    }
     if issuers != access.issuers {
         let mut access = Access::clone(&access);
         access.issuers = issuers;
         service.hub.reconfigure(settings.config.limits.for_hub(), access);
         tracing::info!("loaded the changed keys for tokens");
     }
-    Ok(())
+    outcome
 }
 
 /// Takes up the key that the first `bhd token issue` makes, so that its token works at once. Call this for each new

@@ -205,6 +205,17 @@ impl Hub {
         clients
     }
 
+    /// What the access rules know of each client at this address, on any hub, newest first.
+    pub(crate) fn principals(&self, at: crate::protocol::Target) -> Vec<Principal> {
+        let directory = &self.0.state.directory;
+        let ids = match at {
+            crate::protocol::Target::Client(id) => vec![id],
+            crate::protocol::Target::Key(key) => directory.keys.newest_holders(key),
+            crate::protocol::Target::Group => Vec::new(),
+        };
+        ids.into_iter().filter_map(|id| directory.registry.with(id, |client| client.principal())).collect()
+    }
+
     /// The totals since the hub was made.
     pub fn stats(&self) -> Stats {
         let messages = [Account::Queued, Account::Waiting, Account::WaitingReserve];

@@ -47,6 +47,17 @@ impl Engine {
             self.tables.save_card(id, card)?;
             self.mailboxes.by_id.entry(id).and_modify(|mailbox| mailbox.has_card = true);
         }
+        self.record_roles(client, owner, id)?;
+        self.note_seen(id);
+        self.mailboxes.write_entries(&self.tables, id)?;
+        let attachment = Attachment { client: client.clone(), revision: request.revision };
+        self.pending.changes.push((id, Change::Opened(request.endpoint.as_str().into(), attachment)));
+        self.pending.opened.insert(id);
+        Ok(Ok(Answer::Done))
+    }
+
+    /// Notes the roles by which the rules judge the mailbox from now on.
+    pub(super) fn record_roles(&mut self, client: &MailClient, owner: KeyId, id: MailboxId) -> Result<()> {
         let principal = client.principal();
         if self.mailboxes.by_id.get(&id).is_some_and(|mailbox| mailbox.principal() != principal) {
             self.mailboxes.change(id).into_iter().for_each(|mailbox| {
@@ -55,12 +66,7 @@ impl Engine {
             });
             self.expel_forbidden([owner])?;
         }
-        self.note_seen(id);
-        self.mailboxes.write_entries(&self.tables, id)?;
-        let attachment = Attachment { client: client.clone(), revision: request.revision };
-        self.pending.changes.push((id, Change::Opened(request.endpoint.as_str().into(), attachment)));
-        self.pending.opened.insert(id);
-        Ok(Ok(Answer::Done))
+        Ok(())
     }
 
     fn check_room_for_mailbox(&self, owner: KeyId) -> std::result::Result<(), Rejection> {

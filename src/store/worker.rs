@@ -292,6 +292,12 @@ impl Worker {
                 );
                 return Ok(Ok(None));
             }
+            Request::RecordRoles(owner, endpoint) => {
+                if let Some(id) = engine.mailboxes.find(*owner, endpoint).map(|mailbox| mailbox.row.id) {
+                    engine.record_roles(client, *owner, id)?;
+                }
+                Ok(Answer::Done)
+            }
             Request::Close(..) | Request::Resume(..) => Ok(Answer::Done),
         };
         Ok(outcome.map(Some))

@@ -23,17 +23,46 @@ pub(crate) fn run(
 ) -> Result<(String, bool), Failure> {
     let config = source.load()?;
     let (access, _) = super::load(&config)?;
-    let party = |text| Party::parse(text, &config, &access, socket).map_err(Failure::Other);
-    let (sender, (to, endpoint)) = (party(from)?, to.trim().split_once('/').unwrap_or((to.trim(), "")));
+    let parties =
+        |text, endpoint| Party::parse(text, endpoint, &config, &access, socket).map_err(Failure::Other);
+    let (to, endpoint) = to.trim().split_once('/').unwrap_or((to.trim(), ""));
     check_endpoint(endpoint).map_err(|error| Failure::Other(error.to_string()))?;
-    let recipient = (!to.starts_with("g.")).then(|| party(to)).transpose()?;
-    let verdict = match &recipient {
-        _ if let Some(why) = sender.why_kept_out(&config, &access) => Err(format!("{from} {why}")),
+    let senders = parties(from, "")?;
+    let recipients = if to.starts_with("g.") {
+        vec![None]
+    } else {
+        parties(to, endpoint)?.into_iter().map(Some).collect()
+    };
+    // One key may have several connections and a mailbox, each with its own roles. It is enough that one is allowed.
+    let mut answers = Vec::new();
+    for sender in &senders {
+        for recipient in &recipients {
+            answers.push(answer(
+                source,
+                (&config, &access),
+                (from, sender),
+                (to, recipient.as_ref()),
+                endpoint,
+            )?);
+        }
+    }
+    Ok(answers.into_iter().min_by_key(|(_, is_allowed)| !is_allowed).unwrap_or_default())
+}
+
+fn answer(
+    source: &Source,
+    (config, access): (&Config, &Access),
+    (from, sender): (&str, &Party),
+    (to, recipient): (&str, Option<&Party>),
+    endpoint: &str,
+) -> Result<(String, bool), Failure> {
+    let verdict = match recipient {
+        _ if let Some(why) = sender.why_kept_out(config, access) => Err(format!("{from} {why}")),
         None => {
             let address = to.parse::<Address>().map_err(|error| Failure::Other(error.to_string()))?;
-            for_group(&config, &access, &sender.principal, address.group().unwrap_or_default())
+            for_group(config, access, &sender.principal, address.group().unwrap_or_default())
         }
-        Some(recipient) if let Some(why) = recipient.why_kept_out(&config, &access) => {
+        Some(recipient) if let Some(why) = recipient.why_kept_out(config, access) => {
             Err(format!("{to} {why}"))
         }
         Some(recipient) => match access.send_rule(&sender.principal, &recipient.principal, Some(endpoint)) {
@@ -55,7 +84,7 @@ pub(crate) fn run(
         verdict.is_ok(),
         verdict.map_or_else(|why| format!("denied: {why}"), |why| format!("allowed {why}")),
     );
-    let sides = [("from", Some(&sender)), ("to  ", recipient.as_ref())];
+    let sides = [("from", Some(sender)), ("to  ", recipient)];
     let sides =
         sides.into_iter().filter_map(|(side, party)| Some(format!("\n{side} {}", party?.description)));
     Ok((first + &String::from_iter(sides), is_allowed))
@@ -75,8 +104,14 @@ fn for_group(config: &Config, access: &Access, sender: &Principal, group: &str) 
 }
 
 impl Party {
-    /// `text` has one or more parts, with commas between them.
-    fn parse(text: &str, config: &Config, access: &Access, socket: &SocketPath) -> Result<Self, String> {
+    /// `text` has one or more parts, with commas between them. It stands for one party at least.
+    fn parse(
+        text: &str,
+        endpoint: &str,
+        config: &Config,
+        access: &Access,
+        socket: &SocketPath,
+    ) -> Result<Vec<Self>, String> {
         let (mut principal, mut roles, mut number) = (Principal::default(), Vec::new(), None);
         let named = |name: &str| {
             let mut allowed = config.access.allow.iter().flatten().map(toml::Spanned::get_ref);
@@ -88,6 +123,9 @@ impl Party {
                 part.strip_prefix("role:"),
                 part.parse::<Address>().ok().and_then(|to| to.client()),
             ) {
+                (Some(_), ..) if principal.key.is_some() => {
+                    return Err(format!("\"{text}\" has two keys, and a client has one"));
+                }
                 (Some(key), ..) => principal.key = Some(key),
                 // Some key that the config does not name.
                 _ if part == "k.*" => {
@@ -102,15 +140,36 @@ impl Party {
                 }
             }
         }
-        let (mut source, address) = ("", number.map(Address::from).or(principal.key.map(Address::from)));
-        if let Some(known) =
-            address.filter(|_| roles.is_empty()).and_then(|address| admin::find_client(socket, address))
-        {
-            source = if known.roles.is_empty() { "" } else { ", as the running hub knows it" };
-            (principal.key, roles) = (known.key, known.roles);
-        } else if let Some(id) = number {
+        let address =
+            number.map(Address::from).or(principal.key.map(Address::from)).filter(|_| roles.is_empty());
+        let found = address.and_then(|address| admin::find_clients(socket, address.at(endpoint).ok()?));
+        let mut found = found.unwrap_or_default();
+        found.dedup_by(|one, other| one.roles == other.roles);
+        if let (Some(id), true) = (number, found.is_empty()) {
             return Err(format!("no running hub with this config has a client {id}"));
+        } else if found.is_empty() {
+            let may_bring_roles = access.takes_tokens() || access.requires_certificates;
+            let is_unknown = may_bring_roles
+                && principal.key.is_some()
+                && roles.is_empty()
+                && access.roles_of(&principal).is_empty();
+            let source = if is_unknown { ", unless a certificate or token gives it one" } else { "" };
+            return Ok(vec![Self::new(text, principal, &roles, source, access)]);
         }
+        let party = |known: admin::KnownClient| {
+            let source = if known.roles.is_empty() { "" } else { ", as the running hub knows it" };
+            Self::new(
+                text,
+                Principal { key: known.key, ..Principal::default() },
+                &known.roles,
+                source,
+                access,
+            )
+        };
+        Ok(found.into_iter().map(party).collect())
+    }
+
+    fn new(text: &str, mut principal: Principal, roles: &[String], source: &str, access: &Access) -> Self {
         // Whoever has brought a role has been admitted with it.
         principal.has_token |= !roles.is_empty();
         principal.brought_roles = Some(roles.join(" ").into());
@@ -119,7 +178,7 @@ impl Party {
             roles if roles.is_empty() => format!("{text}: {key} and no role{source}"),
             roles => format!("{text}: {key} and the roles {roles}{source}"),
         };
-        Ok(Self { principal, description })
+        Self { principal, description }
     }
 
     fn why_kept_out(&self, config: &Config, access: &Access) -> Option<String> {

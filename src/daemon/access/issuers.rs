@@ -11,12 +11,12 @@ use crate::transport::pem::Pem;
 /// The `aud` of the hub's own tokens.
 pub(super) const OWN_AUDIENCE: &str = "bhub";
 
-/// The hub itself comes first, with no key until it has issued a token.
-pub(crate) fn load_issuers(config: &Config) -> Result<Vec<Issuer>, SetupError> {
+/// Each issuer, or why its files cannot be used. The hub itself comes first, with no key until it has issued a token.
+pub(crate) fn load_issuers(config: &Config) -> impl Iterator<Item = Result<Issuer, SetupError>> {
     let path = config.token_key_path();
-    let own = path.exists().then(|| read_own_key(&path)).transpose()?.map(|(_, key)| key);
-    let mut issuers = vec![Issuer { keys: Vec::from_iter(own), audience: OWN_AUDIENCE.into(), roles: None }];
-    for section in config.access.issuer.iter().map(toml::Spanned::get_ref) {
+    let own = path.exists().then(|| read_own_key(&path).map(|(_, key)| key)).transpose();
+    let own = own.map(|key| Issuer { keys: Vec::from_iter(key), audience: OWN_AUDIENCE.into(), roles: None });
+    let others = config.access.issuer.iter().map(toml::Spanned::get_ref).map(|section| {
         let mut keys = Vec::new();
         for path in &section.key {
             let pem = Pem::read("issuer's key", path)?;
@@ -24,9 +24,9 @@ pub(crate) fn load_issuers(config: &Config) -> Result<Vec<Issuer>, SetupError> {
                 keys.push(IssuerKey::new(&der).map_err(|why| pem.unusable(why))?);
             }
         }
-        issuers.push(Issuer { keys, audience: section.audience.clone(), roles: Some(section.roles.clone()) });
-    }
-    Ok(issuers)
+        Ok(Issuer { keys, audience: section.audience.clone(), roles: Some(section.roles.clone()) })
+    });
+    std::iter::once(own).chain(others)
 }
 
 /// The private key in PKCS#8, and the public one.

@@ -12,5 +12,6 @@ pub(super) use issuers::load_issuers;
 
 /// Gives the rules, and warnings about those that can have no effect.
 pub(super) fn load(config: &Config) -> Result<(Access, Vec<String>), SetupError> {
-    rules::compile(config, load_issuers(config)?).map_err(|why| SetupError(crate::redact::redact(&why)))
+    rules::compile(config, load_issuers(config).collect::<Result<_, _>>()?)
+        .map_err(|why| SetupError(crate::redact::redact(&why)))
 }

@@ -77,9 +77,9 @@ pub(super) struct KnownClient {
     pub(super) roles: Vec<String>,
 }
 
-/// The connection with this number, or this key's newest connection or its mailbox. `None` too if no hub answers.
-pub(super) fn find_client(socket_path: &SocketPath, address: Address) -> Option<KnownClient> {
-    ask(socket_path, &Request::Find(address)).ok()?
+/// The connection with this number, or this key's connections and the mailbox at this address. `None` if no hub answers.
+pub(super) fn find_clients(socket_path: &SocketPath, address: Address) -> Option<Vec<KnownClient>> {
+    ask(socket_path, &Request::Find(address)).ok()
 }
 
 fn ask<T: DeserializeOwned>(socket_path: &SocketPath, request: &Request) -> Result<T, Failure> {

@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use super::{KnownClient, NO_MAILBOXES, PATIENCE, Request, SocketPath, Status};
 use crate::daemon::service::Service;
 use crate::daemon::{accept, reload};
-use crate::hub::ClientInfo;
+use crate::hub::Principal;
 use crate::protocol::{Address, ClientId, Target};
 use crate::store::Store;
 
@@ -87,25 +87,25 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
     stream.write_all(&answer?).await
 }
 
-async fn find(service: &Service, address: &Address) -> Option<KnownClient> {
-    let is_it = |client: &ClientInfo| {
-        address.key().map_or(address.client() == Some(client.id), |key| client.peer.key == Some(key))
+/// Each connection at this address, on any hub, and then the mailbox there.
+async fn find(service: &Service, address: &Address) -> Vec<KnownClient> {
+    let known = |client: Principal| KnownClient {
+        key: client.key,
+        roles: client
+            .brought_roles
+            .as_deref()
+            .unwrap_or_default()
+            .split_ascii_whitespace()
+            .map(str::to_owned)
+            .collect(),
     };
-    let (key, mut roles) = match service.hub.clients().into_iter().rfind(is_it) {
-        Some(client) => (client.peer.key, client.roles.split_ascii_whitespace().map(str::to_owned).collect()),
-        None => {
-            let mut mailboxes = service.store.as_ref()?.list().await.ok()?.into_iter();
-            (
-                address.key(),
-                mailboxes.find(|mailbox| mailbox.address.split('/').next() == Some(address.as_str()))?.roles,
-            )
-        }
-    };
-    let access = service.hub.access();
-    roles.retain(|role| {
-        access.listing(key).is_none_or(|listing| listing.roles.split(' ').all(|listed| listed != role))
-    });
-    Some(KnownClient { key, roles })
+    let mut found = Vec::from_iter(service.hub.principals(address.target()).into_iter().map(known));
+    if let (Some(key), Some(store)) = (address.key(), &service.store) {
+        let mut mailboxes = store.list().await.unwrap_or_default().into_iter();
+        let mailbox = mailboxes.find(|mailbox| mailbox.address == address.as_str());
+        found.extend(mailbox.map(|mailbox| KnownClient { key: Some(key), roles: mailbox.roles }));
+    }
+    found
 }
 
 fn store(service: &Service) -> Result<&Store, String> {

@@ -171,6 +171,16 @@ impl Config {
         let exposed =
             "NATS is reached without TLS: anyone on the path can read and forge messages between hubs";
         let mut warnings = Vec::from_iter(self.cluster.is_exposed().then(|| exposed.to_owned()));
+        if !self.access.issuer.is_empty()
+            && !self.access.anonymous
+            && self.access.allow.is_none()
+            && !certified
+        {
+            warnings.push(
+                "any key that a client makes admits it without a token; set allow = [] in [access]"
+                    .to_owned(),
+            );
+        }
         for Listen { address, tls, .. } in &self.listen {
             let anyone = self.access.anonymous && !(certified && *tls);
             if !tls && !address.is_loopback() {

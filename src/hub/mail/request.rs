@@ -18,6 +18,8 @@ pub(crate) enum Request {
     Open(KeyId, Box<OpenMailboxRequest>),
     /// Send no more mail from the mailbox at this endpoint.
     Close(KeyId, String),
+    /// The client, which has the mailbox at this endpoint open, has other roles now.
+    RecordRoles(KeyId, String),
     /// The client has room again for the mail at this endpoint.
     Resume(KeyId, String),
     Done(KeyId, String, Vec<u64>),

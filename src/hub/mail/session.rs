@@ -108,6 +108,17 @@ impl MailSession {
         self.submit();
     }
 
+    /// Has the open mailboxes record the client's roles as they are now.
+    pub(crate) fn record_roles(&mut self, ctx: &PollContext<'_>) {
+        let Some(active) = &mut self.active else { return };
+        let open =
+            active.open.iter().map(|mailbox| Request::RecordRoles(mailbox.owner, mailbox.endpoint.clone()));
+        for request in Vec::from_iter(open) {
+            active.push(ctx, Reply::Nothing, REQUEST_COST, request);
+        }
+        self.submit();
+    }
+
     /// Stops the mail of a client that the rules no longer let own a mailbox.
     pub(crate) fn close_forbidden(&mut self, ctx: &PollContext<'_>) {
         if let Some(active) = &self.active

@@ -21,8 +21,8 @@ pub(super) struct Admission {
     /// The client has sent something. Until then it may be a health check, and is not logged.
     has_spoken: bool,
     pub(super) token: HeldToken,
-    /// `None` without limits for each key, or for a client with neither key nor token.
-    pub(super) quota: Option<Box<Quota>>,
+    /// One for its key and one for its token. Empty without limits for each key.
+    pub(super) quotas: Vec<Quota>,
 }
 
 /// Why a connection must end: by the hub's usual words for a reason, or by these.
@@ -47,7 +47,7 @@ impl Admission {
         if !is_welcome(ctx) || rules.has_revoked(client) {
             return Ok(false);
         }
-        self.claim_quota(ctx, is_reload && client.is_admitted())?;
+        self.claim_quotas(ctx, is_reload && client.is_admitted())?;
         let is_new = !client.admitted.swap(true, Relaxed);
         if is_new {
             client.outbox.set_subscriptions(Subscriptions::initial(client.peer.abilities, has_said_hello));
@@ -75,23 +75,32 @@ impl Admission {
         });
     }
 
-    fn claim_quota(&mut self, ctx: &PollContext<'_>, may_exceed: bool) -> Result<(), Fault> {
+    /// A token that names no key has limits of its own, since its bearer could prove a new key each time.
+    fn claim_quotas(&mut self, ctx: &PollContext<'_>, may_exceed: bool) -> Result<(), Fault> {
         let (most, rate) = (ctx.limits.connections_per_key, ctx.limits.messages_per_second_per_key);
-        let key = ctx
-            .client
-            .key()
-            .or_else(|| self.token.bearer(&ctx.rules.access))
-            .filter(|_| most > 0 || rate > 0);
-        self.quota.take_if(|quota| Some(quota.key) != key);
-        if let (Some(key), None) = (key, &self.quota) {
-            let quota = ctx.directory.quotas.claim(key, if may_exceed { 0 } else { most }, rate, ctx.now);
-            let text = || {
-                format!("one key or token has {most} connections at most (connections_per_key in [limits])")
-            };
-            self.quota =
-                Some(Box::new(quota.ok_or_else(|| Fault::new(FaultKind::TooManyConnections, text()))?));
+        let names_no_key = self.token.get().is_some_and(|token| token.key.is_none());
+        let bearer = self.token.bearer(&ctx.rules.access).filter(|_| names_no_key);
+        let keys = if most > 0 || rate > 0 { [ctx.client.key(), bearer] } else { [None; 2] };
+        self.quotas.retain(|quota| keys.contains(&Some(quota.key)));
+        for key in keys.into_iter().flatten() {
+            if self.quotas.iter().all(|quota| quota.key != key) {
+                let quota = ctx.directory.quotas.claim(key, if may_exceed { 0 } else { most }, rate, ctx.now);
+                let text = || {
+                    format!(
+                        "one key or token has {most} connections at most (connections_per_key in [limits])"
+                    )
+                };
+                self.quotas.reserve_exact(1);
+                self.quotas.push(quota.ok_or_else(|| Fault::new(FaultKind::TooManyConnections, text()))?);
+            }
         }
         Ok(())
+    }
+
+    /// Whether the client must be left unread for the rate of its key or token.
+    #[inline]
+    pub(super) fn is_over_rate(&self, ctx: &mut PollContext<'_>) -> bool {
+        self.quotas.iter().any(|quota| !ctx.has_reached(quota.paused_until))
     }
 
     /// Logs an admitted client's connection when its first bytes come.
@@ -127,7 +136,7 @@ impl Admission {
         if is_late {
             Err(Dismissal::Reason(CloseReason::Denied))
         } else {
-            self.token.check_expiry(ctx).map_err(Dismissal::Fault)
+            self.token.check_expiry(ctx, |ctx| self.is_over_rate(ctx)).map_err(Dismissal::Fault)
         }
     }
 
@@ -143,7 +152,7 @@ impl Admission {
     }
 
     pub(super) fn unregister_key(&mut self, ctx: &PollContext<'_>) {
-        self.quota = None;
+        self.quotas.clear();
         if self.key_registered_at.take().is_some() {
             ctx.directory.remove_key_holder(ctx.client, ctx.now);
         }

@@ -90,10 +90,14 @@ impl SessionState {
     /// Takes the client's first token or a newer one, and gives how long it lasts.
     pub(crate) fn take_token(&mut self, ctx: &mut PollContext<'_>, jwt: &str) -> Result<Duration, Fault> {
         let is_news = ctx.client.is_admitted() && self.admission.token.get().is_none();
+        let before = ctx.client.principal();
         let lasts = self.admission.token.replace(ctx, jwt)?;
         self.try_admit(ctx)?;
         if is_news {
             log::showed_token(ctx.client, &ctx.rules.access);
+        }
+        if ctx.client.principal() != before {
+            self.mail.record_roles(ctx);
         }
         self.remove_forbidden(ctx);
         Ok(lasts)
@@ -102,7 +106,7 @@ impl SessionState {
     /// Counts messages towards the rate of the client's key.
     #[inline]
     pub(crate) fn spend_quota(&mut self, ctx: &PollContext<'_>, messages: u32) {
-        if let Some(quota) = self.admission.quota.as_mut().filter(|_| messages > 0) {
+        for quota in self.admission.quotas.iter_mut().filter(|_| messages > 0) {
             quota.spend(messages, ctx.limits.messages_per_second_per_key, ctx.now);
         }
     }
@@ -110,8 +114,7 @@ impl SessionState {
     /// Whether the client must be left unread, for the store or for its key's rate.
     #[inline]
     pub(crate) fn pauses(&self, ctx: &mut PollContext<'_>) -> bool {
-        self.mail.pauses(ctx)
-            || self.admission.quota.as_ref().is_some_and(|quota| !ctx.has_reached(quota.paused_until))
+        self.mail.pauses(ctx) || self.admission.is_over_rate(ctx)
     }
 
     /// Lets messages to the client's key reach it. Call this after a frame and not before: until its

@@ -74,10 +74,19 @@ impl HeldToken {
     }
 
     #[inline]
-    pub(super) fn check_expiry(&self, ctx: &mut PollContext<'_>) -> Result<(), Fault> {
+    pub(super) fn check_expiry(
+        &self,
+        ctx: &mut PollContext<'_>,
+        is_over_rate: impl FnOnce(&mut PollContext<'_>) -> bool,
+    ) -> Result<(), Fault> {
         match &self.held {
             Some(held) if ctx.has_reached(held.1) => {
-                Err(Fault::new(FaultKind::TokenExpired, "your token has expired"))
+                let text = if is_over_rate(ctx) {
+                    "your token has expired while your messages waited for messages_per_second_per_key, and a newer one is not read before them"
+                } else {
+                    "your token has expired"
+                };
+                Err(Fault::new(FaultKind::TokenExpired, text))
             }
             _ => Ok(()),
         }

@@ -23,6 +23,11 @@ async fn a_key_or_a_bearer_has_only_so_many_connections() {
         first.close().await;
         eventually(async || builder.connect(&hub.address()).await.is_ok()).await;
     }
+    let (token, mut held) = (issue(&hub.site, "eve").await, Vec::new());
+    for is_admitted in [true, true, false] {
+        held.push(hub.builder().key(&Key::generate()).token(&token).connect(&hub.address()).await);
+        assert_eq!(held.last().unwrap().is_ok(), is_admitted, "a new key does not lift a token's limit");
+    }
     assert!(hub.status().await["totals"]["closes"]["too_many_connections"].as_u64() >= Some(2));
 }
 

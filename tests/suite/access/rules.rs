@@ -170,3 +170,32 @@ async fn only_what_an_allowed_key_has_sealed_is_taken() {
         assert_eq!(text(&mut inbox).await, "yes");
     }
 }
+
+#[tokio::test]
+async fn a_new_token_changes_the_roles_of_an_open_mailbox() {
+    let group = "[[access.group]]\nname = \"doors\"\njoin = [\"role:door\"]";
+    let hub = Daemon::start(&format!("{PLAIN}[mailbox]\ndir = \"mail\"\n{DOORS}{group}")).await;
+    hub.site.write("token", issue(&hub.site, "d --role door --for 6s").await);
+    let builder = hub.builder().key(&Key::generate()).token_file(hub.site.path("token"));
+    let door = builder.connect(&hub.address()).await.unwrap();
+    let (mut events, _inbox) = (door.events(), door.mailbox().await.unwrap());
+    door.join("doors").await.unwrap();
+    let to = bearer(&hub, "ann --role operator").await.to(&door.address()).keep().clear();
+    to.send("").await.unwrap();
+    hub.site.write("token", issue(&hub.site, "d").await);
+    assert!(matches!(soon(events.recv()).await, Some(Event::Expelled { .. })));
+    assert_eq!(refusal(to.send("").await), Status::DENIED);
+}
+
+#[tokio::test]
+async fn explain_looks_at_every_connection_of_a_key() {
+    let (hub, key) = (Daemon::start(&format!("{PLAIN}{DOORS}")).await, Key::generate());
+    let door = hub.builder().key(&key).token(issue(&hub.site, "d --role door").await);
+    let _both = (door.connect(&hub.address()).await.unwrap(), hub.keyed(&key).await);
+    let address = key.id().to_string();
+    hub.site.bhd(&["access", "explain", "role:operator", &address]).await.success();
+    hub.site
+        .bhd(&["access", "explain", &format!("{address},{address}"), "*"])
+        .await
+        .assert_fails(1, "two keys");
+}
