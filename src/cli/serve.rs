@@ -24,6 +24,9 @@ use crate::{Client, ErrorKind, Inbox, Message};
 /// The bytes of replies, with their requests, that may wait for callers to read.
 const MOST_WAITING: usize = 64 << 20;
 
+/// The receipt of a reply may be late if that and its request are no larger than this, since both are held until then.
+const LARGEST_LAZY: usize = 8 << 10;
+
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// Requests to ADDRESS/ENDPOINT come here
@@ -156,25 +159,26 @@ async fn answer(
     sent.inspect_err(|error| complain(format_args!("cannot reply to {}: {error}", request.from()))).is_ok()
 }
 
-/// A reply that has to wait for its caller to read gives up its slot, so that others are served.
+/// A reply that has to wait for its caller to read, or for a lazy receipt, gives up its slot, so that others are served.
 async fn reply(
     request: &Message,
     outcome: Result<&[u8], &str>,
     slot: OwnedSemaphorePermit,
     waiting: &Arc<WaitingReplies>,
 ) -> Result<(), String> {
+    let bytes = request.payload().len() + outcome.map_or(0, <[u8]>::len);
     let (must_wait, is_waiting) = oneshot::channel();
     let displaced = async {
         if is_waiting.await.is_err() {
             return std::future::pending().await;
         }
-        let bytes = request.payload().len() + outcome.map_or(0, <[u8]>::len);
+
         let mut place = waiting.add(request.sender().id, bytes);
         drop(slot);
         place.lost().await;
     };
     tokio::select! {
-        sent = request.respond(outcome, || _ = must_wait.send(())) => sent.map_err(|error| error.to_string()),
+        sent = request.respond(outcome, bytes <= LARGEST_LAZY, || _ = must_wait.send(())) => sent.map_err(|error| error.to_string()),
         () = displaced => {
             let why = "the reply was dropped, since its caller has left too many unread";
             let _the_caller_may_not_read_this_either = request.reply_error(why).await;

@@ -56,6 +56,7 @@ fn hello() -> HelloResponse {
     HelloResponse {
         keep: Some(60),
         repeat_window: Some(60_000),
+        longest_hold: Some(200),
         hub: "hub".into(),
         id: ClientId::new(1),
         admitted: true,

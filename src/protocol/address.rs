@@ -194,18 +194,22 @@ impl FromStr for Address {
         let wrong =
             || AddressError::new(text, "an address: 42, c.HUB.42, k.HASH or g.NAME, and perhaps /endpoint");
         let number = |digits: &str| digits.parse().map(ClientId).map_err(|_| wrong());
+        // Most addresses are written as they are displayed, and need not be put together again.
+        let as_written = |target| {
+            let len = recipient.len() + if endpoint.is_empty() { 0 } else { 1 + endpoint.len() };
+            Self { text: text.trim()[..len].into(), target, slash: recipient.len() }
+        };
         let key =
             |spelling: &str| spelling.parse().map(|key| Self::new(spelling, Target::Key(key), endpoint));
         Ok(match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
             _ if recipient.ends_with(char::is_whitespace) => return Err(wrong()),
+            None if !recipient.starts_with(['0', '+']) => as_written(Target::Client(number(recipient)?)),
             None => number(recipient).map(|id| Self::new(id, Target::Client(id), endpoint))?,
             Some(("c", _, Some((hub, id)))) if is_hub_name(hub) => {
                 number(id).map(|id| Self::new(format_args!("c.{hub}.{id}"), Target::Client(id), endpoint))?
             }
-            Some(("g", name, _)) => {
-                check_group(name).map(|()| Self::new(recipient, Target::Group, endpoint))?
-            }
-            Some(("k", _, None)) => key(recipient)?,
+            Some(("g", name, _)) => check_group(name).map(|()| as_written(Target::Group))?,
+            Some(("k", _, None)) => as_written(Target::Key(recipient.parse()?)),
             // A key is the same at every hub.
             Some(("k", _, Some((hub, hash)))) if is_hub_name(hub) => key(&format!("k.{hash}"))?,
             _ => return Err(wrong()),

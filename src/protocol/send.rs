@@ -98,6 +98,9 @@ pub(crate) struct SendRequest<Text = String, Data = Vec<u8>> {
     /// The sender's own endpoint.
     #[serde(rename = "ret", default, skip_serializing_if = "is_default")]
     pub(crate) return_to: Text,
+    /// Its receipt may be held back, if that says `SUCCESS`.
+    #[serde(rename = "laz", default, skip_serializing_if = "is_default")]
+    pub(crate) is_lazy: bool,
     #[serde(rename = "msg", default)]
     pub(crate) payload: Bytes<Data>,
 }
@@ -106,7 +109,7 @@ pub(crate) type SendRequestRef<'a> = SendRequest<&'a str, &'a [u8]>;
 
 impl SendRequest {
     pub(crate) fn borrow(&self) -> SendRequestRef<'_> {
-        let Self { id, flags, wait, skips_stalled, ttl, card, .. } = *self;
+        let Self { id, flags, wait, skips_stalled, ttl, card, is_lazy, .. } = *self;
         SendRequestRef {
             to: &self.to,
             id,
@@ -116,6 +119,7 @@ impl SendRequest {
             ttl,
             card,
             return_to: &self.return_to,
+            is_lazy,
             payload: Bytes(&self.payload.0),
         }
     }

@@ -50,6 +50,9 @@ pub(crate) struct HelloResponse {
     /// On a hub with mailboxes: the milliseconds for which an accepted id is not stored again.
     #[serde(rename = "dup", default, skip_serializing_if = "is_default")]
     pub(crate) repeat_window: Option<u64>,
+    /// The milliseconds for which the receipt of a lazy message may be held back.
+    #[serde(rename = "laz", default, skip_serializing_if = "is_default")]
+    pub(crate) longest_hold: Option<u64>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

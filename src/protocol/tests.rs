@@ -223,7 +223,7 @@ proptest! {
         damage in any::<(prop::sample::Index, u8)>(),
     ) {
         let (cbor, flags, payload) = (Encoding::Cbor, Flags(flags), Bytes(payload));
-        let request = SendRequest { skips_stalled: wait % 2 == 1, to, id: Bytes(mid), flags, wait, ttl, card: card.map(Bytes), return_to, payload };
+        let request = SendRequest { skips_stalled: wait % 2 == 1, is_lazy: ttl % 2 == 1, to, id: Bytes(mid), flags, wait, ttl, card: card.map(Bytes), return_to, payload };
         let SendRequest { return_to, payload, .. } = request.clone();
         let indication = MessageIndication { from, key, return_to, group, endpoint, ttl, flags, id: Bytes(mid), payload };
         let response = SendResponse { status: Status::SUCCESS, reached: from.get(), failures: Failures::new(), text: String::new() };

@@ -203,7 +203,7 @@ async fn nats_is_reached_with_tls_a_certificate_and_a_password_that_is_never_log
 async fn bench_crosses_hubs() {
     let fleet = Fleet::three("").await;
     let far = format!("ws://{}", fleet.hubs[1].web_address());
-    for mode in ["relay", "group", "sealed"] {
+    for mode in ["relay", "group", "sealed", "request"] {
         let args = [
             "bench",
             "--json",

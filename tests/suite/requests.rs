@@ -176,3 +176,30 @@ async fn a_message_that_waits_does_not_reach_a_member_that_has_left() {
     member.leave("room").await.unwrap();
     assert_eq!(Vec::from_iter(receipt.await.unwrap().failures()), [(member.id(), Status::NO_SERVICE)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_lazy_receipt_waits_for_the_next_write_or_its_time_and_a_refusal_never_does() {
+    use ciborium::cbor;
+    use tokio::time::Instant;
+    let hub = Embedded::new(|_| {});
+    let ((mut raw, id, _), (other, _inbox)) = (hub.raw(), hub.client().await);
+    let hold =
+        std::time::Duration::from_millis(raw.ask("hi", cbor!({})).await["HI"]["laz"].as_u64().unwrap());
+    raw.ask("op", cbor!({})).await;
+    let lazy = |to: String| cbor!({ "dst" => to, "flg" => 4, "laz" => true, "msg" => ciborium::Value::Bytes(vec![]) });
+
+    let start = Instant::now();
+    assert_eq!(raw.ask("ms", lazy(other.id().to_string())).await["MS"]["sta"], 0);
+    assert!((hold..2 * hold).contains(&start.elapsed()));
+
+    let start = Instant::now();
+    raw.request("ms", lazy(other.id().to_string())).await;
+    tokio::time::sleep(hold / 4).await;
+    other.send(&id.into(), "").await.unwrap();
+    assert!(raw.frame().await["MS"]["sta"] == 0 && raw.frame().await["MI"].is_object());
+    raw.request("ms", lazy(other.id().to_string())).await;
+    assert!(raw.ask("ms", lazy("99".into())).await["MS"]["sta"] == 0 && raw.frame().await["MS"]["sta"] == 1);
+    raw.request("ms", lazy(other.id().to_string())).await;
+    tokio::io::AsyncWriteExt::shutdown(&mut raw.stream).await.unwrap();
+    assert!(raw.frame().await["MS"]["sta"] == 0 && start.elapsed() < hold / 2);
+}

@@ -23,6 +23,9 @@ const TICK: Duration = Duration::from_millis(100);
 /// What has not arrived after this long with no progress counts as lost.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// A hub lets a client await no more responses than this.
+const MOST_REQUESTS: u32 = 4096;
+
 pub(super) struct Totals {
     pub(super) elapsed: Duration,
     pub(super) sent: u64,
@@ -83,11 +86,15 @@ impl Load {
             // Recipients that share a key differ by endpoint.
             let endpoint =
                 if options.mode == Mode::Sealed { load.recipients.len().to_string() } else { String::new() };
-            let inbox = client.inbox_at(&endpoint).await?;
+            let inbox = if options.mode == Mode::Request {
+                client.serve("").await?
+            } else {
+                client.inbox_at(&endpoint).await?
+            };
             match options.mode {
                 Mode::Relay => {}
                 Mode::Group => client.join(&group).await?,
-                Mode::Direct => load.addresses.push(client.id().into()),
+                Mode::Direct | Mode::Request => load.addresses.push(client.id().into()),
                 Mode::Sealed => load.addresses.push(client.address().at(&endpoint)?),
             }
             load.recipients.push((client, inbox));
@@ -123,9 +130,22 @@ impl Load {
 
         let (tasks, mut senders, mut recipients) = (LocalSet::new(), JoinSet::new(), JoinSet::new());
         for (_, inbox) in self.recipients {
-            recipients.spawn_local_on(receive(inbox, shared.clone()), &tasks);
+            match options.mode {
+                Mode::Request => recipients.spawn_local_on(echo(inbox), &tasks),
+                _ => recipients.spawn_local_on(receive(inbox, shared.clone()), &tasks),
+            };
         }
+        let mut responders = self.addresses.iter().cycle();
         for client in self.senders {
+            if options.mode == Mode::Request {
+                for to in responders.by_ref().take(options.window.min(MOST_REQUESTS) as usize) {
+                    senders.spawn_local_on(
+                        call(client.to(to), options.size as usize, options.duration, shared.clone()),
+                        &tasks,
+                    );
+                }
+                continue;
+            }
             let plan = (options.size as usize, options.window.into(), options.duration);
             let posts = self.addresses.iter().map(|address| client.to(address)).collect();
             senders.spawn_local_on(send(client, to.clone(), posts, plan, shared.clone()), &tasks);
@@ -228,6 +248,36 @@ async fn receive(mut inbox: Inbox, shared: Rc<Shared>) -> Result<(), Error> {
             totals.delivered += 1;
             totals.latency.saturating_record(now.saturating_sub(u64::from_be_bytes(*sent)));
             flow.settle(1);
+        }
+    }
+}
+
+/// Makes one request after another.
+async fn call(to: Sender, size: usize, duration: Duration, shared: Rc<Shared>) -> Result<(), Error> {
+    let (payload, mut start) = (vec![b'x'; size], Instant::now());
+    while start < shared.start + duration {
+        shared.totals.borrow_mut().sent += 1;
+        let reply = to.request(&payload).await;
+        let (mut totals, last) = (shared.totals.borrow_mut(), std::mem::replace(&mut start, Instant::now()));
+        match reply {
+            Err(error) if error.kind() == ErrorKind::Refused(crate::Status::NO_BUFFER) => {
+                *totals.refused.entry(crate::Status::NO_BUFFER.to_string()).or_default() += 1;
+            }
+            reply => {
+                reply?;
+                totals.delivered += 1;
+                totals.latency.saturating_record((start - last).as_nanos() as u64);
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn echo(mut inbox: Inbox) -> Result<(), Error> {
+    loop {
+        let request = inbox.recv().await?;
+        if request.time_to_reply().is_some() {
+            let _the_caller_counts_the_reply = request.start_reply(request.payload()).await?;
         }
     }
 }

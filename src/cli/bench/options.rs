@@ -52,4 +52,6 @@ pub(super) enum Mode {
     Direct,
     /// Each gets its own message, sealed
     Sealed,
+    /// Each request goes to one of them, in the clear, and counts once its reply is back
+    Request,
 }

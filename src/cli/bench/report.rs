@@ -51,7 +51,9 @@ impl Report {
             delivered: totals.delivered,
             refused,
             refusals: totals.refused.clone(),
-            lost: (totals.sent * u64::from(options.recipients)).saturating_sub(totals.delivered + refused),
+            lost: (totals.sent
+                * if options.mode == Mode::Request { 1 } else { u64::from(options.recipients) })
+            .saturating_sub(totals.delivered + refused),
             disordered: totals.disordered,
             sent_per_second: (totals.sent as f64 / seconds).round(),
             delivered_per_second: (totals.delivered as f64 / seconds).round(),

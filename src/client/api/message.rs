@@ -7,13 +7,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
+use super::receipt::PendingReceipt;
 use super::sender::check_size;
 use crate::cbor;
 use crate::cbor::Item;
-use crate::client::calls::{CallOptions, Expected};
+use crate::client::calls::{Call, CallOptions, Expected};
 use crate::client::error::{Error, ErrorKind};
 use crate::client::mail::Kept;
-use crate::client::state::{ClientState, Received};
+use crate::client::state::{ClientState, Received, ReplyTo};
 use crate::protocol::send::Flags;
 use crate::protocol::{Address, Contact, KeyId, Status};
 
@@ -115,7 +116,26 @@ impl Message {
 
     /// Answers a request, sealed if it was. Only the first answer counts.
     pub async fn reply(&self, payload: impl AsRef<[u8]>) -> Result<(), Error> {
-        self.respond(Ok(payload.as_ref()), || {}).await
+        self.respond(Ok(payload.as_ref()), false, || {}).await
+    }
+
+    /// Like [`reply`](Self::reply), but returns as soon as the answer is buffered. The hub may hold a good receipt back
+    /// for a moment, which saves it a write. An answer of over 200 bytes may be refused with `NO_BUFFER` if its caller
+    /// does not read, and is then not sent again.
+    pub async fn start_reply(&self, payload: impl AsRef<[u8]>) -> Result<PendingReceipt, Error> {
+        let (state, reply_to) = self.responder(payload.as_ref())?;
+        let call = start_response(&state, reply_to, (Flags::NONE, payload.as_ref()), true).await?;
+        *reply_to.unanswered.lock() = None;
+        Ok(PendingReceipt::of_message(call))
+    }
+
+    fn responder(&self, payload: &[u8]) -> Result<(Arc<ClientState>, &ReplyTo), Error> {
+        let reply_to = self.received.reply_to.as_ref();
+        let reply_to =
+            reply_to.ok_or_else(|| Error::refused(Status::DENIED, "the message is not a request"))?;
+        let state = self.client.upgrade().ok_or_else(Error::closed)?;
+        check_size(payload, state.hub_info.lock().largest_payload)?;
+        Ok((state, reply_to))
     }
 
     /// Answers a request with a value in CBOR, as [`Sender::request_value`](crate::client::Sender::request_value) expects.
@@ -125,7 +145,7 @@ impl Message {
 
     /// Answers a request with an error.
     pub async fn reply_error(&self, text: &str) -> Result<(), Error> {
-        self.respond(Err(text), || {}).await
+        self.respond(Err(text), false, || {}).await
     }
 
     /// Whether it waits for a confirmation and not for a reply. See [`Inbox::confirm_by_response`](crate::Inbox::confirm_by_response).
@@ -134,13 +154,15 @@ impl Message {
         self.received.reply_to.as_ref().is_some_and(|reply_to| reply_to.confirmation)
     }
 
-    /// Sends a reply or an error. Calls `on_wait` if it has to wait for room in the requester's queue.
+    /// Sends a reply or an error. Calls `on_wait` if it has to wait for room in the requester's queue, or at once
+    /// if it `is_lazy` and so waits for its receipt.
     pub(crate) async fn respond(
         &self,
         response: Result<&[u8], &str>,
+        is_lazy: bool,
         on_wait: impl FnOnce(),
     ) -> Result<(), Error> {
-        self.send_response(response, on_wait).await?;
+        self.send_response(response, is_lazy, on_wait).await?;
         self.received.reply_to.iter().for_each(|reply_to| *reply_to.unanswered.lock() = None);
         Ok(())
     }
@@ -148,25 +170,21 @@ impl Message {
     async fn send_response(
         &self,
         response: Result<&[u8], &str>,
+        is_lazy: bool,
         on_wait: impl FnOnce(),
     ) -> Result<(), Error> {
         let (flags, payload) =
             response.map_or_else(|text| (Flags::ERROR, text.as_bytes()), |reply| (Flags::NONE, reply));
-        let reply_to = self
-            .received
-            .reply_to
-            .as_ref()
-            .ok_or_else(|| Error::refused(Status::DENIED, "the message is not a request"))?;
-        let state = self.client.upgrade().ok_or_else(Error::closed)?;
-        check_size(payload, state.hub_info.lock().largest_payload)?;
-        let options = CallOptions::new(Expected::Sent, state.calls.timeout);
-        let attempt = async || {
-            state.calls.start(options, |frame| reply_to.write(flags, payload, frame)).await?.await.map(drop)
+        let (state, reply_to) = self.responder(payload)?;
+        let attempt = async |is_lazy| {
+            start_response(&state, reply_to, (flags, payload), is_lazy).await?.await.map(drop)
         };
+        let mut on_wait = Some(on_wait);
+        on_wait.take_if(|_| is_lazy).into_iter().for_each(|on_wait| on_wait());
         let is_full = |result: &Result<(), Error>| {
             result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Refused(Status::NO_BUFFER))
         };
-        let mut result = attempt().await;
+        let mut result = attempt(is_lazy).await;
         if !is_full(&result) {
             return result;
         }
@@ -174,17 +192,28 @@ impl Message {
         // The reply waits here and not at the hub, where one requester that does not read would hold up
         // the replies to all others. Each retry sends the whole reply, so only one per requester retries
         // at a time.
-        on_wait();
+        on_wait.into_iter().for_each(|on_wait| on_wait());
         let lock = state.reply_locks.of(reply_to.requester);
         let Ok(_only_one) = tokio::time::timeout_at(reply_to.until, lock.lock()).await else { return result };
         let mut pause = Duration::from_millis(1);
         while is_full(&result) && Instant::now() + pause < reply_to.until {
             tokio::time::sleep(pause).await;
-            result = attempt().await;
+            result = attempt(false).await;
             pause = LONGEST_PAUSE.min(2 * pause);
         }
         result
     }
+}
+
+async fn start_response(
+    state: &ClientState,
+    reply_to: &ReplyTo,
+    (flags, payload): (Flags, &[u8]),
+    is_lazy: bool,
+) -> Result<Call, Error> {
+    let is_lazy = is_lazy && state.hub_info.lock().may_be_lazy(state.calls.timeout);
+    let options = CallOptions::new(Expected::Sent, state.calls.timeout);
+    state.calls.start(options, |frame| reply_to.write(flags, payload, is_lazy, frame)).await
 }
 
 impl std::fmt::Debug for Message {

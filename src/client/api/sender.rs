@@ -224,7 +224,8 @@ impl Sender {
 
     async fn try_start_call(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
         let state = self.client.state();
-        let largest_payload = state.hub_info.lock().largest_payload;
+        let hub = *state.hub_info.lock();
+        let largest_payload = hub.largest_payload;
         check_size(payload, largest_payload)?;
         let context = match self.to.key().filter(|_| !flags.has(Flags::CLEAR)) {
             Some(key) => Some(state.seal_context(&self.to, key, flags.has(Flags::REQUEST)).await?),
@@ -245,6 +246,8 @@ impl Sender {
             wait: self.wait.as_millis() as u32,
             skips_stalled: self.skips_stalled,
             ttl,
+            // The response says more than the receipt, but only the receipt frees a place among the messages that may wait.
+            is_lazy: awaits_reply && waiting.is_none() && hub.may_be_lazy(timeout),
             ..SendRequestRef::default()
         };
         let started = state.calls.start(options, |frame| {

@@ -69,6 +69,8 @@ pub(crate) struct HubInfo {
     pub(crate) silence: Option<Duration>,
     /// For how long an accepted id is not stored again. `None` for a hub with no mailboxes.
     pub(crate) repeat_window: Option<Duration>,
+    /// For how long the hub may hold back the receipt of a lazy message. `None` if it never does.
+    pub(crate) longest_hold: Option<Duration>,
 }
 
 impl HubInfo {
@@ -78,7 +80,14 @@ impl HubInfo {
             largest_payload: MAX_RELAY_BYTES,
             silence: None,
             repeat_window: None,
+            longest_hold: None,
         }
+    }
+
+    /// Whether a call with this timeout can do with a late receipt. That must still come well before the timeout,
+    /// which is otherwise blamed on the hub.
+    pub(crate) fn may_be_lazy(&self, timeout: Duration) -> bool {
+        self.longest_hold.is_some_and(|hold| hold <= timeout / 4)
     }
 }
 

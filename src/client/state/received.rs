@@ -48,6 +48,7 @@ impl ReplyTo {
         &self,
         flags: Flags,
         payload: &[u8],
+        is_lazy: bool,
         frame: &mut FrameWriter<'_>,
     ) -> Result<(), Error> {
         let (id, flags) = (self.id, flags | Flags::RESPONSE | Flags::CLEAR.when(self.replies.is_none()));
@@ -64,6 +65,7 @@ impl ReplyTo {
             to: &to,
             id,
             flags,
+            is_lazy,
             payload: Bytes(sealed.as_deref().unwrap_or(payload)),
             ..SendRequestRef::default()
         };
@@ -72,10 +74,10 @@ impl ReplyTo {
     }
 
     pub(crate) fn confirm(&self, calls: &Calls) {
-        calls.send_internal(|frame| self.write(Flags::NONE, b"", frame));
+        calls.send_internal(|frame| self.write(Flags::NONE, b"", true, frame));
     }
 
     pub(crate) fn decline(&self, calls: &Calls, why: &str) {
-        calls.send_internal(|frame| self.write(Flags::ERROR, why.as_bytes(), frame));
+        calls.send_internal(|frame| self.write(Flags::ERROR, why.as_bytes(), true, frame));
     }
 }

@@ -13,6 +13,7 @@ use super::reader::Reader;
 use super::writer::{Format, Writer, Written};
 use crate::hub::close_reason::CloseReason;
 use crate::hub::config::deadline;
+use crate::hub::delivery::LazyReceipts;
 
 use crate::hub::memory::{Account, FULL_READ, SMALL_BLOCK};
 use crate::hub::session::SessionState;
@@ -111,43 +112,52 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
 
     /// Writes, then reads. The receipts for what was read go out in the next poll, after the recipients
     /// and all other connections have been polled. That next poll reads first, so that the receipts for
-    /// requests which came meanwhile share the same write.
+    /// requests which came meanwhile share the same write. With no such receipts, this poll does it all.
     fn poll_open(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
-        let is_reading = self.reader.is_reading();
+        let mut is_reading = self.reader.is_reading();
         if let Err(reason) = self.session.enforce_rules(ctx) {
             self.begin_closing(reason.into(), ctx);
         }
-        let has_read = self.phase == Phase::Open
-            && !self.writer.responses.is_empty()
-            && self.poll_read(cx, ctx).is_ready();
-        if self.phase != Phase::Open {
-            return self.enter(self.phase, cx);
-        }
-        let (encoding, responses) = (self.reader.encoding(), &mut self.writer.responses);
-        if let Err(reason) = self.session.poll_timers(ctx, is_reading, encoding, responses) {
-            self.begin_closing(reason.into(), ctx);
-            return Poll::Ready(());
-        }
-        match self.poll_write(cx, ctx) {
-            Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
-            Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
-            Poll::Ready(Err(close)) => {
-                let stalled = close.reason == CloseReason::Stalled;
-                self.close = Some(Box::new(close));
-                if stalled {
-                    return Poll::Ready(());
-                }
-                ctx.client.outbox.close();
-                self.close_by = Some(deadline(ctx.now, ctx.limits.drain_timeout));
-                return self.enter(Phase::WriteFailed, cx);
+        let mut has_read =
+            self.phase == Phase::Open && self.has_urgent_responses() && self.poll_read(cx, ctx).is_ready();
+        while self.phase == Phase::Open {
+            let (encoding, responses) = (self.reader.encoding(), &mut self.writer.responses);
+            if let Err(reason) = self.session.poll_timers(ctx, is_reading, encoding, responses) {
+                self.begin_closing(reason.into(), ctx);
+                return Poll::Ready(());
             }
-        }
-        if !has_read {
+            match self.poll_write(cx, ctx) {
+                Poll::Ready(Ok(Written::MoreToCome)) => cx.waker().wake_by_ref(),
+                Poll::Ready(Ok(Written::Everything)) | Poll::Pending => {}
+                Poll::Ready(Err(close)) => return self.fail_writing(close, cx, ctx),
+            }
+            if has_read && self.reader.has_caught_up() {
+                return Poll::Pending;
+            } else if has_read {
+                break;
+            }
             ready!(self.poll_read(cx, ctx));
-        } else if self.reader.has_caught_up() {
-            return Poll::Pending;
+            if self.has_urgent_responses() || !self.reader.has_caught_up() {
+                break;
+            }
+            (has_read, is_reading) = (true, true);
         }
         self.enter(self.phase, cx)
+    }
+
+    fn has_urgent_responses(&self) -> bool {
+        !self.session.lazy.are_all_of(self.writer.responses.len())
+    }
+
+    fn fail_writing(&mut self, close: Close, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
+        let stalled = close.reason == CloseReason::Stalled;
+        self.close = Some(Box::new(close));
+        if stalled {
+            return Poll::Ready(());
+        }
+        ctx.client.outbox.close();
+        self.close_by = Some(deadline(ctx.now, ctx.limits.drain_timeout));
+        self.enter(Phase::WriteFailed, cx)
     }
 
     fn poll_read(&mut self, cx: &mut Context<'_>, ctx: &mut PollContext<'_>) -> Poll<()> {
@@ -239,13 +249,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
         if !self.session.profile.poll_resume(ctx) {
             return Poll::Pending;
         }
+        let holds_responses =
+            self.phase == Phase::Open && self.session.lazy.hold(ctx, self.writer.responses.len());
         let greeted = self.session.greeted.as_ref();
         let format = Format {
+            holds_responses,
             encoding: self.reader.encoding(),
             core_only: greeted.is_none(),
             tells_senders: greeted.is_some_and(|greeted| greeted.wants_senders),
         };
         let polled = self.writer.poll(cx, &mut self.stream, ctx, format)?;
+        if self.writer.responses.is_empty() {
+            self.session.lazy = LazyReceipts::default();
+        }
         self.session.mail.resume(ctx);
         if let Some(greeted) = self.session.greeted.as_mut().filter(|_| ctx.traffic.bytes_out > 0) {
             greeted.keepalive.wrote(ctx.now);

@@ -64,6 +64,8 @@ pub(super) struct Format {
     pub(super) core_only: bool,
     /// The client is told the name and roles of each sender.
     pub(super) tells_senders: bool,
+    /// The responses are written only together with a message.
+    pub(super) holds_responses: bool,
 }
 
 pub(super) struct Writer {
@@ -214,10 +216,12 @@ impl Writer {
             return true;
         }
 
-        self.responses_in_batch = self.responses.len();
-        space.bytes.extend_from_slice(&std::mem::take(&mut self.responses));
         let taken = ctx.client.outbox.take(self.batch_size.min(most - QUANTUM), &mut space.entries, ctx.now);
         (self.in_flight, self.starved_since) = (taken.usage, taken.starved_since);
+        if !format.holds_responses || !space.entries.is_empty() {
+            self.responses_in_batch = self.responses.len();
+            space.bytes.extend_from_slice(&std::mem::take(&mut self.responses));
+        }
         let Some(last) = space.entries.pop() else { return taken.more };
         for entry in space.entries.drain(..) {
             self.tell_sender(&entry, format, &mut space.bytes);
@@ -288,7 +292,7 @@ impl Writer {
         out: &mut Vec<u8>,
         scratch: &mut Vec<u8>,
     ) -> Option<usize> {
-        let format = Format { encoding, core_only: false, tells_senders: false };
+        let format = Format { encoding, core_only: false, tells_senders: false, holds_responses: false };
         if encoding == Encoding::Cbor {
             self.encode(b"", format, out, scratch);
             return Some(command.len());

@@ -20,6 +20,6 @@ mod tests;
 pub(crate) use destination::{DeferredDestination, Destinations, Offer, Priority};
 pub(crate) use offer::Delivery;
 pub(crate) use pending::PendingSends;
-pub(crate) use receipt::{receipt_writer, write_receipts};
+pub(crate) use receipt::{LONGEST_HOLD, LazyReceipts, receipt_writer, write_receipts};
 pub(crate) use report::{DeliveryResult, Reporter};
 pub(crate) use resolve::{find_card, resolve_address, resolve_response};

@@ -31,6 +31,8 @@ pub(crate) struct Delivery {
     pub(crate) skips_stalled: bool,
     /// Its receipt must not say which members of its group were missed.
     pub(crate) hides_members: bool,
+    /// Its receipts may be held back, if they say `SUCCESS`.
+    pub(crate) is_lazy: bool,
     /// The recipients, until the block is submitted.
     pub(crate) to: Vec<ClientId>,
     pub(crate) awaited: Vec<AwaitedReport>,

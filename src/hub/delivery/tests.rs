@@ -83,7 +83,8 @@ impl Sender {
     fn receipts(&mut self, after: u64) -> Vec<(u64, Status)> {
         let mut out = Vec::new();
         self.hub.poll_after(Duration::from_millis(after), &self.handle, |ctx| {
-            self.pending.poll(ctx, receipt_writer(usize::MAX, Encoding::Cbor, &mut out));
+            self.pending
+                .poll(ctx, receipt_writer(usize::MAX, Encoding::Cbor, &mut out, &mut Default::default()));
         });
         let parse = |frame: serde_json::Value| {
             Some((frame["id"].as_u64()?, serde_json::from_value(frame["MS"]["sta"].clone()).ok()?))

@@ -5,7 +5,7 @@ use crate::hub::delivery::Delivery;
 use crate::hub::memory::REQUEST_ALLOWANCE;
 use crate::hub::queue::BlockBuilder;
 use crate::protocol::send::{Flags, SendRequestRef};
-use crate::protocol::{ClientId, SizeClass, repeated_ids};
+use crate::protocol::{ClientId, KeyId, SizeClass, repeated_ids};
 
 #[derive(Default)]
 pub(super) struct SendBatch {
@@ -13,8 +13,8 @@ pub(super) struct SendBatch {
     pub(super) relay_to: Vec<ClientId>,
     pub(super) delivery: Delivery,
     pub(super) builder: BlockBuilder,
-    /// The sender's key, as recipients are told it.
-    pub(super) key: String,
+    /// The sender's key, and the text of it that recipients are told.
+    pub(super) key: (Option<KeyId>, String),
 }
 
 impl SendBatch {
@@ -40,7 +40,7 @@ impl SendBatch {
             && header.address.as_ref().is_some_and(|address| address.as_str() == send.to)
             && (header.flags, header.card, header.size, *wait, *ttl)
                 == (send.flags, send.card, SizeClass::of(send.payload.0), send.wait, send.ttl)
-            && *skips_stalled == send.skips_stalled
+            && (*skips_stalled, self.delivery.is_lazy) == (send.skips_stalled, send.is_lazy)
             && !send.flags.has(Flags::RESPONSE | Flags::ANY)
             && (*ttl == 0
                 || (self.delivery.ids.len() < 2 * REQUEST_ALLOWANCE && !self.delivery.ids.contains(&send.id)))

@@ -1,5 +1,7 @@
 //! The commands that send messages, and the one that fetches a recipient's card.
 
+use std::fmt::Write;
+
 use super::batch::SendBatch;
 use super::dispatch::{Router, invalid};
 use crate::hub::authorise::hides_members;
@@ -81,7 +83,7 @@ impl Router<'_, '_> {
         let address = delivery.header.address.as_ref();
         let message = MessageRef {
             from: self.ctx.client.id,
-            key,
+            key: &key.1,
             return_to: send.return_to,
             group: address.and_then(Address::group).unwrap_or_default(),
             endpoint: address.map_or("", Address::endpoint),
@@ -106,7 +108,8 @@ impl Router<'_, '_> {
 
     fn start_batch(&mut self, send: &SendRequestRef<'_>) -> Result<(), Fault> {
         self.flush_batch();
-        let address: Address = send.to.parse()?;
+        let last = self.batch.delivery.header.address.as_ref().filter(|last| last.as_str() == send.to);
+        let address = last.cloned().map_or_else(|| send.to.parse(), Ok)?;
         check_endpoint(send.return_to)?;
         check_flags(send, &address).map_err(invalid)?;
         let mut header = MessageHeader {
@@ -126,9 +129,12 @@ impl Router<'_, '_> {
         let SendBatch { delivery, key, .. } = &mut *self.batch;
         delivery.hides_members = header.group().is_some_and(|group| hides_members(self.ctx, group));
         (delivery.header, delivery.wait, delivery.ttl) = (header, send.wait, send.ttl);
-        delivery.skips_stalled = send.skips_stalled;
-        key.clear();
-        key.extend(self.ctx.client.key().map(|key| key.to_string()));
+        (delivery.skips_stalled, delivery.is_lazy) = (send.skips_stalled, send.is_lazy);
+        if key.0 != self.ctx.client.key() {
+            key.0 = self.ctx.client.key();
+            key.1.clear();
+            key.0.iter().for_each(|id| _ = write!(key.1, "{id}"));
+        }
         Ok(())
     }
 
@@ -152,7 +158,7 @@ impl Router<'_, '_> {
         }
         let block = builder.finish(delivery.to.len(), || self.ctx.client.account(self.ctx.budget));
         if self.session.pending.submit(self.ctx, delivery, block) {
-            write_receipts(delivery, self.encoding, self.responses);
+            write_receipts(delivery, self.encoding, self.responses, &mut self.session.lazy);
         }
     }
 }

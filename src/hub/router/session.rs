@@ -1,6 +1,7 @@
 //! The commands by which a client starts its session, proves who it is, and checks that the hub is alive.
 
 use super::dispatch::{COMMANDS, Router, invalid, not_admitted, what_admits};
+use crate::hub::delivery::LONGEST_HOLD;
 use crate::hub::refusal::Refusal;
 use crate::hub::session::{is_welcome, log};
 use crate::identity::proof::{Binding, statement};
@@ -50,6 +51,7 @@ impl Router<'_, '_> {
                 .collect(),
             keep: mail.map(|terms| terms.keep.as_secs()),
             repeat_window: mail.map(|terms| terms.repeat_window.as_millis() as u64),
+            longest_hold: Some(LONGEST_HOLD.as_millis() as u64),
         };
         self.respond(id, &response)
     }

@@ -11,7 +11,7 @@ use super::log;
 use super::memberships::Memberships;
 use super::profile::{Profile, ProfileObserver, ProfileSync};
 use crate::hub::close_reason::CloseReason;
-use crate::hub::delivery::{Destinations, PendingSends, receipt_writer, requests};
+use crate::hub::delivery::{Destinations, LazyReceipts, PendingSends, receipt_writer, requests};
 use crate::hub::mail::MailSession;
 use crate::hub::queue::{Queues, Subscriptions};
 use crate::hub::state::PollContext;
@@ -23,6 +23,7 @@ pub(crate) struct SessionState {
     /// `None` for a core client, which has not said hello.
     pub(crate) greeted: Option<Box<HelloState>>,
     pub(crate) pending: PendingSends,
+    pub(crate) lazy: LazyReceipts,
     pub(crate) mail: MailSession,
     pub(crate) profile: ProfileSync,
     admission: Admission,
@@ -49,6 +50,7 @@ impl SessionState {
         let mut session = Self {
             greeted: None,
             pending: PendingSends::new(destinations),
+            lazy: LazyReceipts::default(),
             mail,
             profile: ProfileSync::new(observer),
             admission: Admission::default(),
@@ -174,7 +176,7 @@ impl SessionState {
         encoding: Encoding,
         out: &mut Vec<u8>,
     ) {
-        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out));
+        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out, &mut self.lazy));
         self.mail.write_answers(ctx, encoding, out);
     }
 
@@ -195,7 +197,7 @@ impl SessionState {
         ctx.client.outbox.with_queues(Queues::end_flow_control);
         self.mail.close(ctx, None);
         self.admission.unregister_key(ctx);
-        self.pending.stop_waiting(ctx, receipt_writer(ctx.read_size, encoding, out));
+        self.pending.stop_waiting(ctx, receipt_writer(ctx.read_size, encoding, out, &mut self.lazy));
         self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_all(ctx));
         requests::abandon(ctx);
         self.profile.update(ctx, || None);

@@ -40,6 +40,7 @@ impl HeldToken {
             Fault::new(FaultKind::Refused(Status::DENIED), format!("the token is refused: {why}"))
         })?;
         let lasts = Duration::try_from_secs_f64(token.expires - now).unwrap_or_default();
+        ctx.wake_at(deadline(ctx.now, lasts));
         self.held = Some(Box::new((token, deadline(ctx.now, lasts))));
         Ok(lasts)
     }

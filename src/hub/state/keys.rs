@@ -1,7 +1,6 @@
 //! Which clients hold each key.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use parking_lot::RwLock;
 
 use crate::hub::sharded::Sharded;

@@ -1,7 +1,9 @@
 //! One client's table of the messages that await a response: those that it sent, and those that it got.
 
-use std::collections::{BTreeSet, HashMap};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -15,6 +17,16 @@ pub(crate) const SMALL_RESPONSE: usize = 512;
 
 /// The memory for one request: its entries in both clients' tables, and its response.
 const REQUEST_COST: usize = 160 + SMALL_RESPONSE;
+
+/// The most empty tables that a thread keeps, and the most entries that such a table has room for.
+const MOST_SPARES: usize = 256;
+const LARGEST_SPARE: usize = 7;
+
+thread_local! {
+    /// A client that makes one request at a time would otherwise allocate a table for each.
+    #[allow(clippy::vec_box, reason = "the allocation is what is kept")]
+    static SPARES: RefCell<Vec<Box<RequestTable>>> = const { RefCell::new(Vec::new()) };
+}
 
 /// The table is allocated only while it has entries.
 #[derive(Default)]
@@ -48,7 +60,10 @@ impl PendingRequests {
     /// Calls `change` under the table's lock, and then charges the budget for its new size.
     pub(crate) fn with_table<R>(&self, budget: &Budget, change: impl FnOnce(&mut RequestTable) -> R) -> R {
         let mut slot = self.0.lock();
-        let table = slot.get_or_insert_default();
+        // `try_with`, because a connection may be dropped while its thread is ending.
+        let table = slot.get_or_insert_with(|| {
+            SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten().unwrap_or_default()
+        });
         let result = change(table);
         // Rounded down, so that a client with few requests never writes to the shared counter.
         let counted = table.awaited.len() / REQUEST_ALLOWANCE * REQUEST_ALLOWANCE;
@@ -56,7 +71,18 @@ impl PendingRequests {
         if table.awaited.capacity() > 4 * table.awaited.len().max(64) {
             table.awaited.shrink_to_fit();
         }
-        slot.take_if(|table| table.awaited.is_empty() && table.owed.is_empty());
+        if let Some(mut empty) = slot.take_if(|table| table.awaited.is_empty() && table.owed.is_empty())
+            && empty.awaited.capacity() <= LARGEST_SPARE
+        {
+            empty.next_expiry = None;
+            let keep = |spares: &RefCell<Vec<_>>| {
+                let mut spares = spares.borrow_mut();
+                if spares.len() < MOST_SPARES {
+                    spares.push(empty);
+                }
+            };
+            let _the_thread_may_be_ending = SPARES.try_with(keep);
+        }
         result
     }
 

@@ -157,6 +157,7 @@ fn read_send_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)
         ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
         card: fields.next(b"\x63crd", Cursor::array)?,
         return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
+        is_lazy: fields.next(b"\x63laz", |cursor| cursor.literal(TRUE))?.is_some(),
         payload: Bytes(b""),
     };
     Some((id, send, fields))
@@ -236,6 +237,7 @@ pub(crate) fn write_send(encoding: Encoding, id: u32, send: &SendRequestRef<'_>,
     fields.unless_zero(b"\x63ttl", send.ttl);
     send.card.iter().for_each(|card| fields.string(b"\x63crd", Major::Bytes, &card.0));
     fields.unless_empty(b"\x63ret", send.return_to);
+    fields.if_true(b"\x63laz", send.is_lazy);
     fields.string(PAYLOAD, Major::Bytes, send.payload.0);
 }
 

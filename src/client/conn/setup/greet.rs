@@ -85,6 +85,7 @@ pub(crate) async fn greet(
         largest_payload,
         silence: Some(silence),
         repeat_window,
+        longest_hold: hello.longest_hold.map(Duration::from_millis),
     };
     restore(state, if hello.separate { CreditMode::Separate } else { CreditMode::Shared })
         .await
