@@ -1,16 +1,17 @@
-//! The servers under test: how each is started, joined and published to.
+//! The servers under test: how each is started, joined and measured.
 
 use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io};
 
-use ciborium::{Value, cbor};
 use rustls::crypto::aws_lc_rs;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::process::{Child, Command};
 use tokio_rustls::TlsConnector;
+
+use crate::dialects::{Role, nats_publish};
 
 pub type Stream = tokio_rustls::client::TlsStream<TcpStream>;
 
@@ -53,23 +54,14 @@ impl Kind {
         }
     }
 
-    /// One message to a channel, whose members have these ids.
-    pub fn publish(self, channel: usize, ids: &[u64], payload: &[u8]) -> Vec<u8> {
-        let (channel, size) = (format!("c{channel:04}"), payload.len());
-        let line = match self {
-            Self::Bhub => return frame("rr", cbor!({ "dst" => ids, "msg" => Value::Bytes(payload.into()) })),
-            Self::Nats => format!("PUB {channel} {size}\r\n"),
-            Self::Redis => format!("*3\r\n$7\r\nPUBLISH\r\n${}\r\n{channel}\r\n${size}\r\n", channel.len()),
-        };
-        [line.as_bytes(), payload, b"\r\n"].concat()
+    /// More config, with which it stores messages and syncs them before their receipts.
+    fn storage(self) -> &'static str {
+        match self {
+            Self::Bhub => "mailbox = { dir = 'mail', size = '2 GiB', total_size = '4 GiB' }",
+            Self::Nats => "jetstream: { store_dir: mail, sync_interval: always }",
+            Self::Redis => "appendonly yes\nappendfsync always\nauto-aof-rewrite-percentage 0",
+        }
     }
-}
-
-fn frame(command: &str, body: Result<Value, ciborium::value::Error>) -> Vec<u8> {
-    let frame = body.and_then(|body| cbor!({ "bhubver" => 1, "id" => 100_000, command => body }));
-    let mut bytes = Vec::new();
-    ciborium::into_writer(&frame.expect("it is plain data"), &mut bytes).expect("a Vec takes every write");
-    bytes
 }
 
 pub struct Server {
@@ -77,18 +69,21 @@ pub struct Server {
     port: u16,
     connector: TlsConnector,
     process: Child,
-    _folder: tempfile::TempDir,
+    folder: tempfile::TempDir,
 }
 
 impl Server {
     /// Starts it alone on processor 0.
-    pub async fn start(kind: Kind) -> io::Result<Self> {
+    pub async fn start(kind: Kind, stores: bool) -> io::Result<Self> {
         let folder = tempfile::tempdir()?;
         let pair = rcgen::generate_simple_self_signed(["localhost".into()]).map_err(io::Error::other)?;
         let port = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let (command_line, config) = kind.setup(port);
         fs::write(folder.path().join("pair"), pair.cert.pem() + &pair.signing_key.serialize_pem())?;
-        fs::write(folder.path().join("config"), config + "\n")?;
+        fs::write(
+            folder.path().join("config"),
+            format!("{config}\n{}\n", if stores { kind.storage() } else { "" }),
+        )?;
         let mut command = Command::new("taskset");
         command.args(["-c", "0"]).args(command_line).current_dir(&folder).kill_on_drop(true);
         let mut process = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?;
@@ -114,11 +109,11 @@ impl Server {
         let config = rustls::ClientConfig::builder_with_provider(provider.into())
             .with_safe_default_protocol_versions();
         let config = config.map_err(io::Error::other)?.with_root_certificates(roots).with_no_client_auth();
-        Ok(Self { kind, port, connector: Arc::new(config).into(), process, _folder: folder })
+        Ok(Self { kind, port, connector: Arc::new(config).into(), process, folder })
     }
 
-    /// Connects, and joins a channel if one is given. bhub has no channel to join, and gives an id.
-    pub async fn join(&self, channel: Option<usize>) -> io::Result<(Stream, u64)> {
+    /// Connects. bhub has no channel to join, and gives an id.
+    pub async fn join(&self, role: Role) -> io::Result<(Stream, u64)> {
         let mut tcp = TcpStream::connect(("127.0.0.1", self.port)).await?;
         tcp.set_nodelay(true)?;
         let mut answer = Vec::with_capacity(4096);
@@ -127,23 +122,12 @@ impl Server {
         let mut stream =
             self.connector.connect("localhost".try_into().map_err(io::Error::other)?, tcp).await?;
 
-        let request = match (self.kind, channel) {
-            (Kind::Bhub, _) => frame("ir", cbor!({})),
-            (Kind::Nats, Some(channel)) => {
-                format!("CONNECT {{\"verbose\":false}}\r\nSUB c{channel:04} 1\r\nPING\r\n").into()
-            }
-            (Kind::Nats, None) => "CONNECT {\"verbose\":false}\r\nPING\r\n".into(),
-            (Kind::Redis, Some(channel)) => format!("SUBSCRIBE c{channel:04}\r\nPING\r\n").into(),
-            (Kind::Redis, None) => "PING\r\n".into(),
-        };
-        stream.write_all(&request).await?;
+        stream.write_all(&self.kind.greeting(role)).await?;
         stream.flush().await?;
         answer.clear();
         while stream.read_buf(&mut answer).await? > 0 {
             let id = match self.kind {
-                Kind::Bhub => ciborium::from_reader(&answer[..])
-                    .ok()
-                    .and_then(|frame: serde_json::Value| frame["IR"]["id"].as_u64()),
+                Kind::Bhub => own_id(&answer),
                 _ => memchr::memmem::find(&answer.to_ascii_lowercase(), b"pong").map(|_| 0),
             };
             if let Some(id) = id {
@@ -151,6 +135,37 @@ impl Server {
             }
         }
         Err(io::Error::other(format!("{} hung up", self.kind.name())))
+    }
+
+    /// Makes a mailbox or a stream that nobody reads, and gives its address.
+    pub async fn make_store(&self) -> io::Result<String> {
+        match self.kind {
+            Kind::Bhub => {
+                let builder = bhub::Client::builder()
+                    .ca_file(self.folder.path().join("pair"))
+                    .key(&bhub::Key::generate());
+                let owner =
+                    builder.connect(&format!("localhost:{}", self.port)).await.map_err(io::Error::other)?;
+                owner.mailbox().await.map_err(io::Error::other)?;
+                owner.close().await;
+                return Ok(owner.address().to_string());
+            }
+            Kind::Nats => {
+                let (mut stream, _) = self.join(Role::Peer(1)).await?;
+                stream
+                    .write_all(&nats_publish("$JS.API.STREAM.CREATE.kept c0001", b"{\"name\":\"kept\"}"))
+                    .await?;
+                stream.flush().await?;
+                let mut answer = Vec::new();
+                while !answer.ends_with(b"}\r\n") || memchr::memmem::find(&answer, b"MSG c0001").is_none() {
+                    if stream.read_buf(&mut answer).await? == 0 {
+                        return Err(io::Error::other("NATS hung up"));
+                    }
+                }
+            }
+            Kind::Redis => {}
+        }
+        Ok("kept".to_owned())
     }
 
     /// The processor time of all its threads.
@@ -167,6 +182,17 @@ impl Server {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.id().unwrap_or(0)))?;
         first_number(status.split_once("VmRSS:").unwrap_or_default().1)
     }
+}
+
+/// The id in the `IR` among these frames.
+fn own_id(mut frames: &[u8]) -> Option<u64> {
+    #[derive(serde::Deserialize)]
+    struct Frame {
+        #[serde(rename = "IR")]
+        identity: Option<serde_json::Value>,
+    }
+    let mut frames = std::iter::from_fn(|| ciborium::from_reader::<Frame, _>(&mut frames).ok());
+    frames.find_map(|frame| frame.identity?["id"].as_u64())
 }
 
 fn first_number(text: &str) -> io::Result<u64> {

@@ -4,6 +4,7 @@
 //! `PATH`. `docs/performance.md` gives the method. The chart goes to `target/tmp/compare.svg`.
 
 mod chart;
+mod dialects;
 mod hubs;
 mod load;
 
@@ -24,6 +25,8 @@ struct Row {
 
 enum Figure {
     Throughput(Shape),
+    Calls(usize),
+    Kept,
     Latency,
     IdleMemory,
 }
@@ -51,15 +54,19 @@ async fn main() -> io::Result<()> {
         ("1 to 1, 1 KiB", per_second, throughput(1, 1, 1024, 128)),
         ("1 to 100, 128 B", per_second, throughput(1, 100, 128, 64)),
         ("500 pairs, one at a time", per_second, throughput(500, 1, 128, 0)),
+        ("Requests from 500 callers", "thousand replies per CPU second, more is better", Figure::Calls(500)),
+        ("Kept on disk, 128 B", "thousand a second, more is better", Figure::Kept),
         ("Median latency", "microseconds, less is better", Figure::Latency),
         ("Idle connection", "KiB, less is better", Figure::IdleMemory),
     ] {
         let mut samples = Kind::ALL.map(|_| Vec::new());
         for _ in 0..ROUNDS {
             for (kind, samples) in Kind::ALL.into_iter().zip(&mut samples) {
-                let server = Server::start(kind).await?;
+                let server = Server::start(kind, matches!(figure, Figure::Kept)).await?;
                 samples.push(match figure {
                     Figure::Throughput(shape) => load::per_cpu_second(&server, shape).await? / 1e3,
+                    Figure::Calls(callers) => load::calls_per_cpu_second(&server, callers).await? / 1e3,
+                    Figure::Kept => load::kept_per_second(&server).await? / 1e3,
                     Figure::Latency => load::median_latency(&server).await?.as_secs_f64() * 1e6,
                     Figure::IdleMemory => load::idle_kibibytes(&server).await?,
                 });
