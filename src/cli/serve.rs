@@ -115,9 +115,18 @@ async fn serve(
         }
         running.spawn(answer(request, slot, options.clone(), waiting.clone(), client.largest_payload()));
     }
-    while let Some(replied) = running.join_next().await {
-        has_lost_replies |= !replied.unwrap_or(false);
-    }
+    // Once the last program has replied, the answer to a ping brings the lazy receipts with it.
+    let fetch_receipts = async {
+        let _every_slot = slots.acquire_many(concurrency.into()).await;
+        let _the_replies_report_any_failure = client.ping().await;
+        std::future::pending().await
+    };
+    let finish = async {
+        while let Some(replied) = running.join_next().await {
+            has_lost_replies |= !replied.unwrap_or(false);
+        }
+    };
+    tokio::select! { () = finish => {}, () = fetch_receipts => {} }
     Ok(has_lost_replies)
 }
 
@@ -156,7 +165,7 @@ async fn answer(
         return true;
     }
     let sent = reply(&request, outcome.as_deref().map_err(String::as_str), slot, &waiting).await;
-    sent.inspect_err(|error| complain(format_args!("cannot reply to {}: {error}", request.from()))).is_ok()
+    sent.inspect_err(|error| complain(error)).is_ok()
 }
 
 /// A reply that has to wait for its caller to read, or for a lazy receipt, gives up its slot, so that others are served.
@@ -178,11 +187,14 @@ async fn reply(
         place.lost().await;
     };
     tokio::select! {
-        sent = request.respond(outcome, bytes <= LARGEST_LAZY, || _ = must_wait.send(())) => sent.map_err(|error| error.to_string()),
+        sent = request.respond(outcome, bytes <= LARGEST_LAZY, || _ = must_wait.send(())) => sent.map_err(|error| {
+            let what = if error.may_have_arrived() { "cannot confirm the reply" } else { "cannot reply" };
+            format!("{what} to {}: {error}", request.from())
+        }),
         () = displaced => {
             let why = "the reply was dropped, since its caller has left too many unread";
             let _the_caller_may_not_read_this_either = request.reply_error(why).await;
-            Err(why.to_owned())
+            Err(format!("cannot reply to {}: {why}", request.from()))
         }
     }
 }

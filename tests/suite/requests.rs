@@ -190,7 +190,7 @@ async fn a_lazy_receipt_waits_for_the_next_write_or_its_time_and_a_refusal_never
 
     let start = Instant::now();
     assert_eq!(raw.ask("ms", lazy(other.id().to_string())).await["MS"]["sta"], 0);
-    assert!((hold..2 * hold).contains(&start.elapsed()));
+    assert!((hold * 3 / 4..2 * hold).contains(&start.elapsed()));
 
     let start = Instant::now();
     raw.request("ms", lazy(other.id().to_string())).await;

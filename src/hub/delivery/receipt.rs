@@ -15,6 +15,9 @@ use crate::protocol::{Encoding, Status, borrowed};
 /// For how long the receipt of a lazy message may be held back.
 pub(crate) const LONGEST_HOLD: Duration = Duration::from_millis(200);
 
+/// Held receipts are written this much sooner, since a timer may be late.
+const MARGIN: Duration = Duration::from_millis(20);
+
 /// No more bytes of receipts than this are held back.
 const MOST_HELD: usize = 4 << 10;
 
@@ -37,7 +40,7 @@ impl LazyReceipts {
     pub(crate) fn hold(&mut self, ctx: &mut PollContext<'_>, unwritten: usize) -> bool {
         unwritten > 0
             && self.are_all_of(unwritten)
-            && !ctx.has_reached(*self.due.get_or_insert(ctx.now + LONGEST_HOLD))
+            && !ctx.has_reached(*self.due.get_or_insert(ctx.now + LONGEST_HOLD - MARGIN))
     }
 }
 
