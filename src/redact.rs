@@ -95,6 +95,7 @@ fn token(text: &str) -> Option<Range<usize>> {
 }
 
 /// Whether the text is a token or has one in it.
+#[cfg(feature = "cli")]
 pub(crate) fn holds_token(text: &str) -> bool {
     token(text).is_some()
 }
