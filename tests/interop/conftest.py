@@ -1,4 +1,4 @@
-"""Starts the programs that `cargo build` made, each in a folder of the test's own."""
+"""Starts the programs that `cargo build` made, or those in `$BHUB_PROGRAMS`, each in a folder of the test's own."""
 
 import os
 import re
@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PROGRAMS = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug"
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+PROGRAMS = Path(os.environ.get("BHUB_PROGRAMS") or TARGET / "debug").absolute()
 
 
 class Site:
