@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,6 +12,9 @@ import pytest
 ROOT = Path(__file__).parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
 PROGRAMS = Path(os.environ.get("BHUB_PROGRAMS") or TARGET / "debug").absolute()
+
+# The tests seal with the code that makes the test vectors.
+sys.path.append(str(ROOT / "tests/vectors"))
 
 
 class Site:

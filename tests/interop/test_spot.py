@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import cbor2
 import pytest
 from conftest import Site
+from construction import address_of
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -102,7 +103,7 @@ def key(request: pytest.FixtureRequest) -> Key:
 
 def test_a_proved_key_gets_a_reply(site: Site, url: str, key: Key) -> None:
     _, server = site.station(url, "serve", "upper", "--", "tr", "a-z", "A-Z")
-    address = "k." + urlsafe_b64encode(sha256(spki(key)).digest()).decode().rstrip("=")
+    address = address_of(spki(key))
     with dial(url) as socket:
         spot = Spot(socket)
         assert spot.prove(key, sign(key, spot.challenge))["rdy"] is True
