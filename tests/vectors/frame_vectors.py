@@ -170,7 +170,7 @@ def with_long_heads(value: object) -> bytes:
 
 def with_indefinite_lengths(value: object) -> bytes:
     if isinstance(value, Mapping):
-        return b"\xbf" + b"".join(with_indefinite_lengths(part) for entry in value.items() for part in entry) + b"\xff"
+        return b"\xbf" + b"".join(dumps(key) + with_indefinite_lengths(item) for key, item in value.items()) + b"\xff"
     if isinstance(value, list):
         return b"\x9f" + b"".join(map(with_indefinite_lengths, value)) + b"\xff"
     if isinstance(value, str | bytes):

@@ -204,7 +204,7 @@ def stamps() -> list[Vector]:
 
 
 def not_stamps() -> list[Vector]:
-    cases = {"all zero": bytes(16), "counting bytes": counting(0), "another mark": flipped(stamp(RUN, 7), 10)}
+    cases = {"all zero": bytes(16), "counting bytes": counting(0, 16), "another mark": flipped(stamp(RUN, 7), 10)}
     return [{"name": name, "mid": mid} for name, mid in cases.items()]
 
 
