@@ -1,0 +1,120 @@
+// Decides which of the mail that has arrived for one mailbox the application is given.
+//
+// The hub sends mail ahead, and sends it again after a reconnection or a failure. Each of those has a new revision,
+// which the mail repeats, so the copies from before can be dropped.
+
+import type { Kept } from "../api/types.js";
+import type { Bytes } from "../bytes.js";
+import type { Connection } from "../connection/connection.js";
+import { BhubError } from "../error.js";
+import type { MailOpener } from "../identity/mail-seal.js";
+import { now } from "../time.js";
+import type { Fields } from "../wire/frame-writer.js";
+import type { Session } from "./session.js";
+
+/** A number of the hub's, which may need all of 64 bits. */
+export type Tag = number | bigint;
+
+/** One delivery of a message. */
+export interface Delivery {
+  mailbox: Mailbox;
+  kept: Kept;
+  seq: Tag;
+  sender: Tag;
+  revision: number;
+  /** When the hub's time for it runs out, on this client's clock. */
+  expires: number;
+  /** The application has it, and has not marked it. */
+  isUnmarked: boolean;
+}
+
+/** The most finished messages that are remembered because a second copy may be on its way. */
+const MOST_FINISHED = 1 << 16;
+
+const nameOf = ({ seq, kept }: Delivery) => kept.id + seq;
+
+export class Mailbox {
+  /** The newest revision, and the oldest whose mail is still good. */
+  #revision = 0;
+  #oldest = Infinity;
+  /** Each sender's failures: its mail from that number on is dropped, unless it has that revision or a later one. */
+  readonly #failures = new Map<Tag, { seq: Tag; revision: number }[]>();
+  readonly #taken = new Set<string>();
+  /** What the application has finished after the hub began to send again. */
+  readonly #finished = new Set<string>();
+
+  constructor(
+    private readonly session: Session,
+    private readonly ept: string | undefined,
+    private readonly card: Bytes,
+    readonly opener: MailOpener,
+  ) {}
+
+  async open(connection: Connection): Promise<void> {
+    this.session.requireMailboxes();
+    await connection.call(this.restart(), "OK");
+  }
+
+  /** Drops all the mail that has been sent so far, and gives the request that has it sent again. */
+  restart(): Fields {
+    // The marks go first, or the hub would deliver those messages again.
+    this.session.marks.sendAll();
+    // Revisions rise across all mailboxes, so that one which is opened again takes no mail of the last.
+    this.#oldest = this.#revision = this.session.nextSerial();
+    this.#failures.clear();
+    return { bo: { ept: this.ept, crd: this.card, rev: this.#revision } };
+  }
+
+  /** Drops all mail until the next `restart`. It stays at the hub. */
+  suspend(): void {
+    this.#oldest = Infinity;
+  }
+
+  /** Whether the application is to get this copy. If so, it counts as taken. */
+  take(delivery: Delivery): boolean {
+    const { seq, sender, revision, kept } = delivery;
+    const name = nameOf(delivery);
+    // Mail arrives in order, so nothing of an earlier revision can follow.
+    if (revision >= this.#revision && this.#failures.size > 0) this.#failures.clear();
+    const isBehindFailure = this.#failures
+      .get(sender)
+      ?.some((failed) => seq >= failed.seq && revision < failed.revision);
+    if (revision < this.#oldest || isBehindFailure || this.#taken.has(name) || delivery.expires <= now()) return false;
+    if (this.#finished.has(name)) {
+      this.session.marks.done(this.ept, seq);
+    } else if (kept.sealedUntil && +kept.sealedUntil <= Date.now()) {
+      this.reject(seq, new BhubError("seal", "its sender sealed an expiry that has passed; check both clocks"));
+    } else {
+      this.#taken.add(name);
+      this.session.marks.awaited++;
+      delivery.isUnmarked = true;
+    }
+    return delivery.isUnmarked;
+  }
+
+  /** Only the first mark counts. */
+  mark(delivery: Delivery, isDone: boolean): void {
+    const { seq, sender } = delivery;
+    const { marks } = this.session;
+    if (!delivery.isUnmarked) return;
+    delivery.isUnmarked = false;
+    marks.awaited--;
+    this.#taken.delete(nameOf(delivery));
+    if (isDone) {
+      if (delivery.revision !== this.#revision) this.#finished.add(nameOf(delivery));
+      if (this.#finished.size > MOST_FINISHED) this.#finished.delete(this.#finished.values().next().value!);
+      marks.done(this.ept, seq);
+    } else {
+      const revision = (this.#revision = this.session.nextSerial());
+      const earlier = this.#failures.get(sender)?.filter((failed) => failed.seq < seq) ?? [];
+      this.#failures.set(sender, [...earlier, { seq, revision }]);
+      marks.failed({ ept: this.ept, seq, snd: sender, rev: revision });
+    }
+  }
+
+  /** Has the hub set aside a message that no further try could make good. If that is lost, the message comes again. */
+  reject(seq: Tag, error: BhubError): void {
+    this.session.link?.post({ kf: { ept: this.ept, seq, end: true } });
+    this.session.emit("rejected", error, 0);
+  }
+}
