@@ -1,5 +1,7 @@
 //! What the unit tests share.
 
+pub(crate) mod vectors;
+
 use ciborium::{Value, cbor};
 use proptest::test_runner::{Config, RngSeed};
 

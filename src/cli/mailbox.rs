@@ -1,5 +1,8 @@
 //! `bhclient mailbox`, and what `send`, `listen` and `serve` share about kept messages.
 
+#[cfg(test)]
+mod tests;
+
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};

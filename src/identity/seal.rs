@@ -4,6 +4,9 @@
 //! messages and one for their replies (sections 5.3 and 9.8). Every message carries the set-up, so
 //! each can be opened by itself.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;

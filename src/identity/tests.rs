@@ -1,5 +1,7 @@
 //! Cards and seals, against every change that a hub could make to them.
 
+mod vectors;
+
 use super::Key;
 use super::card::Card;
 use super::seal::{Label, OpenError, Opener, Sealer};

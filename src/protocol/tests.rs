@@ -1,5 +1,7 @@
 //! The codecs against known bytes, and against each other.
 
+mod vectors;
+
 use std::fmt::Debug;
 
 use proptest::prelude::*;

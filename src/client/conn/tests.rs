@@ -1,5 +1,7 @@
 //! The client's state under the hub's frames, with no stream.
 
+mod vectors;
+
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
