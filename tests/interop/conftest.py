@@ -41,14 +41,18 @@ class Site:
         raise AssertionError("nats-server did not start")
 
     def hub(self, config: str, port: int = 0) -> tuple[subprocess.Popen[str], int]:
-        """Starts bhd, and gives its port."""
+        """Starts bhd, and gives its first port."""
+        hub, ports = self.hub_with_ports(config, port)
+        return hub, ports[0]
+
+    def hub_with_ports(self, config: str, port: int = 0) -> tuple[subprocess.Popen[str], list[int]]:
         name = f"bhub{len(self.processes)}.toml"
         (self.folder / name).write_text(config)
         hub = self.start(PROGRAMS / "bhd", "--config", name, "-p", str(port))
         assert hub.stderr
         for line in hub.stderr:
-            if found := re.search(r"listening on 127\.0\.0\.1:(\d+)", line):
-                return hub, int(found[1])
+            if ports := re.findall(r"127\.0\.0\.1:(\d+)", line.partition("listening on ")[2]):
+                return hub, [int(port) for port in ports]
         raise AssertionError("bhd did not start")
 
     def station(self, url: str, *arguments: str) -> tuple[subprocess.Popen[str], str]:
@@ -63,11 +67,14 @@ class Site:
         assert client.returncode == 0, errors
         return output
 
+    def stop(self) -> None:
+        for process in self.processes:
+            process.kill()
+            process.wait()
+
 
 @pytest.fixture
 def site(tmp_path: Path) -> Iterator[Site]:
     site = Site(tmp_path)
     yield site
-    for process in site.processes:
-        process.kill()
-        process.wait()
+    site.stop()
