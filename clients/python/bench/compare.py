@@ -26,6 +26,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 import nats
+from nats.aio.client import Client as NatsClient
 from nats.aio.msg import Msg
 
 import bhub
@@ -51,7 +52,7 @@ class Run:
     count: int
     concurrency: int
 
-    async def nats(self) -> nats.NATS:
+    async def nats(self) -> NatsClient:
         return await nats.connect(f"tls://127.0.0.1:{self.port}", tls=ssl.create_default_context(cafile=self.ca))
 
     async def bhub(self) -> bhub.Client:

@@ -18,7 +18,7 @@ from ._events import Event, EventQueue
 from ._inbox import Inbox
 from ._mail.mailbox import Mailbox
 from ._mail.outgoing import KeptMessage, Outgoing, kept_id
-from ._message import Contact, read_contact
+from ._message import Contact
 from ._opening import opens
 from ._receipt import Receipt
 from ._sending import Sending
@@ -88,8 +88,8 @@ class Client:
             skip_stalled: Does not wait for room at a member of the group that has taken nothing for 2 s.
             wait_for_connection: How long it may wait while the client reconnects. One to a number never does.
         """
-        options = to, clear * CLEAR | confirm * CONFIRM | any_member * ANY_MEMBER, wait_for_room, skip_stalled, timeout
-        sending = self._sending
+        flags = (CLEAR if clear else 0) | (CONFIRM if confirm else 0) | (ANY_MEMBER if any_member else 0)
+        options, sending = (to, flags, wait_for_room, skip_stalled, timeout), self._sending
         call = sending.try_start(options, payload) or await sending.start(options, payload, wait_for_connection)
         receipt: Receipt = await call
         return receipt
@@ -111,8 +111,8 @@ class Client:
 
         They arrive in the order in which they were started. Await the result for the receipt.
         """
-        options = to, clear * CLEAR | confirm * CONFIRM | any_member * ANY_MEMBER, wait_for_room, skip_stalled, timeout
-        sending = self._sending
+        flags = (CLEAR if clear else 0) | (CONFIRM if confirm else 0) | (ANY_MEMBER if any_member else 0)
+        options, sending = (to, flags, wait_for_room, skip_stalled, timeout), self._sending
         call = sending.try_start(options, payload) or await sending.start(options, payload, wait_for_connection)
         call.warns_if_unseen = True
         return call
@@ -128,7 +128,7 @@ class Client:
         wait_for_connection: float = 0,
     ) -> bytes:
         """Sends a request, to one member if the address is a group's, and gives the reply. The options are `send`'s."""
-        options, sending = (to, clear * CLEAR | REQUEST, wait_for_room, False, timeout), self._sending
+        options, sending = (to, REQUEST | (CLEAR if clear else 0), wait_for_room, False, timeout), self._sending
         call = sending.try_start(options, payload) or await sending.start(options, payload, wait_for_connection)
         reply: bytes = await call
         return reply
@@ -220,6 +220,7 @@ class Client:
 
         The mailbox is made if there is none, and outlasts the client. Each kept message comes at least once, until
         `Message.done` is called. Of several connections with one key, the last to open the mailbox gets the mail.
+        Each call starts again from the oldest mail that is not done, so tasks that share the work share one inbox.
         """
         self._state.hub.check_mailboxes()
         return await self._open(endpoint, is_serving=serve, has_mail=True)
@@ -298,13 +299,13 @@ class Client:
     async def _contacts(self, group: str | None) -> list[Contact]:
         contacts: list[Contact] = []
         while len(contacts) < MOST_LISTED:
-            page = await self._calls.call(command("mb", grp=group, aft=contacts[-1].id if contacts else None), "MB")
-            members = [read_contact(member) for member in page.get("mem", list, [])]
+            request = command("mb", grp=group, aft=contacts[-1].id if contacts else None)
+            members, has_more = await self._calls.call(request, "MB")
             numbers = [contact.id for contact in contacts[-1:] + members]
-            if numbers != sorted(set(numbers)) or (page.flag("mor") and not members):
+            if numbers != sorted(set(numbers)) or (has_more and not members):
                 break
             contacts += members
-            if not page.flag("mor"):
+            if not has_more:
                 return contacts
         raise ProtocolError("the hub's list of clients is out of order, or does not end")
 
@@ -345,9 +346,7 @@ class Client:
 
     async def closed(self) -> Error:
         """Waits for the client to end for good, and gives the reason."""
-        while self._state.ended is None:
-            await self._calls.changed.wait()
-        return copied(self._state.ended)
+        return copied(await self._supervisor.finished())
 
     async def drain(self, timeout: float | None = None) -> None:
         """Stops taking work, finishes what was accepted, and then closes the client.

@@ -143,6 +143,11 @@ class Inbox:
             if self._is_serving is not None:
                 if self._is_draining or (self._is_serving, self._mailbox is None) != (is_serving, mailbox is None):
                     raise SetupError(f'the endpoint "{self._endpoint}" is open in another way; close its inbox first')
+                if self._mailbox is not None:
+                    # The program may have lost hold of a message, as by an exception, and so gets it again.
+                    self._mailbox.taken.clear()
+                    self._state.marks.send_all()
+                    await calls.call(self._mailbox.restart())
                 return
             await calls.wait_for_room(calls.timeout)
             self._is_serving, self._mailbox = is_serving, mailbox

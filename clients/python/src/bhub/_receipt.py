@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 
 from ._arguments import parse_key
 from ._connection.frames import Fields, malformed, unsigned
@@ -27,7 +26,7 @@ class Receipt:
         return not self.failures and not self.missed_keys
 
 
-REACHED_ONE = Receipt(1, MappingProxyType({}), MappingProxyType({}))
+REACHED_ONE = Receipt(1)
 
 
 def read_receipt(body: Fields) -> Receipt | Error:

@@ -20,6 +20,8 @@ from .reader import Header
 _LONGEST_ROLES = 4096
 _LARGEST_CARD = 2048
 _LARGEST_RELAY = 1024
+_MOST_RELAY_RECIPIENTS = 255
+_LONGEST_PAGE = 1000
 _AN_HOUR = 3_600_000
 _NOT_SEALED = "it is in the clear, and only sealed messages are taken here"
 
@@ -53,6 +55,8 @@ class Dispatcher:
         if frame.number("bhubver") != 1:
             raise malformed("a frame has another version than 1")
         frame_id = frame.number("id")
+        if frame_id >= 1 << 32:
+            raise malformed("a frame's id is past 32 bits")
         for name, body in frame.values.items():
             if body is not None and name in self._indications:
                 self._indications[name](Fields(body))
@@ -211,7 +215,7 @@ class Dispatcher:
 
 
 def _read_answer(name: str, body: Fields) -> object:
-    """A receipt, a card, an `Error` for the call, or else the fields. It raises if the connection must end."""
+    """A receipt, a card, a page, an `Error` for the call, or the fields. It raises if the connection must end."""
     if name == "MS":
         return read_receipt(body)
     if name == "GC":
@@ -219,6 +223,15 @@ def _read_answer(name: str, body: Fields) -> object:
         if len(card) > _LARGEST_CARD:
             raise malformed("a card is too long")
         return card
+    if name == "MB":
+        members = body.get("mem", list, [])
+        if len(members) > _LONGEST_PAGE:
+            raise malformed("a page of members is too long")
+        return [read_contact(member) for member in members], body.flag("mor")
+    if name == "HI":
+        body.exact_bytes("rnd", 32)
+    if name == "RR" and len(body.get("csm", dict, {})) > _MOST_RELAY_RECIPIENTS:
+        raise malformed("the receipt of a relay is too long")
     if name != "ER":
         return body
     why = printable(body.get("txt", str, ""))

@@ -68,6 +68,8 @@ class Scanner:
         """The fewest bytes with which `advance` can get further. Once that has succeeded, the frame's length."""
         self._position = 0
         self._items = 0
+        self._keys = 0  # Those of the frame and of its commands.
+        self._tags_in_a_row = 0
         self._tags: list[tuple[int, int]] = []
         # For each open container: the items left, or counting down from -2 if it is indefinite; and if it is a map.
         self._open: list[tuple[int, bool]] = []
@@ -98,6 +100,9 @@ class Scanner:
             if not self._open and major not in (5, 6):
                 raise malformed("a frame is not a map")
             self._items += 1
+            self._tags_in_a_row = self._tags_in_a_row + 1 if major == 6 else 0
+            if in_map and left % 2 == 0 and len(self._open) <= 2 and major != 6 and first != _BREAK:
+                self._keys += 1
             if first == _BREAK:
                 left = 0
             elif major == 6:
@@ -109,7 +114,7 @@ class Scanner:
                 left, in_map = -2 if argument < 0 else argument * (major - 3), major == 5
             else:
                 after, left = after + (argument if major in (2, 3) else 0), left - 1
-            if len(self._open) > _DEEPEST or len(self._tags) > FRAME_OVERHEAD:
+            if len(self._open) + self._tags_in_a_row > _DEEPEST or len(self._tags) > FRAME_OVERHEAD:
                 raise malformed("a frame is nested too deeply")
             if self._items + max(left, 0) > most_items or after + max(left, 0) - start > most_bytes:
                 raise malformed("a frame is larger than its kind can be")
@@ -125,9 +130,12 @@ class Scanner:
             position = start + tag_end
         parts.append(data[position : start + self.needed])
         try:
-            return Fields(cbor2.loads(b"".join(parts)))
+            frame = Fields(cbor2.loads(b"".join(parts)))
         except (cbor2.CBORDecodeError, ValueError):
             raise malformed("a frame is not valid CBOR") from None
+        if self._keys != len(frame.values) + sum(len(each) for each in frame.values.values() if type(each) is dict):
+            raise malformed("a key is repeated")
+        return frame
 
 
 class Fields:
@@ -159,7 +167,7 @@ class Fields:
 
     def text(self, name: str, longest: int = 256) -> str:
         text = self.get(name, str, "")
-        if len(text) > longest:
+        if len(text.encode()) > longest:
             raise malformed(f"the field {name} is too long")
         return text
 

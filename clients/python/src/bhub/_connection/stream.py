@@ -72,7 +72,9 @@ class Stream(asyncio.BufferedProtocol):
             return False
         if self._tls is not None:
             try:
-                self._tls.write(data)
+                written = self._tls.write(data)
+                while written < len(data):
+                    written += self._tls.write(memoryview(data)[written:])
             except ssl.SSLError as failure:
                 self.abort(explain_failure(failure))
                 return False

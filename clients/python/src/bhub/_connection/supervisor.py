@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import random
+from functools import partial
 from time import monotonic
 
 from .._calls import Phase, log
@@ -43,12 +44,17 @@ class Supervisor:
         self.replies = Replies(state)
         # A relay can reach a connection before its hello, and so before the program has an inbox.
         state.inboxes[""] = Inbox(state, "")
-        self._task = state.spawn(self._run())
-        self._task.add_done_callback(lambda _: state.end(client_closed()))
+        self.task = state.spawn(self._run())
+        self.task.add_done_callback(lambda _: state.end(client_closed()))
+
+    async def finished(self) -> Error:
+        """Waits for the client to end, and gives the reason."""
+        await asyncio.wait([self.task])
+        return self._state.ended or client_closed()
 
     def stop(self) -> None:
         """Ends the client at once."""
-        self._task.cancel()
+        self.task.cancel()
 
     async def close(self) -> None:
         """Lets the calls under way finish, and the hub hand over what it has queued, for one timeout at most."""
@@ -60,7 +66,7 @@ class Supervisor:
             stream.end_writing()
             await asyncio.wait([stream.ended], timeout=max(deadline - monotonic(), 0))
         self.stop()
-        await asyncio.wait([self._task])
+        await self.finished()
 
     async def _run(self) -> None:
         try:
@@ -113,7 +119,7 @@ class Supervisor:
             token = None if self._token is None else await self._token.fetch(calls.timeout)
             stream, certified = await dial(hub, self._credentials, calls.timeout)
             Driver(state, self.replies, stream)
-            stream.ended.add_done_callback(self._interrupt_greeting)
+            stream.ended.add_done_callback(partial(self._fail_greeting, stream))
             shown = await greet(state, str(hub), certified, token)
             if stream.ended.done():
                 raise stream.ended.result()
@@ -133,11 +139,10 @@ class Supervisor:
             if renewal is not None:
                 renewal.cancel()
             if stream is not None:
-                stream.ended.remove_done_callback(self._interrupt_greeting)
                 calls.flush()
                 stream.abort(client_closed())
 
-    def _interrupt_greeting(self, ended: asyncio.Future[Error]) -> None:
+    def _fail_greeting(self, stream: Stream, ended: asyncio.Future[Error]) -> None:
         """Fails the requests that set up a connection, once its stream has ended."""
-        if not self._was_up:
+        if not self._was_up and self._state.calls.stream is stream:
             self._state.calls.disconnect(ended.result(), for_good=False)
