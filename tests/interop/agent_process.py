@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 import threading
@@ -117,16 +116,3 @@ class Agent:
 
     def has_nothing(self, endpoint: str, op: str = "receive", timeout: int = 30) -> bool:
         return self.call(op, endpoint=endpoint, timeout=timeout) is None
-
-    def peak_memory(self) -> int:
-        """The sum of the peak resident sizes of the agent and all its descendants, in bytes."""
-        processes: dict[int, dict[str, str]] = {}
-        for path in Path("/proc").glob("[0-9]*/status"):
-            with suppress(OSError):
-                processes[int(path.parent.name)] = dict(re.findall(r"(PPid|VmHWM):\s+(\d+)", path.read_text()))
-        family = [self.process.pid]
-        for parent in family:
-            family += [pid for pid, status in processes.items() if status.get("PPid") == str(parent)]
-        peak = sum(int(processes[pid].get("VmHWM", 0)) for pid in family) << 10
-        assert peak, "/proc does not give VmHWM"
-        return peak

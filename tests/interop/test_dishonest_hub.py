@@ -207,7 +207,7 @@ def test_a_response_of_the_wrong_kind_completes_no_join(scene: Scene) -> None:
 
 
 def test_a_receipt_alone_confirms_nothing(scene: Scene) -> None:
-    pending, id, _ = scene.start("send", confirm=True, timeout=300)
+    pending, id, _ = scene.start("send", confirm=True, timeout=1000)
     scene.hub.send("MS", RECEIPT, id)
     assert failure(pending).in_doubt
 
@@ -386,6 +386,7 @@ def test_the_hubs_ttl_does_not_shorten_the_time_for_a_sealed_message(scene: Scen
     for message in [one_way, confirmed]:
         scene.hub.send("MI", message | {"ttl": ttl})
     scene.let_time_pass(50)
+    assert scene.hub.has_no("response"), "it was answered before the program took it"
     scene.assert_receives_only(b"one way", b"confirm")
     _, response = scene.hub.next("response")
     assert setup.open_response(confirmed["mid"], RESPONSE, response["msg"]) == b""

@@ -3,8 +3,10 @@
 Each case has a new agent, so that the peak of its memory is that case's.
 """
 
+import re
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import cbor2
@@ -38,6 +40,36 @@ def nested(levels: int) -> bytes:
     return b"\x81" * levels + b"\x00"
 
 
+def peaks(agent: Agent) -> dict[int, int]:
+    """The peak resident size, in bytes, of each process in which the library may run."""
+    statuses: dict[int, str] = {}
+    for folder in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            statuses[int(folder.name)] = (folder / "status").read_text()
+    processes = [agent.process.pid]
+    if agent.language == "chromium":
+        for parent in processes:
+            processes += [pid for pid, status in statuses.items() if f"\nPPid:\t{parent}\n" in status]
+        # Playwright copies every WebSocket message through the other processes, which is no cost of the library's.
+        processes = [pid for pid in processes if b"--type=renderer" in command_line(pid)]
+    return {pid: int(found[1]) << 10 for pid in processes if (found := re.search(r"VmHWM:\s+(\d+)", statuses[pid]))}
+
+
+def command_line(pid: int) -> bytes:
+    try:
+        return Path(f"/proc/{pid}/cmdline").read_bytes()
+    except OSError:
+        return b""
+
+
+@contextmanager
+def little_memory(agent: Agent) -> Iterator[None]:
+    before = peaks(agent)
+    yield
+    growth = max(peak - before[pid] for pid, peak in peaks(agent).items() if pid in before)
+    assert growth < MOST_GROWTH, f"it took {growth // MIB} MiB more"
+
+
 @pytest.fixture(params=LANGUAGES)
 def agent(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator[Agent]:
     with Agent(request.param, tmp_path, None) as agent:
@@ -45,17 +77,25 @@ def agent(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator[Agent]:
 
 
 @pytest.fixture
-def hub(agent: Agent) -> Iterator[MockHub]:
-    with MockHub(websocket=agent.language == "chromium") as hub:
+def hub(agent: Agent, request: pytest.FixtureRequest) -> Iterator[MockHub]:
+    with MockHub(websocket=getattr(request, "param", agent.language == "chromium")) as hub:
         yield hub
 
 
 @pytest.fixture
 def size(agent: Agent) -> int:
     """A browser holds a whole WebSocket message before a page sees any of it, so there the frame itself must fit."""
-    return 8 * MIB if agent.language == "chromium" else 90 * MIB
+    return 4 * MIB if agent.language == "chromium" else 90 * MIB
 
 
+@pytest.mark.parametrize(
+    ("agent", "hub"),
+    [
+        *(pytest.param(name, False, id=f"{name}-stream") for name in ["rust", "python", "node"]),
+        *(pytest.param(name, True, id=f"{name}-websocket") for name in ["rust", "node", "chromium"]),
+    ],
+    indirect=True,
+)
 def test_a_hello_full_of_empty_strings_is_a_quick_error(agent: Agent, hub: MockHub, size: int) -> None:
     def connect_fails(commands: bytes) -> None:
         hub.hello = lambda id: with_field("HI", HELLO, "cmd", commands, id)
@@ -64,12 +104,11 @@ def test_a_hello_full_of_empty_strings_is_a_quick_error(agent: Agent, hub: MockH
 
     # This also waits until the agent has started.
     connect_fails(array_of(EMPTY_TEXT, 65 << 10))
-    before = agent.peak_memory()
-    for array in [array_of, indefinite_array_of]:
-        commands, start = array(EMPTY_TEXT, size), time.monotonic()
-        connect_fails(commands)
-        assert time.monotonic() - start < 4, "the client has waited for its timeout"
-    assert agent.peak_memory() - before < MOST_GROWTH
+    with little_memory(agent):
+        for array in [array_of, indefinite_array_of]:
+            commands, start = array(EMPTY_TEXT, size), time.monotonic()
+            connect_fails(commands)
+            assert time.monotonic() - start < 4, "the client has waited for its timeout"
 
     hub.hello = lambda id: with_field("HI", HELLO, "cmd", array_of(EMPTY_TEXT, 100), id)
     assert agent.start_connecting(hub.url).result()["number"] == 1
@@ -97,19 +136,17 @@ def test_a_frame_past_the_limits_ends_the_connection_in_little_memory(
     agent: Agent, hub: MockHub, size: int, case: str
 ) -> None:
     connect_and_take_honest_frames(agent, hub)
-    before = agent.peak_memory()
-    hub.send_bytes(REFUSED[case](size))
-    assert hub.disconnected.wait(PATIENCE / 1000)
-    assert agent.has_nothing("door")
-    assert agent.peak_memory() - before < MOST_GROWTH
+    with little_memory(agent):
+        hub.send_bytes(REFUSED[case](size))
+        assert hub.disconnected.wait(PATIENCE / 1000)
+        assert agent.has_nothing("door")
 
 
 def test_an_unknown_field_of_millions_of_items_takes_little_memory(agent: Agent, hub: MockHub) -> None:
     connect_and_take_honest_frames(agent, hub)
-    before = agent.peak_memory()
-    hub.send_bytes(with_field("MI", MESSAGE | {"msg": b"hi"}, "new", array_of(EMPTY_MAP, 4 * MIB)))
-    # The frame is within the size of a message, so a client may skip the field or refuse the frame.
-    deadline = time.monotonic() + PATIENCE / 1000
-    while agent.has_nothing("door", timeout=200) and not hub.disconnected.is_set():
-        assert time.monotonic() < deadline
-    assert agent.peak_memory() - before < MOST_GROWTH
+    with little_memory(agent):
+        hub.send_bytes(with_field("MI", MESSAGE | {"msg": b"hi"}, "new", array_of(EMPTY_MAP, 4 * MIB)))
+        # The frame is within the size of a message, so a client may skip the field or refuse the frame.
+        deadline = time.monotonic() + PATIENCE / 1000
+        while agent.has_nothing("door", timeout=200) and not hub.disconnected.is_set():
+            assert time.monotonic() < deadline

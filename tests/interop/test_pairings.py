@@ -103,7 +103,7 @@ def network(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFac
         yield Network(tmp_path_factory.mktemp("pairings"), stack, senders, recipients)
 
 
-pytestmark = [pytest.mark.parametrize("recipient", LANGUAGES), pytest.mark.parametrize("sender", LANGUAGES)]
+pytestmark = [pytest.mark.parametrize("sender", LANGUAGES), pytest.mark.parametrize("recipient", LANGUAGES)]
 
 
 @pytest.fixture
@@ -144,7 +144,7 @@ def test_a_message_is_confirmed_only_once_it_is_taken(pair: Pair) -> None:
         assert pair.recipient.receive(pair.name) == expected
         assert sending.result() == {"reached": 1}
     with pytest.raises(AgentError) as caught:
-        pair.sender.call("send", to=pair.to, payload=b"never taken", confirm=True, timeout=200)
+        pair.sender.call("send", to=pair.to, payload=b"never taken", confirm=True, clear=True, timeout=200)
     assert caught.value.in_doubt
 
 
