@@ -16,6 +16,7 @@ import re
 import ssl
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections import deque
@@ -35,7 +36,7 @@ PAYLOAD = bytes(128)
 SYSTEMS = ("nats-py", "bhub clear", "bhub sealed")
 
 # The name of each case, its count, and how many requests are under way at once; 0 is for one-way messages.
-CASES = (("messages", 200_000, 0), ("requests, 1 at a time", 4_000, 1), ("requests, 64 at a time", 25_600, 64))
+CASES = (("messages", 100_000, 0), ("requests, 1 at a time", 2_000, 1), ("requests, 64 at a time", 12_800, 64))
 
 HUB_CONFIG = """
 listen = [{ address = "127.0.0.1:0" }]
@@ -189,6 +190,7 @@ def main() -> None:
                         port = nats_port if system == "nats-py" else hub_port
                         run = Run(system, port, str(folder / "ca.pem"), count, concurrency)
                         rates.setdefault((case, system), []).append(measure(run))
+                        print(f"{case}, {system}: {rates[case, system][-1]:,.0f}", file=sys.stderr)
     print(f"| A second: median (least to most) | {' | '.join(SYSTEMS)} |\n|---|--:|--:|--:|")
     for case, _, _ in CASES:
         cells = (rates[case, system] for system in SYSTEMS)

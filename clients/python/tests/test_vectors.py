@@ -2,7 +2,7 @@
 
 import json
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cbor2
@@ -100,8 +100,8 @@ class Recorder:
     def on_message(self, header: Header, message_id: bytes, payload: bytes) -> None:
         self.seen.append(([getattr(header, name) for name in Header.__slots__], message_id, payload))
 
-    def on_answer(self, frame_id: int, kind: str, result: object) -> None:
-        self.seen.append((frame_id, result))
+    def on_sent(self, frame_ids: Iterable[tuple[int]]) -> None:
+        self.seen += [(frame_id, bhub.Receipt(1)) for (frame_id,) in frame_ids]
 
     def on_frame(self, frame: Fields) -> None:
         if frame.has("MI"):
@@ -109,7 +109,7 @@ class Recorder:
             self.on_message(Header(body), body.exact_bytes("mid", 16, NO_ID), body.get("msg", bytes, b""))
         elif frame.has("MS"):
             receipt = read_receipt(Fields(frame.values["MS"]))
-            self.on_answer(frame.number("id"), "MS", repr(receipt) if isinstance(receipt, bhub.Error) else receipt)
+            self.seen.append((frame.number("id"), repr(receipt) if isinstance(receipt, bhub.Error) else receipt))
         else:
             self.seen.append(frame.values)
 

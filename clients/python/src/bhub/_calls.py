@@ -4,7 +4,7 @@ import asyncio
 import enum
 import logging
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from time import monotonic
 from typing import Any
 
@@ -252,6 +252,19 @@ class Calls:
             if call.on_answer is not None:
                 notify, call.on_answer = call.on_answer, None
                 notify(call, None)
+
+    def answer_sent(self, frame_ids: Iterable[tuple[int]]) -> None:
+        """`answer` for a run of receipts that each say that one recipient was reached, as nearly all do."""
+        pending = self.pending
+        for (frame_id,) in frame_ids:
+            call = pending.get(frame_id)
+            if call is None or call.message_id is not None or call.expected != "MS":
+                self.answer(frame_id, "MS", REACHED_ONE)
+            else:
+                del pending[frame_id]
+                if call.serial > self._highest_answered:
+                    self._highest_answered = call.serial
+                call.finish(REACHED_ONE)
 
     def respond(self, message_id: bytes, flags: int, response: bytes | Error) -> None:
         """Gives a recipient's response, or the reason that none will come, to the call that awaits it."""

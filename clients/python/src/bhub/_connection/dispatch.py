@@ -45,7 +45,7 @@ class Dispatcher:
             "PI": self._ping,
         }
         self.has_hello = False
-        self.on_answer = state.calls.answer
+        self.on_sent = state.calls.answer_sent
 
     def expects_lists(self, command: bytes) -> bool:
         return bool(self._state.watches if command == b"PR" else self._calls.pending)

@@ -74,7 +74,8 @@ class Driver:
             self._last_sign_of_life = self._calls.last_upload = now
         self._last_unsent = unsent
         # Time in which the program has blocked the event loop, or left messages unread, is not the hub's silence.
-        self._last_sign_of_life = now if self._is_paused else self._last_sign_of_life + max(now - self._next_tick, 0)
+        blocked = max(now - self._next_tick, 0)
+        self._last_sign_of_life = now if self._is_paused else min(self._last_sign_of_life + blocked, now)
         self._check_memory()
         if silence is not None:
             if now >= self._last_sign_of_life + silence:

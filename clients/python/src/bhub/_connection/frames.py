@@ -26,6 +26,7 @@ NO_ID = bytes(16)
 
 _DEEPEST = 32
 _BREAK = 0xFF
+_SHORT_HEADS = [bytes([0x40 + length] if length < 24 else [0x58, length]) for length in range(256)]
 
 FRAME_START = b"\xa3gbhubver\x01bid\x1a"
 """What comes before a frame's id, which is always written in 4 bytes, and its command."""
@@ -38,10 +39,8 @@ def command(name: str, /, **fields: object) -> bytes:
 
 def bytes_head(length: int) -> bytes:
     """What comes before a byte string of this length."""
-    if length < 24:
-        return b"%c" % (0x40 + length)
     if length < 256:
-        return b"\x58%c" % length
+        return _SHORT_HEADS[length]
     return b"\x59" + length.to_bytes(2) if length < 65536 else b"\x5a" + length.to_bytes(4)
 
 

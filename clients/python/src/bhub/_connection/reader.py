@@ -6,18 +6,20 @@ other spelling of those, takes the general path. A test holds the two paths equa
 
 import re
 import struct
+from collections.abc import Iterable
 from typing import Protocol
 
 from .._arguments import parse_key
 from .._errors import ProtocolError
 from .._message import Contact
-from .._receipt import REACHED_ONE
 from .frames import FRAME_OVERHEAD, LARGEST_PAYLOAD, MOST_LISTED, NO_ID, Fields, Scanner, malformed
 
 _START = rb"\xa3gbhubver\x01bid(?:\x1a....|\x19..|\x18.|[\x00-\x17])"
 _COMMAND = re.compile(_START + rb"b(..)", re.DOTALL)
 _MESSAGE = re.compile(
-    _START + rb"bMI(.{6,1200}?cflg(?:[\x00-\x17]|\x18.))(?:cmid\x50(.{16}))?cmsg(\x58.|[\x40-\x57]|\x59..|\x5a....)",
+    _START
+    + rb"bMI(.csrc.(?:.{0,8}?ckey\x78\x2d.{45})?.{0,1200}?cflg(?:[\x00-\x17]|\x18.))"
+    + rb"(?:cmid\x50(.{16}))?cmsg(?:\x58(.)|([\x40-\x57]|\x59..|\x5a....))",
     re.DOTALL,
 )
 _RECEIPTS = re.compile(rb"(?:\xa3gbhubver\x01bid\x1a....bMS\xa2csta\x00ccnt\x01)+", re.DOTALL)
@@ -56,7 +58,7 @@ class Handler(Protocol):
 
     def expects_lists(self, command: bytes) -> bool: ...
     def on_message(self, header: Header, message_id: bytes, payload: bytes) -> None: ...
-    def on_answer(self, frame_id: int, kind: str, result: object) -> None: ...
+    def on_sent(self, frame_ids: Iterable[tuple[int]]) -> None: ...
     def on_frame(self, frame: Fields) -> None: ...
 
 
@@ -85,14 +87,14 @@ class Reader:
             _check_first_bytes(data)
 
         handler, headers, position, size = self._handler, self._headers, 0, len(data)
-        on_message, on_answer, match_message = handler.on_message, handler.on_answer, _MESSAGE.match
+        on_message, match_message = handler.on_message, _MESSAGE.match
         while position < size:
             if handler.has_hello:
                 if found := match_message(data, position):
-                    fields, message_id, length = found.groups()
+                    fields, message_id, short_length, length = found.groups()
                     header = headers.get(fields) or self._read_header(fields, message_id is not None)
                     start = found.end()
-                    end = start + (length[-1] & 31 if len(length) == 1 else int.from_bytes(length[1:]))
+                    end = start + (short_length[0] if short_length else _length(length))
                     if header and header.has_id == (message_id is not None) and end - start <= LARGEST_PAYLOAD:
                         if end > size:
                             self._needed = end - position
@@ -101,8 +103,7 @@ class Reader:
                         position = end
                         continue
                 elif found := _RECEIPTS.match(data, position):
-                    for (frame_id,) in _RECEIPT_ID.iter_unpack(found[0]):
-                        on_answer(frame_id, "MS", REACHED_ONE)
+                    handler.on_sent(_RECEIPT_ID.iter_unpack(found[0]))
                     position = found.end()
                     continue
             scanner = scanned if scanned is not None and position == 0 else Scanner()
@@ -143,6 +144,10 @@ class Reader:
             self._headers.clear()
         self._headers[fields] = header
         return header
+
+
+def _length(head: bytes) -> int:
+    return head[0] & 31 if len(head) == 1 else int.from_bytes(head[1:])
 
 
 def _check_first_bytes(data: bytes) -> None:
