@@ -1,7 +1,7 @@
 // Builds the package into dist/: one ES module, its source map and its types.
 
 import { execFileSync } from "node:child_process";
-import { copyFileSync, mkdirSync, rmSync } from "node:fs";
+import { copyFileSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { build } from "esbuild";
 
@@ -29,3 +29,4 @@ for (const name of [
   mkdirSync(dirname(`dist/types/${name}`), { recursive: true });
   copyFileSync(`build/types/${name}.d.ts`, `dist/types/${name}.d.ts`);
 }
+writeFileSync("dist/bhub.d.ts", 'export * from "./types/index.js";\n');

@@ -13,7 +13,7 @@ export interface Address {
   isGroup: boolean;
 }
 
-const ADDRESS = /^(?:((?:c\.[\w-]{1,63}\.)?\d{1,16})|k\.(?:[\w-]{1,63}\.)?([\w-]{43})|(g\.[^/]*))(?:\/(.*))?$/s;
+const ADDRESS = /^(?:((?:c\.[\w-]{1,63}\.)?\d{1,16})|k\.(?:[\w-]{1,63}\.)?([^/.]*)|(g\.[^/]*))(?:\/(.*))?$/s;
 const MOST_CACHED = 4096;
 
 const cache = new Map<string | number, Address>();
@@ -22,7 +22,7 @@ export function parseAddress(given: string | number): Address {
   const known = cache.get(given);
   if (known) return known;
   const match = (typeof given === "string" || typeof given === "number") && ADDRESS.exec(`${given}`.trim());
-  if (!match) {
+  if (!match || (match[2] !== undefined && !asKeyAddress(`k.${match[2]}`))) {
     throw new BhubError(
       "setup",
       `${quoted(given)} is not an address: 42, c.HUB.42, k.HASH or g.NAME, and perhaps /endpoint`,
@@ -39,9 +39,9 @@ export function parseAddress(given: string | number): Address {
   return address;
 }
 
-/** The text if it is a `k.` address with no endpoint. */
+/** The text if it is a `k.` address with no endpoint. The last character has only four bits of the hash. */
 export const asKeyAddress = (text: string | undefined): string | undefined =>
-  text !== undefined && /^k\.[\w-]{43}$/.test(text) ? text : undefined;
+  text !== undefined && /^k\.[\w-]{42}[AEIMQUYcgkosw048]$/.test(text) ? text : undefined;
 
 export function checkGroup(name: string): void {
   if (typeof name !== "string" || !/^(?!g\.)[\w.@-]{1,64}$/.test(name)) {

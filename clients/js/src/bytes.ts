@@ -14,7 +14,7 @@ export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
 
 /** Joins the parts. Text counts as its UTF-8. */
 export function concat(...parts: (ArrayLike<number> | string)[]): Bytes {
-  const pieces = parts.map((part) => (typeof part === "string" ? utf8(part) : part));
+  const pieces = parts.map((part) => (typeof part === "string" ? (part ? utf8(part) : EMPTY) : part));
   const joined = new Uint8Array(pieces.reduce((length, piece) => length + piece.length, 0));
   let at = 0;
   for (const piece of pieces) {

@@ -2,6 +2,7 @@
 
 import type { Bytes } from "../bytes.js";
 import type { BhubError } from "../error.js";
+import type { CipherKey } from "../identity/cipher.js";
 import type { Receipt } from "../api/types.js";
 import type { Commands } from "../wire/frames.js";
 
@@ -17,7 +18,7 @@ export class Call<T = never> {
   /** Set if the call ends with the recipient's response to the message with this id, and not with the receipt. */
   mid: Bytes | undefined = undefined;
   /** Set if that response must be sealed. */
-  replyKey: CryptoKey | undefined = undefined;
+  replyKey: CipherKey | undefined = undefined;
   /** Called once, when the hub has answered or never will. */
   onReceipt: ((isQueued: boolean) => void) | undefined = undefined;
   /** The hub has queued the message, and the recipient's response is still to come. */

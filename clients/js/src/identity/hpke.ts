@@ -3,10 +3,11 @@
 // This is only the key schedule, on WebCrypto's X25519 and HMAC. @hpke/core would take the module past 30 KB.
 
 import { type Bytes, EMPTY, concat } from "../bytes.js";
+import { type CipherKey, cipherKey } from "./cipher.js";
 import { type EncryptionKey, generateEncryptionKey, subtle } from "./primitives.js";
 
 /** Gives the AES-256-GCM key that a context exports under this label. */
-export type Exporter = (label: string) => Promise<CryptoKey>;
+export type Exporter = (label: string) => Promise<CipherKey>;
 
 // The `suite_id` of sections 4.1 and 5.1.
 const KEM = concat("KEM", [0, 0x20]);
@@ -43,10 +44,7 @@ async function schedule(own: EncryptionKey, other: Bytes, kemContext: Bytes, inf
     labeledExtract(SUITE, shared, "secret", EMPTY),
   ]);
   const exporterSecret = await labeledExpand(SUITE, secret, "exp", concat([MODE_BASE], pskIdHash, infoHash));
-  return async (label) => {
-    const key = await labeledExpand(SUITE, exporterSecret, "sec", label);
-    return subtle().importKey("raw", key, "AES-GCM", false, ["encrypt", "decrypt"]);
-  };
+  return async (label) => cipherKey(await labeledExpand(SUITE, exporterSecret, "sec", label));
 }
 
 /** `SetupBaseS`. */

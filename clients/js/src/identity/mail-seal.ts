@@ -5,9 +5,9 @@ import { type Bytes, concat, fromBase64, readBigEndian, toBigEndian } from "../b
 import { BhubError } from "../error.js";
 import { HOUR } from "../time.js";
 import { LASTING } from "./card.js";
+import { type CipherKey, MOST_MESSAGES, countedNonce, decrypt, encrypt } from "./cipher.js";
 import { setUpRecipient, setUpSender } from "./hpke.js";
 import { type Identity, readSigned, verify, writeSigned } from "./identity.js";
-import { MOST_MESSAGES, countedNonce, decrypt, encrypt } from "./primitives.js";
 import { SetupCache } from "./setup-cache.js";
 
 /** In milliseconds since 1970, by the sender's clock. `expires` is 0 if the sender has set no limit. */
@@ -31,7 +31,7 @@ const setupInfo = (owner: string, encryptionKey: Bytes, sender: Bytes) =>
 
 /** Seals to one owner's checked encryption key, with a new set-up whenever the last is used up or too old. */
 export class MailSealer {
-  #setup: Promise<{ header: Bytes; key: CryptoKey }> | undefined;
+  #setup: Promise<{ header: Bytes; key: CipherKey }> | undefined;
   #made = 0;
   #count = 0;
 
@@ -64,7 +64,7 @@ export class MailSealer {
 
 /** Opens the mail of one key. */
 export class MailOpener {
-  readonly #setups = new SetupCache<{ sender: string; key: CryptoKey }>();
+  readonly #setups = new SetupCache<{ sender: string; key: CipherKey }>();
 
   constructor(private readonly owner: Identity) {}
 

@@ -1,10 +1,7 @@
-// The hash, the cipher and the X25519 keys that sealing uses. All of them run on WebCrypto.
+// The hash and the X25519 keys that sealing uses, from WebCrypto.
 
-import { type Bytes, concat, fromBase64, fromHex, toBigEndian } from "../bytes.js";
+import { type Bytes, concat, fromBase64, fromHex } from "../bytes.js";
 import { BhubError } from "../error.js";
-
-/** Keeps each key far inside AES-GCM's bounds. */
-export const MOST_MESSAGES = 1 << 24;
 
 /** The PKCS#8 form of an X25519 key, before its 32 bytes (RFC 8410 section 7). */
 const X25519_PKCS8 = fromHex("302e020100300506032b656e04220420");
@@ -40,12 +37,3 @@ export async function deriveEncryptionKey(secret: Bytes, info: Bytes): Promise<E
   const { x } = await subtle().exportKey("jwk", await load(true));
   return { privateKey: await load(false), publicKey: fromBase64(x!) };
 }
-
-export const countedNonce = (count: number): Bytes => toBigEndian(count, 12);
-
-export const encrypt = async (key: CryptoKey, iv: Bytes, additionalData: Bytes, payload: Bytes): Promise<Bytes> =>
-  new Uint8Array(await crypto.subtle.encrypt({ name: "AES-GCM", iv, additionalData }, key, payload));
-
-/** Rejects if the tag is wrong. */
-export const decrypt = async (key: CryptoKey, iv: Bytes, additionalData: Bytes, sealed: Bytes): Promise<Bytes> =>
-  new Uint8Array(await crypto.subtle.decrypt({ name: "AES-GCM", iv, additionalData }, key, sealed));

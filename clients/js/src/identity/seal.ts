@@ -3,16 +3,10 @@
 import { type Bytes, concat, hasAt, latin1, random, readBigEndian, toBigEndian } from "../bytes.js";
 import { BhubError } from "../error.js";
 import { LIVE, cardId, makeCard, verifyCard } from "./card.js";
+import { type CipherKey, MOST_MESSAGES, countedNonce, decrypt, encrypt } from "./cipher.js";
 import { type Exporter, setUpRecipient, setUpSender } from "./hpke.js";
 import { type Identity, readSigned, verify, writeSigned } from "./identity.js";
-import {
-  type EncryptionKey,
-  MOST_MESSAGES,
-  countedNonce,
-  decrypt,
-  encrypt,
-  generateEncryptionKey,
-} from "./primitives.js";
+import { type EncryptionKey, generateEncryptionKey } from "./primitives.js";
 import { SetupCache } from "./setup-cache.js";
 import { type Stamp, readStamp } from "./stamp.js";
 
@@ -24,8 +18,8 @@ export interface Label {
 }
 
 interface Keys {
-  messages: CryptoKey;
-  replies: CryptoKey;
+  messages: CipherKey;
+  replies: CipherKey;
 }
 
 /** A recipient remembers every set-up while its card is good, to know a replay. After this many it makes a new card. */
@@ -41,12 +35,12 @@ const exportKeys = async (exportKey: Exporter): Promise<Keys> => ({
 
 const notOurs = () => new BhubError("seal", "it was sealed for another recipient, or for an earlier run of this one");
 
-export async function sealResponse(key: CryptoKey, mid: Bytes, flags: number, payload: Bytes): Promise<Bytes> {
+export async function sealResponse(key: CipherKey, mid: Bytes, flags: number, payload: Bytes): Promise<Bytes> {
   const nonce = random(12);
   return concat(nonce, await encrypt(key, nonce, concat(mid, [flags]), payload));
 }
 
-export const openResponse = (key: CryptoKey, mid: Bytes, flags: number, sealed: Bytes): Promise<Bytes> =>
+export const openResponse = (key: CipherKey, mid: Bytes, flags: number, sealed: Bytes): Promise<Bytes> =>
   decrypt(key, sealed.subarray(0, 12), concat(mid, [flags]), sealed.subarray(12));
 
 /** A sender's end of one set-up. Its messages must reach the recipient in the order of the calls to `seal`. */
@@ -95,7 +89,7 @@ interface Generation {
 export interface Opened {
   sender: string;
   payload: Bytes;
-  replyKey: CryptoKey;
+  replyKey: CipherKey;
   stamp: Stamp | undefined;
   /** The same for all messages whose order the seal vouches for. */
   sequence: string;

@@ -5,6 +5,7 @@ import { type Bytes, EMPTY, fromUtf8, toHex } from "../bytes.js";
 import type { Call } from "../connection/call.js";
 import type { Connection, Indications } from "../connection/connection.js";
 import { BhubError, Status, printable, refused } from "../error.js";
+import type { CipherKey } from "../identity/cipher.js";
 import type { OpenedMail } from "../identity/mail-seal.js";
 import { type Opened, openResponse } from "../identity/seal.js";
 import { HOUR, now } from "../time.js";
@@ -103,7 +104,7 @@ export class Dispatcher implements Indications {
       throw badSeal("it is not sealed by a key that is allowed here");
   }
 
-  #replyTo(incoming: Incoming, ttl: number | undefined, key: CryptoKey | undefined): ReplyTo | undefined {
+  #replyTo(incoming: Incoming, ttl: number | undefined, key: CipherKey | undefined): ReplyTo | undefined {
     if (!ttl) return undefined;
     const replyTo = {
       connection: this.connection,

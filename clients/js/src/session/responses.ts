@@ -7,6 +7,7 @@ import { type Bytes, EMPTY, utf8 } from "../bytes.js";
 import { Call } from "../connection/call.js";
 import type { Connection } from "../connection/connection.js";
 import { type BhubError, Status, asBhubError } from "../error.js";
+import type { CipherKey } from "../identity/cipher.js";
 import { sealResponse } from "../identity/seal.js";
 import { Queue } from "../queue.js";
 import { Notifier, now } from "../time.js";
@@ -25,7 +26,7 @@ export interface ReplyTo {
   /** The sender wants a confirmation, and not a reply. */
   isConfirmation: boolean;
   /** Set if the message was sealed. */
-  key: CryptoKey | undefined;
+  key: CipherKey | undefined;
 }
 
 /** A response as it goes on the wire. */
@@ -120,7 +121,7 @@ export class Responses {
   #sealAndSend(to: ReplyTo, flags: number, payload: Bytes, isTracked: boolean): boolean | Promise<boolean> {
     if (!to.key) return this.#send({ to, flags: flags | CLEAR, body: payload }, isTracked);
     this.#beingSealed++;
-    // WebCrypto copies the payload before this returns.
+    // The cipher has read the payload before this returns.
     return sealResponse(to.key, to.mid, flags, payload).then(
       (body) => (this.#beingSealed--, this.#send({ to, flags, body }, isTracked)),
       (error) => (this.#beingSealed--, this.#report(to, asBhubError(error, "seal", "cannot seal the reply")), false),

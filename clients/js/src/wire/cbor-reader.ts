@@ -1,7 +1,7 @@
 // Reads a frame that the scanner has passed, field by field. What is not asked for is skipped and never built,
 // so a frame cannot cost much more memory than its known fields may have.
 
-import { type Bytes, fromUtf8, readBigEndian } from "../bytes.js";
+import { type Bytes, readBigEndian } from "../bytes.js";
 import { notTheProtocol } from "../error.js";
 
 const UINT = 0;
@@ -15,6 +15,16 @@ const INDEFINITE = -1;
 const BREAK = 0xff;
 
 const wrongType = () => notTheProtocol("a field has the wrong type or length");
+
+const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+
+export function decodeText(bytes: Uint8Array): string {
+  try {
+    return decoder.decode(bytes);
+  } catch {
+    throw notTheProtocol("a text is not UTF-8");
+  }
+}
 
 export class CborReader {
   #at = 0;
@@ -80,7 +90,7 @@ export class CborReader {
   }
 
   text(longest: number): string {
-    return fromUtf8(this.bytes(longest, TEXT));
+    return decodeText(this.bytes(longest, TEXT));
   }
 
   #chunks(major: number, visit: (at: number, size: number) => void): void {

@@ -2,10 +2,11 @@
 // path; everything else is scanned and then decoded.
 
 import { asKeyAddress } from "../address.js";
-import { type Bytes, EMPTY, fromHex, fromUtf8, hasAt, latin1, readBigEndian } from "../bytes.js";
+import { type Bytes, EMPTY, fromHex, hasAt, latin1, readBigEndian } from "../bytes.js";
 import { BhubError } from "../error.js";
+import { decodeText } from "./cbor-reader.js";
 import { FrameScanner } from "./frame-scanner.js";
-import { type Commands, type Frame, decodeFrame, frameLimit } from "./frames.js";
+import { type Commands, type Frame, LAST_ID, decodeFrame, frameLimit } from "./frames.js";
 
 export interface FrameHandler {
   /** An `MS` with status 0 and nothing but its count. */
@@ -44,7 +45,7 @@ class LastText {
   read(input: Uint8Array, at: number, length: number): string | undefined {
     if (length !== this.#bytes.length || !hasAt(input, at, this.#bytes)) {
       this.#bytes = input.slice(at, at + length);
-      this.#text = this.#check(fromUtf8(this.#bytes));
+      this.#text = this.#check(decodeText(this.#bytes));
     }
     return this.#text;
   }
@@ -133,7 +134,7 @@ export class FrameReader {
   /** The fast path. It gives false, having handed on nothing, for a frame that is not whole or not usual. */
   #readCommon(input: Uint8Array, start: number): boolean {
     const id = this.#readId(input, start);
-    if (id < 0 || this.#at + GOOD_RECEIPT.length >= input.length) return false;
+    if (id < 0 || id > LAST_ID || this.#at + GOOD_RECEIPT.length >= input.length) return false;
     if (hasAt(input, this.#at, MESSAGE)) return this.#readMessage(input);
     if (!hasAt(input, this.#at, GOOD_RECEIPT)) return false;
     this.#at += GOOD_RECEIPT.length;

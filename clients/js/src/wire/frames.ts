@@ -12,6 +12,7 @@ export const REQUEST = 8;
 export const CONFIRM = 16;
 export const ANY_MEMBER = 32;
 
+export const LAST_ID = 2 ** 32 - 1;
 export const LARGEST_PAYLOAD = 64 << 20;
 export const MOST_LISTED = 1 << 22;
 
@@ -87,7 +88,7 @@ const COMMANDS = {
   GC: struct({ crd: bytes(2048) }, {}),
   // This client never asks for these two. They are read so that they fail the call that they claim to answer.
   LR: struct({}, {}),
-  RR: struct({}, {}),
+  RR: struct({}, { csm: failures(255) }),
 
   PI: struct({}, { rcv: flag }),
   SI: struct({ src: uint }, { nam: name, rol: roles }),
@@ -125,6 +126,7 @@ const frame = struct({ bhubver: uint, id: uint }, COMMANDS);
 export function decodeFrame(input: Uint8Array): Frame {
   const decoded = frame(new CborReader(input));
   if (decoded.bhubver !== 1) throw notTheProtocol(`it has version ${decoded.bhubver}`);
+  if (decoded.id > LAST_ID) throw notTheProtocol("a frame's id has more than 32 bits");
   return decoded;
 }
 
