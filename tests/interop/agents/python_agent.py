@@ -31,7 +31,7 @@ class Agent:
         answer: Command = {"id": command["id"]}
         try:
             answer["ok"] = await self.run(command)
-        except Exception as error:
+        except Exception as error:  # noqa: BLE001 (every command gets an answer, so that no test hangs)
             answer["error"] = {
                 "status": error.status if isinstance(error, bhub.RefusedError) else None,
                 "in_doubt": isinstance(error, bhub.Error) and error.may_have_arrived,
