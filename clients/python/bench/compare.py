@@ -11,6 +11,7 @@ nats-server has none, and nats-py's limits on unread messages are raised so that
 
 import argparse
 import asyncio
+import logging
 import multiprocessing
 import re
 import ssl
@@ -31,6 +32,9 @@ from nats.aio.client import Client as NatsClient
 from nats.aio.msg import Msg
 
 import bhub
+
+# asyncio warns of how nats-py handles the end of a TLS stream, at each close.
+logging.getLogger("asyncio").setLevel(logging.ERROR)
 
 PAYLOAD = bytes(128)
 SYSTEMS = ("nats-py", "bhub clear", "bhub sealed")

@@ -97,8 +97,8 @@ async def test_the_hubs_certificate_is_checked(hub: Hub, tmp_path: Path) -> None
         assert await (await hub.connect(ca=trusted)).ping() > 0
     with pytest.raises(bhub.CertificateError, match="give ca= the hub's ca.pem"):
         await hub.connect(ca=None)
-    with pytest.raises(bhub.CertificateError, match="is not for ::ffff:127.0.0.1"):
-        await connect(f"[::ffff:127.0.0.1]:{hub.port}", ca=hub.ca)
+    with pytest.raises(bhub.CertificateError, match="is not for 127.1"):
+        await connect(f"127.1:{hub.port}", ca=hub.ca)  # A spelling of 127.0.0.1 that the certificate lacks.
     with pytest.raises(bhub.SetupError, match="holds no certificate"):
         await hub.connect(ca=hub.folder / "certs/ca.key")
     (tmp_path / "other").mkdir()
@@ -173,13 +173,14 @@ async def test_a_token_admits_its_bearer_and_nobody_else(hub: Hub) -> None:
 
 async def test_a_token_is_renewed_though_its_callback_fails_at_first(hub: Hub) -> None:
     hub.configure(TOKENS_ONLY, listener="tls = false")
-    short, long = hub.bhd("token", "issue", "ann", "--for", "4s"), hub.bhd("token", "issue", "ann")
+    long = hub.bhd("token", "issue", "ann")
+    short = hub.resume().bhd("token", "issue", "ann", "--for", "5s")
     answers, proxy, renewed = [long, None, short], Proxy(), asyncio.Event()
 
     async def fetch() -> str:
         return answers.pop() or str(1 / 0)
 
-    client = await proxy.connect(hub.resume(), token=fetch)
+    client = await proxy.connect(hub, token=fetch)
     proxy.on_request = lambda frame: renewed.set() if frame.get("tk") == {"jwt": long} else None
     assert "ZeroDivisionError" in str((await next_event(client.events(), "token_not_renewed")).error)
     await renewed.wait()

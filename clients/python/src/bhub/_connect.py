@@ -31,7 +31,7 @@ async def connect(
     only_from: Iterable[str] | None = None,
     inbox_limit: int = 2 << 20,
 ) -> Client:
-    """Connects to a hub. Use it with `await`, or with `async with` to close the client afterwards.
+    """Connects to a hub, and gives the client. As a context manager, it also closes the client afterwards.
 
     Args:
         hubs: `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://`, or after `tcp://` for no TLS. The port
