@@ -14,10 +14,14 @@ export const fromUtf8 = (bytes: Uint8Array): string => decoder.decode(bytes);
 
 /** Joins the parts. Text counts as its UTF-8. */
 export function concat(...parts: (ArrayLike<number> | string)[]): Bytes {
-  const pieces = parts.map((part) => (typeof part === "string" ? (part ? utf8(part) : EMPTY) : part));
-  const joined = new Uint8Array(pieces.reduce((length, piece) => length + piece.length, 0));
+  let length = 0;
+  for (let index = 0; index < parts.length; index++) {
+    const part = parts[index];
+    length += (typeof part === "string" ? (parts[index] = part ? utf8(part) : EMPTY) : part).length;
+  }
+  const joined = new Uint8Array(length);
   let at = 0;
-  for (const piece of pieces) {
+  for (const piece of parts as ArrayLike<number>[]) {
     joined.set(piece, at);
     at += piece.length;
   }

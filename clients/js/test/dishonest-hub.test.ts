@@ -167,3 +167,11 @@ test("a hub that takes no notice of credit is left", async (t) => {
   bobsHub.tell(...Array.from({ length: 6 }, () => ({ MI })));
   assert.match((await left)[0].message, /far more than its credit/);
 });
+
+test("messages that come before the hello and ask for an answer do no harm", async (t) => {
+  const { scene, bobsHub } = await parties(t);
+  const early = [8, 12].map((flg) => ({ bhubver: 1, id: 0, MI: { src: 7, ttl: 1000, flg, msg: new Uint8Array(200) } }));
+  bobsHub.once("HI", (_, frame) => [...early, frame]);
+  bobsHub.on("ms", () => []);
+  assert.equal((await scene.connectTo(bobsHub.url, { key: await Key.generate() })).connectionState, "connected");
+});

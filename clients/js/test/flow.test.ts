@@ -155,3 +155,14 @@ test("past 64 MiB of replies that find no room, their caller gets errors", async
   proxy.on("ms");
   await Promise.allSettled(calls);
 });
+
+test("a drain does not wait for an answer that is optional", async (t) => {
+  const scene = await Scene.start(t);
+  const proxy = await Proxy.start(t, scene.hub.port("tcp"));
+  const bob = await scene.connectTo(proxy.url);
+  const inbox = await bob.inbox();
+  proxy.tell({ MI: { src: 7, ttl: 3_600_000, flg: 4 } });
+  assert.ok((await inbox.receive()).timeToReply);
+  await bob.drain();
+  assert.equal(bob.connectionState, "closed");
+});

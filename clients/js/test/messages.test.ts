@@ -162,6 +162,8 @@ test("a watch that is not read lags, and starts again with a snapshot", async (t
     await member.leave("team");
   }
   await member.join("team");
+  // The reconnection starts the watch at the hub again while it is still lagging here.
+  await scene.restart(watcher, member);
   for await (const { type } of watch) if (type === "lagged") break;
   assert.deepEqual(await watch.receive(), { type: "snapshot", members: [{ id: member.id }] });
 });

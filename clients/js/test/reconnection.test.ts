@@ -118,6 +118,7 @@ test("a failure to connect names the cause and the fix", async (t) => {
   await fails(scene.connectTo(at("wss", "tls")), { kind: "unreachable", message: /did not accept a WebSocket/ });
   await fails(connect("http://127.0.0.1:0"), { kind: "setup", message: /tls:\/\// });
   await fails(connect("ws://ann:secret@127.0.0.1:0"), { kind: "setup", message: /^this text .* token option$/ });
+  await fails(connect(`eyJ${"a".repeat(70)}.b.c`), { kind: "setup", message: /^this text is not a hub's address/ });
 
   const silent = await listen(t, () => {});
   for (const scheme of ["tcp", "tls", "ws"]) {

@@ -349,7 +349,7 @@ export class Client {
   /**
    * Stops taking work, finishes what was accepted, and closes. It leaves every group and drains every inbox. It then
    * waits until each request is answered or out of time, and all mail that was taken is marked, so keep reading
-   * meanwhile. If it rejects, some messages may not have arrived.
+   * meanwhile; `close` cuts that short. If it rejects, some messages may not have arrived.
    */
   drain(): Promise<void> {
     return drain(this.#session, (group) => this.leave(group));

@@ -57,7 +57,7 @@ export class Credit {
   arrived(endpoint: Endpoint | undefined, weight: number): void {
     const { endpoints, settings, hub } = this.session;
     if (this.#shared.unread > OVERDRAFT) {
-      const allowed = OVERDRAFT + (endpoints.size + 1) * (settings.inboxLimit + (hub?.largestPayload ?? 0));
+      const allowed = OVERDRAFT + (endpoints.size + 1) * (settings.inboxLimit + hub.largestPayload);
       if (this.#shared.unread > allowed)
         throw new BhubError("protocol", "the hub sends far more than its credit allows");
     }

@@ -106,13 +106,15 @@ export class Dispatcher implements Indications {
 
   #replyTo(incoming: Incoming, ttl: number | undefined, key: CipherKey | undefined): ReplyTo | undefined {
     if (!ttl) return undefined;
+    const { flg: flags = 0, ept = "" } = incoming;
     const replyTo = {
       connection: this.connection,
       requester: incoming.src,
       returnTo: incoming.ret,
       mid: incoming.mid ?? NO_ID,
       until: now() + Math.min(ttl, HOUR),
-      isConfirmation: ((incoming.flg ?? 0) & CONFIRM) !== 0,
+      isConfirmation: (flags & CONFIRM) !== 0,
+      isOwed: (flags & (REQUEST | CONFIRM)) !== 0 || !!this.session.endpoints.get(ept)?.isServing,
       key,
     };
     this.session.responses.expect(replyTo);

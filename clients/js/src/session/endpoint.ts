@@ -45,7 +45,7 @@ export class Endpoint extends Receiver<Message> {
   constructor(
     private readonly session: Session,
     readonly name: string,
-    private readonly isServing: boolean,
+    readonly isServing: boolean,
     private readonly holdsConfirmations: boolean,
   ) {
     super();

@@ -88,6 +88,8 @@ export class LiveSends {
       }
       try {
         await this.#sendSome(connection, queue, await this.#sealingFor(connection, first));
+        // In Node.js a batch may never have waited for anything, and a long queue must not keep the socket unread.
+        if (queue.length >= BATCH && typeof setImmediate === "function") await new Promise(setImmediate);
       } catch (caught) {
         if (connection.error) continue;
         // Those that waited for the same card would each be told the same, one round trip after another.

@@ -25,6 +25,8 @@ export interface ReplyTo {
   until: number;
   /** The sender wants a confirmation, and not a reply. */
   isConfirmation: boolean;
+  /** False for a message that may be answered and need not be, at an endpoint that does not serve. */
+  isOwed: boolean;
   /** Set if the message was sealed. */
   key: CipherKey | undefined;
 }
@@ -74,7 +76,7 @@ export class Responses {
   /** Whether some sender still waits for the application. */
   get isAwaited(): boolean {
     this.#sweep();
-    return this.#unanswered.size > 0;
+    return [...this.#unanswered].some(({ isOwed }) => isOwed);
   }
 
   /** Records a message that may be answered. */

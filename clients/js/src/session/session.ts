@@ -38,8 +38,15 @@ export type Listener = (...details: unknown[]) => unknown;
 export const closedError = (): BhubError => new BhubError("disconnected", "this client has been closed");
 
 export class Session {
-  /** From the present connection, or the last one. It is set before the application gets the client. */
-  hub!: HubInfo;
+  /** From the present connection, or the last one. The application never sees these first values. */
+  hub: HubInfo = {
+    id: 0,
+    address: "",
+    largestPayload: 0,
+    hasSeparateCredit: false,
+    repeatWindow: undefined,
+    longestHold: Infinity,
+  };
   /** The connection, once it is ready for the application. */
   ready: Connection | undefined;
   /** The connection, from when the registrations below are sent on it. Changes to them must go there too. */

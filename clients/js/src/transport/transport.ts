@@ -69,7 +69,8 @@ export function parseLocations(hubs: string): Location[] {
     }
     const defaultPort = DEFAULT_PORTS.get(url.protocol);
     const isWebSocket = url.protocol.startsWith("ws");
-    if (!defaultPort || !url.hostname) throw wrong(forms);
+    // No host has such a name. A token or a key does, and must not be looked up or shown.
+    if (!defaultPort || !url.hostname || /^eyJ|[^.]{64}/.test(url.hostname)) throw wrong(forms);
     if (url.username || url.password) throw wrong("it cannot hold a user or a password; use the token option");
     if (!isWebSocket && url.pathname.length > 1) throw wrong("only a wss:// or ws:// URL can have a path");
     url.hash = "";

@@ -1,0 +1,31 @@
+// A recipient's memory of what it has opened stays bounded.
+
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { EMPTY, toBigEndian } from "../src/bytes.js";
+import { generateIdentity } from "../src/identity/identity.js";
+import { Opener, Sealer } from "../src/identity/seal.js";
+import { writeStamp } from "../src/identity/stamp.js";
+
+test("a recipient that remembers too much makes a new card, and still knows a replay", async () => {
+  const [owner, sender] = [await generateIdentity(false), await generateIdentity(false)];
+  let publish!: (card: Uint8Array<ArrayBuffer>) => void;
+  const published = new Promise<Uint8Array<ArrayBuffer>>((resolve) => (publish = resolve));
+  const opener = await Opener.create(owner, publish);
+  const open = async (sealer: Sealer, serial: number) => {
+    const label = { mid: writeStamp({ run: toBigEndian(1, 6), serial, ttl: 0, proved: true }), flags: 0, endpoint: "" };
+    return opener.open(label, await sealer.seal(label, EMPTY));
+  };
+  const old = await Sealer.create(sender, opener.card, owner.address);
+  const [first, underWay] = [await open(old, 5), await open(old, 6)];
+  opener.accept(first);
+  for (let other = 0; other < 16 << 10; other++) opener.accept({ ...first, enc: `${other}`, stamp: undefined });
+
+  const renewed = await Sealer.create(sender, await published, owner.address);
+  assert.notDeepEqual(renewed.card, old.card);
+  const [replayed, next] = [await open(renewed, 5), await open(renewed, 7)];
+  assert.throws(() => opener.accept(replayed), /delivered before/);
+  opener.accept(underWay);
+  opener.accept(next);
+  assert.throws(() => opener.accept(first), /delivered before/);
+});
