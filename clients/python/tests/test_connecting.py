@@ -4,6 +4,7 @@ import asyncio
 import codecs
 import os
 import signal
+import ssl
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -97,8 +98,11 @@ async def test_the_hubs_certificate_is_checked(hub: Hub, tmp_path: Path) -> None
         assert await (await hub.connect(ca=trusted)).ping() > 0
     with pytest.raises(bhub.CertificateError, match="give ca= the hub's ca.pem"):
         await hub.connect(ca=None)
-    with pytest.raises(bhub.CertificateError, match="is not for 127.1"):
-        await connect(f"127.1:{hub.port}", ca=hub.ca)  # A spelling of 127.0.0.1 that the certificate lacks.
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(hub.folder / "certs/server.pem", hub.folder / "certs/server.key")
+    async with await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.2", 0, ssl=context) as server:
+        with pytest.raises(bhub.CertificateError, match="is not for 127.0.0.2"):
+            await connect(f"127.0.0.2:{server.sockets[0].getsockname()[1]}", ca=hub.ca)
     with pytest.raises(bhub.SetupError, match="holds no certificate"):
         await hub.connect(ca=hub.folder / "certs/ca.key")
     (tmp_path / "other").mkdir()
