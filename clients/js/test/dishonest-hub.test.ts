@@ -1,8 +1,11 @@
 // What a hub cannot do to a client.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import type { AddressInfo } from "node:net";
 import { type TestContext, test } from "node:test";
 import { Key, Status, connect } from "bhub";
+import { WebSocketServer } from "ws";
 import { type Body, Proxy, listen, toCbor } from "./support/proxy.js";
 import { PATIENCE, Scene, echo, event, fails, numbers, text, texts } from "./support/scene.js";
 
@@ -174,4 +177,13 @@ test("messages that come before the hello and ask for an answer do no harm", asy
   bobsHub.once("HI", (_, frame) => [...early, frame]);
   bobsHub.on("ms", () => []);
   assert.equal((await scene.connectTo(bobsHub.url, { key: await Key.generate() })).connectionState, "connected");
+});
+
+test("over WebSocket, a hello that is too large is refused before it is whole", async (t) => {
+  const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
+  t.after(() => server.close());
+  server.on("connection", (socket) => socket.send(new Uint8Array(1 << 20), { fin: false }));
+  await once(server, "listening");
+  const url = `ws://127.0.0.1:${(server.address() as AddressInfo).port}`;
+  await fails(connect(url, { timeout: PATIENCE }), { kind: "protocol", message: /too large/ });
 });

@@ -7,6 +7,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { Key, connect } from "bhub";
+import { run } from "./support/hub.js";
 import { Scene, echo, event, fails, text } from "./support/scene.js";
 
 const TOKENS_ONLY = "[access]\nanonymous = false\nallow = []";
@@ -136,4 +137,18 @@ test("a token is renewed on the same connection, also after a failure to get one
     roles = (await inbox.receive()).senderRoles;
   } while (roles[0] === "first");
   assert.deepEqual(roles, ["renewed"]);
+});
+
+test("a certificate with an RSA key gives an address, and messages to it go in the clear", async (t) => {
+  const scene = await Scene.start(t, { config: 'client_ca = "ca.pem"' });
+  const request =
+    "req -x509 -newkey rsa:2048 -noenc -subj /CN=old -keyout old.key -out old.pem -CA ca.pem -CAkey ca.key";
+  await run("openssl", [...request.split(" "), "-addext", "basicConstraints=CA:FALSE"], { cwd: scene.hub.folder });
+  const client = await scene.client({
+    certificate: { chain: scene.hub.read("old.pem"), key: scene.hub.read("old.key") },
+  });
+  const service = await echo(client);
+  assert.match(client.address, /^k\./);
+  await fails(client.request(service, "x"), { message: /clear: true/, mayHaveArrived: false });
+  assert.equal(text(await client.request(service, "x", { clear: true })), "x");
 });
