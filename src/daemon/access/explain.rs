@@ -160,7 +160,7 @@ impl Party {
             let source = if known.roles.is_empty() { "" } else { ", as the running hub knows it" };
             Self::new(
                 text,
-                Principal { key: known.key, ..Principal::default() },
+                Principal { key: known.key, is_remote: known.is_remote, ..Principal::default() },
                 &known.roles,
                 source,
                 access,

@@ -72,6 +72,8 @@ pub(super) fn change_mailbox(
 /// What a running hub knows of a client.
 #[derive(Serialize, Deserialize)]
 pub(super) struct KnownClient {
+    /// It is on another hub, whose `allow` counts in place of this one's.
+    pub(super) is_remote: bool,
     pub(super) key: Option<KeyId>,
     /// Those that `allow` does not give it.
     pub(super) roles: Vec<String>,

@@ -91,6 +91,7 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
 async fn find(service: &Service, address: &Address) -> Vec<KnownClient> {
     let known = |client: Principal| KnownClient {
         key: client.key,
+        is_remote: client.is_remote,
         roles: client
             .brought_roles
             .as_deref()
@@ -103,7 +104,11 @@ async fn find(service: &Service, address: &Address) -> Vec<KnownClient> {
     if let (Some(key), Some(store)) = (address.key(), &service.store) {
         let mut mailboxes = store.list().await.unwrap_or_default().into_iter();
         let mailbox = mailboxes.find(|mailbox| mailbox.address == address.as_str());
-        found.extend(mailbox.map(|mailbox| KnownClient { key: Some(key), roles: mailbox.roles }));
+        found.extend(mailbox.map(|mailbox| KnownClient {
+            key: Some(key),
+            is_remote: false,
+            roles: mailbox.roles,
+        }));
     }
     found
 }

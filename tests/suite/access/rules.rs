@@ -150,6 +150,9 @@ async fn what_a_hub_without_the_rules_lets_through_is_checked_on_arrival() {
     assert_eq!(relay(&far, door.id(), "relayed").await, Status::DENIED);
     assert_eq!(refusal(far.send(&door.address(), "sent").await), Status::DENIED);
     assert_eq!(far.send(&address("g.doors"), "to all").await.unwrap().reached(), 0);
+    let explained =
+        strict.site.bhd(&["access", "explain", &far.id().to_string(), &door.id().to_string()]).await;
+    assert!(explained.stdout.starts_with("denied"), "{}", explained.stdout);
     near.send(&door.address(), "allowed").await.unwrap();
     assert_eq!(text(&mut inbox).await, "allowed");
 }
