@@ -139,6 +139,8 @@ struct Generation {
     setups: HashMap<[u8; 32], Setup>,
     /// The last stamp's serial number in each sequence, among what was opened while this card was current.
     latest: foldhash::HashMap<u64, u64>,
+    /// The cipher of the last message, by encapsulated key. One for each set-up would take too much memory.
+    last_cipher: Option<([u8; 32], LessSafeKey)>,
 }
 
 #[derive(Clone)]
@@ -192,34 +194,49 @@ impl Opener {
 impl Generation {
     fn new(owner: &Key) -> Self {
         let (card, secret) = Card::generate(owner);
-        Self { card: card.into(), secret, setups: HashMap::new(), latest: Default::default() }
+        Self {
+            card: card.into(),
+            secret,
+            setups: HashMap::new(),
+            latest: Default::default(),
+            last_cipher: None,
+        }
     }
 
     fn open(&mut self, label: Label<'_>, parts: &Parts<'_>) -> Result<(Setup, Vec<u8>), OpenError> {
-        let setup = match self.setups.get(parts.encapsulated) {
-            Some(known) => known.clone(),
-            None if self.setups.len() >= 2 * MOST_SETUPS => return Err(OpenError::NotOurs),
-            None => self.set_up(parts).ok_or(OpenError::Broken)?,
+        let is_full = self.setups.len() >= 2 * MOST_SETUPS;
+        let mut new = None;
+        let setup = match self.setups.get_mut(parts.encapsulated) {
+            Some(known) => known,
+            None if is_full => return Err(OpenError::NotOurs),
+            None => new.insert(Setup::new(&self.card, &self.secret, parts).ok_or(OpenError::Broken)?),
         };
-        let opened = cipher(&setup.messages).and_then(|cipher| {
-            decrypt(&cipher, counted(parts.number), label.after(parts.header), parts.ciphertext)
-        });
-        let payload = opened.ok_or(OpenError::Broken)?;
+        let cached = self.last_cipher.take().filter(|(encapsulated, _)| encapsulated == parts.encapsulated);
+        let cipher =
+            cached.map(|(_, cipher)| cipher).or_else(|| cipher(&setup.messages)).ok_or(OpenError::Broken)?;
+        let payload = decrypt(&cipher, counted(parts.number), label.after(parts.header), parts.ciphertext)
+            .ok_or(OpenError::Broken)?;
         if parts.number <= setup.opened {
             return Err(OpenError::Replayed);
         }
-        self.setups.insert(*parts.encapsulated, Setup { opened: parts.number, ..setup.clone() });
+        setup.opened = parts.number;
+        let setup = setup.clone();
+        // Nothing is kept of a set-up until it has opened a message.
+        self.last_cipher = Some((*parts.encapsulated, cipher));
+        self.setups.extend(new.map(|new| (*parts.encapsulated, new)));
         Ok((setup, payload))
     }
+}
 
-    fn set_up(&self, parts: &Parts<'_>) -> Option<Setup> {
-        let info = info(&self.card, parts.public_key);
+impl Setup {
+    fn new(card: &Card, secret: &PrivateKey, parts: &Parts<'_>) -> Option<Self> {
+        let info = info(card, parts.public_key);
         let sender = verify(parts.public_key, &[&info[..], parts.encapsulated].concat(), parts.signature)?;
         let setup = hpke::setup_receiver::<ExportOnlyAead, HkdfSha256, X25519HkdfSha256>;
         let encapsulated = Deserializable::from_bytes(parts.encapsulated).ok()?;
-        let context = setup(&OpModeR::Base, &self.secret, &encapsulated, &info).ok()?;
+        let context = setup(&OpModeR::Base, secret, &encapsulated, &info).ok()?;
         let (messages, replies) = export(|label, key| context.export(label, key))?;
-        Some(Setup { sender, messages, replies, opened: 0 })
+        Some(Self { sender, messages, replies, opened: 0 })
     }
 }
 

@@ -3,10 +3,10 @@
 //! When the hub says that a message was sealed to an old card, the message is not resent. A dishonest hub
 //! could say that of one which it had delivered, and so have it delivered twice.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -129,8 +129,10 @@ impl SealedCall {
     pub(crate) fn record_receipt(&mut self, queued: bool) {
         if let Some(context) = self.context.take() {
             let mut state = context.state.lock();
-            (state.awaiting_receipt, state.confirmed_at) =
-                (state.awaiting_receipt - 1, queued.then(Instant::now));
+            state.awaiting_receipt -= 1;
+            // The time counts only once no receipt is awaited, so the clock is not read for each.
+            let earlier = state.confirmed_at.filter(|_| state.awaiting_receipt > 0);
+            state.confirmed_at = queued.then(|| earlier.unwrap_or_else(Instant::now));
         }
     }
 }
