@@ -5,7 +5,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::ProtocolVersion;
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -17,12 +16,12 @@ use super::names::Names;
 use super::service::{Service, Settings};
 use super::stream::OnSocket;
 use super::{reload, web};
-use crate::hub::{CloseReason, Hub, LARGEST_WRITE, Peer, Principal};
-use crate::identity::proof::EXPORTER_LABEL;
+use crate::hub::{CloseReason, Hub, Peer, Principal};
+
 use crate::protocol::{Abilities, ClientId, KeyId, frame_bounds};
 use crate::transport::certificate::Certificate;
-use crate::transport::client_hello;
 use crate::transport::http::{self, BadHead, Head};
+use crate::transport::server::TlsStream;
 use crate::transport::socket::Socket;
 use crate::transport::spot::{self, Spot};
 use crate::transport::websocket::{Frames, Role, WebSocket, upgrade};
@@ -72,21 +71,15 @@ pub(super) async fn admit(
 
     let tls =
         handshake.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
-    let has_extended_master_secret = client_hello::offers_extended_master_secret(&tcp).await;
     let is_optional = handshake.listen.client_cert == ClientCert::Optional;
-    let acceptor = if is_optional { &tls.server.lenient_acceptor } else { &tls.server.acceptor };
-    let accepted = acceptor.accept(Socket::new(tcp)).await;
-    let mut stream =
+    let config = if is_optional { &tls.server.lenient_config } else { &tls.server.config };
+    let accepted = TlsStream::accept(config, Socket::new(tcp)).await;
+    let (stream, channel) =
         accepted.inspect_err(|_| handshake.service.revoked_keys.note_refused(tls, &handshake.service.hub))?;
-    let session = stream.get_mut().1;
-    // Each of the hub's writes becomes one system call.
-    session.set_buffer_limit(Some(LARGEST_WRITE + (4 << 10)));
-    if (has_extended_master_secret || session.protocol_version() == Some(ProtocolVersion::TLSv1_3))
-        && let Ok(channel) = session.export_keying_material([0; 32], EXPORTER_LABEL, None)
-    {
+    if let Some(channel) = channel {
         handshake.peer = handshake.peer.channel(channel);
     }
-    let chain = handshake.chain.insert(session.peer_certificates().unwrap_or_default().into());
+    let chain = handshake.chain.insert(stream.session().peer_certificates().unwrap_or_default().into());
     if let Some(leaf) = chain.first().and_then(|der| Certificate::parse(der)) {
         (handshake.peer.key, handshake.peer.name) =
             (Some(KeyId::of_public_key(&leaf.public_key)), leaf.common_name);

@@ -1,9 +1,9 @@
 //! The kinds of stream that the daemon gives to the hub.
 
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_rustls::server::TlsStream;
 
 use crate::hub::{CloseReason, StreamHooks};
+use crate::transport::server::TlsStream;
 use crate::transport::socket::Socket;
 use crate::transport::spot::Spot;
 use crate::transport::websocket::{CloseCode, Frames, WebSocket};
@@ -23,9 +23,9 @@ impl OnSocket for Socket {
     }
 }
 
-impl OnSocket for TlsStream<Socket> {
+impl OnSocket for TlsStream {
     fn socket(&mut self) -> &mut Socket {
-        self.get_mut().0
+        TlsStream::socket(self)
     }
 }
 

@@ -3,8 +3,7 @@
 #[cfg(feature = "daemon")]
 pub(crate) mod authority;
 pub(crate) mod certificate;
-#[cfg(feature = "daemon")]
-pub(crate) mod client_hello;
+
 pub(crate) mod credentials;
 pub(crate) mod dial;
 pub(crate) mod file;

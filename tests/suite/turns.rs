@@ -57,7 +57,7 @@ async fn a_turn_reads_one_share_and_asks_for_another_turn_if_more_waits() {
     let mut sender = Stepped::owing_an_answer_to(&hub, relay.clone()).await;
     sender.client.send(relay.repeat(200)).await;
     assert!(sender.turn());
-    assert_eq!(hub.0.stats().traffic.messages_in, 1 + 64);
+    assert_eq!(hub.0.stats().traffic.messages_in, 1 + 128);
     while sender.turn() {}
     assert_eq!(hub.0.stats().traffic.messages_in, 201);
 }

@@ -15,7 +15,7 @@ use crate::hub::close_reason::CloseReason;
 use crate::hub::config::deadline;
 use crate::hub::delivery::LazyReceipts;
 
-use crate::hub::memory::{Account, FULL_READ, SMALL_BLOCK};
+use crate::hub::memory::{Account, MOST_RESPONSES, SMALL_BLOCK};
 use crate::hub::session::SessionState;
 use crate::hub::state::PollContext;
 use crate::protocol::FaultKind;
@@ -285,7 +285,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Driver<S> {
         let is_blocked = is_past(blocked_since, limits.stall_timeout);
         let is_starved = is_past(starved_since, limits.stall_timeout);
         let long_response_since =
-            blocked_since.filter(|_| self.writer.unread_responses() > FULL_READ * 3 / 4);
+            blocked_since.filter(|_| self.writer.unread_responses() > MOST_RESPONSES * 3 / 4);
         let holds_long_response = is_past(long_response_since, LONG_RESPONSE_TIMEOUT);
         if is_starved || holds_long_response {
             ctx.wake_at(ctx.now + MEMORY_CHECK);

@@ -132,7 +132,7 @@ impl Reader {
         }
         (self.is_reading, self.drained) = (false, false);
         // A client that does not read its responses is not read.
-        if responses.len() >= ctx.read_size / 2 || !session.profile.poll_resume(ctx) {
+        if responses.len() >= ctx.response_limit() / 2 || !session.profile.poll_resume(ctx) {
             return Poll::Pending;
         }
         // Nor is one with too many pending sends, unless it holds a reservation that others may need.

@@ -25,7 +25,7 @@ use crate::protocol::{Encoding, borrowed};
 
 /// Batches grow to the largest while the stream keeps up, and fall to the smallest when it does not.
 const SMALLEST_BATCH: usize = 7 << 10;
-const LARGEST_BATCH: usize = 56 << 10;
+const LARGEST_BATCH: usize = LARGEST_WRITE - 3 * QUANTUM;
 
 /// A connection may write several batches per poll but read only one, so a recipient keeps up with several
 /// senders.

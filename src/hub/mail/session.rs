@@ -164,11 +164,11 @@ impl MailSession {
     pub(crate) fn write_answers(&mut self, ctx: &mut PollContext<'_>, encoding: Encoding, out: &mut Vec<u8>) {
         let Some(active) = self.active.as_mut().filter(|active| active.under_way > 0) else { return };
         let Active { client, under_way, last_progress, .. } = &mut **active;
-        active.has_unwritten_answers = out.len() >= ctx.read_size
+        active.has_unwritten_answers = out.len() >= ctx.response_limit()
             || client.take_answers(|ticket, answer| {
                 (*under_way, *last_progress) = (*under_way - ticket.cost, ctx.now);
                 write_answer(ctx, encoding, ticket.reply, answer, out);
-                out.len() < ctx.read_size
+                out.len() < ctx.response_limit()
             });
     }
 

@@ -17,11 +17,14 @@ use crate::hub::sharded::Sharded;
 use crate::protocol::{Address, ClientId, Status};
 
 /// The most that a connection reads in one poll: normally, and while memory for buffers is short.
-pub(crate) const FULL_READ: usize = 64 << 10;
+pub(crate) const FULL_READ: usize = 128 << 10;
 const SHORT_READ: usize = 16 << 10;
 
+/// No further responses are made while a connection has this many bytes of them unwritten.
+pub(crate) const MOST_RESPONSES: usize = 64 << 10;
+
 /// The most that a connection writes between flushes: normally, and while memory for buffers is short.
-pub(crate) const LARGEST_WRITE: usize = 80 << 10;
+pub(crate) const LARGEST_WRITE: usize = 160 << 10;
 pub(crate) const SHORT_WRITE: usize = 16 << 10;
 
 /// A buffer up to this size is not counted. Every busy connection has one at times, and counting them

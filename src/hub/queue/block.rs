@@ -229,7 +229,7 @@ impl BlockBuilder {
     }
 
     /// Adds the command that `write` appends.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, weight: u64, write: impl FnOnce(&mut Vec<u8>)) {
         if self.bytes.capacity() == 0 {
             self.bytes.reserve_exact(QUANTUM + QUANTUM / 8);

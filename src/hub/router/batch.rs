@@ -5,7 +5,7 @@ use crate::hub::delivery::Delivery;
 use crate::hub::memory::REQUEST_ALLOWANCE;
 use crate::hub::queue::BlockBuilder;
 use crate::protocol::send::{Flags, SendRequestRef};
-use crate::protocol::{ClientId, KeyId, SizeClass, repeated_ids};
+use crate::protocol::{ClientId, KeyId, SizeClass, repeated_ids, same_name};
 
 #[derive(Default)]
 pub(super) struct SendBatch {
@@ -15,6 +15,9 @@ pub(super) struct SendBatch {
     pub(super) builder: BlockBuilder,
     /// The sender's key, and the text of it that recipients are told.
     pub(super) key: (Option<KeyId>, String),
+    pub(super) return_to: String,
+    /// The bytes that every message of the batch starts with.
+    pub(super) message_start: Vec<u8>,
 }
 
 impl SendBatch {
@@ -33,7 +36,7 @@ impl SendBatch {
 
     /// Whether a send can join the batch. Responses, and messages to any one member, never do: each has
     /// its own recipient.
-    #[inline]
+    #[inline(always)]
     pub(super) fn takes_send(&self, send: &SendRequestRef<'_>) -> bool {
         let Delivery { header, wait, skips_stalled, ttl, .. } = &self.delivery;
         self.is_open()
@@ -41,6 +44,7 @@ impl SendBatch {
             && (header.flags, header.card, header.size, *wait, *ttl)
                 == (send.flags, send.card, SizeClass::of(send.payload.0), send.wait, send.ttl)
             && (*skips_stalled, self.delivery.is_lazy) == (send.skips_stalled, send.is_lazy)
+            && same_name(&self.return_to, send.return_to)
             && !send.flags.has(Flags::RESPONSE | Flags::ANY)
             && (*ttl == 0
                 || (self.delivery.ids.len() < 2 * REQUEST_ALLOWANCE && !self.delivery.ids.contains(&send.id)))

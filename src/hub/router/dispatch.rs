@@ -56,7 +56,7 @@ pub(crate) fn route_frames(
     responses: &mut Vec<u8>,
 ) -> Routed {
     session.note_input(ctx);
-    let (most_work, most_responses) = (allowance.messages.min(MOST_WORK), ctx.read_size / 2);
+    let (most_work, most_responses) = (allowance.messages.min(MOST_WORK), ctx.response_limit() / 2);
     let mut router = Router {
         ctx,
         session,
@@ -201,13 +201,11 @@ impl Router<'_, '_> {
     fn try_fast_path(&mut self, input: &mut &[u8]) -> bool {
         if let Some((id, payload)) = borrowed::read_request(input, &mut self.batch.relay_to) {
             self.relay(id, payload);
-        } else if let Some((id, send)) =
-            self.session.greeted.as_ref().and_then(|_| borrowed::read_send(input))
-        {
-            self.send(id, &send);
-        } else if let Some((id, keep)) =
-            self.session.greeted.as_ref().and_then(|_| borrowed::read_keep(input))
-        {
+        } else if self.session.greeted.is_none() {
+            return false;
+        } else if let Some((id, send)) = borrowed::read_send(input) {
+            self.send(id, send);
+        } else if let Some((id, keep)) = borrowed::read_keep(input) {
             self.keep(id, &keep);
         } else {
             return false;

@@ -50,49 +50,49 @@ impl Router<'_, '_> {
     }
 
     pub(super) fn decoded_send(&mut self, id: u32, request: SendRequest) -> Result<(), Fault> {
-        self.send(id, &request.borrow());
+        self.send(id, request.borrow());
         Ok(())
     }
 
-    #[inline]
-    pub(super) fn send(&mut self, id: u32, send: &SendRequestRef<'_>) {
+    #[inline(always)]
+    pub(super) fn send(&mut self, id: u32, mut send: SendRequestRef<'_>) {
         self.ctx.traffic.messages_in += 1;
-        let send = &SendRequestRef { wait: self.session.pending.wait_left(send.wait, self.ctx.now), ..*send };
-        let ready = if let Err(text) = self.check_size(send.flags, send.payload.0) {
-            Err((Status::TOO_LONG, text))
-        } else if self.batch.takes_send(send) && check_endpoint(send.return_to).is_ok() {
-            Ok(())
-        } else {
-            self.start_batch(send).map_err(|fault| (fault.kind.on_the_wire().1, fault.to_string()))
-        };
-        if let Err((status, text)) = ready {
-            self.ctx.traffic.refuse(status, 1);
-            return self.encoding.write(
-                id,
-                &SendResponse { status, reached: 0, failures: Failures::new(), text },
-                self.out(),
-            );
+        send.wait = self.session.pending.wait_left(send.wait, self.ctx.now);
+        let joins_batch = send.payload.0.len() <= self.ctx.limits.payload && self.batch.takes_send(&send);
+        if !joins_batch && !self.start_batch_or_refuse(id, send) {
+            return;
         }
 
-        let SendBatch { delivery, builder, key, .. } = &mut *self.batch;
+        let SendBatch { delivery, builder, message_start, .. } = &mut *self.batch;
         self.ctx.work += delivery.to.len() as u64;
         delivery.frame_ids.push(id);
         if send.ttl > 0 || send.flags.has(Flags::RESPONSE) {
             delivery.ids.push(send.id);
         }
-        let address = delivery.header.address.as_ref();
-        let message = MessageRef {
-            from: self.ctx.client.id,
-            key: &key.1,
-            return_to: send.return_to,
-            group: address.and_then(Address::group).unwrap_or_default(),
-            endpoint: address.map_or("", Address::endpoint),
-            ttl: send.ttl,
-            flags: delivery.header.flags,
-            id: send.id,
-            payload: send.payload,
+        builder.push(weight(send.payload.0.len()), |out| {
+            let start = out.len();
+            out.extend_from_slice(message_start);
+            borrowed::encode_message_end(start, send.id, send.payload.0, out);
+        });
+    }
+
+    /// False if the message is refused, and so has its receipt.
+    #[inline(never)]
+    fn start_batch_or_refuse(&mut self, id: u32, send: SendRequestRef<'_>) -> bool {
+        let started = match self.check_size(send.flags, send.payload.0) {
+            Ok(()) => {
+                self.start_batch(&send).map_err(|fault| (fault.kind.on_the_wire().1, fault.to_string()))
+            }
+            Err(text) => Err((Status::TOO_LONG, text)),
         };
-        builder.push(weight(send.payload.0.len()), |out| borrowed::encode_message(&message, out));
+        let Err((status, text)) = started else { return true };
+        self.ctx.traffic.refuse(status, 1);
+        self.encoding.write(
+            id,
+            &SendResponse { status, reached: 0, failures: Failures::new(), text },
+            self.out(),
+        );
+        false
     }
 
     #[inline]
@@ -126,7 +126,7 @@ impl Router<'_, '_> {
         } else {
             resolve_address(self.ctx, destinations, &header, to)?;
         }
-        let SendBatch { delivery, key, .. } = &mut *self.batch;
+        let SendBatch { delivery, key, return_to, message_start, .. } = &mut *self.batch;
         delivery.hides_members = header.group().is_some_and(|group| hides_members(self.ctx, group));
         (delivery.header, delivery.wait, delivery.ttl) = (header, send.wait, send.ttl);
         (delivery.skips_stalled, delivery.is_lazy) = (send.skips_stalled, send.is_lazy);
@@ -135,6 +135,21 @@ impl Router<'_, '_> {
             key.1.clear();
             key.0.iter().for_each(|id| _ = write!(key.1, "{id}"));
         }
+        send.return_to.clone_into(return_to);
+        let address = delivery.header.address.as_ref();
+        let message = MessageRef {
+            from: self.ctx.client.id,
+            key: &key.1,
+            return_to,
+            group: address.and_then(Address::group).unwrap_or_default(),
+            endpoint: address.map_or("", Address::endpoint),
+            ttl: send.ttl,
+            flags: delivery.header.flags,
+            id: send.id,
+            payload: send.payload,
+        };
+        message_start.clear();
+        borrowed::encode_message_start(&message, message_start);
         Ok(())
     }
 

@@ -176,7 +176,7 @@ impl SessionState {
         encoding: Encoding,
         out: &mut Vec<u8>,
     ) {
-        self.pending.poll(ctx, receipt_writer(ctx.read_size, encoding, out, &mut self.lazy));
+        self.pending.poll(ctx, receipt_writer(ctx.response_limit(), encoding, out, &mut self.lazy));
         self.mail.write_answers(ctx, encoding, out);
     }
 
@@ -197,7 +197,7 @@ impl SessionState {
         ctx.client.outbox.with_queues(Queues::end_flow_control);
         self.mail.close(ctx, None);
         self.admission.unregister_key(ctx);
-        self.pending.stop_waiting(ctx, receipt_writer(ctx.read_size, encoding, out, &mut self.lazy));
+        self.pending.stop_waiting(ctx, receipt_writer(ctx.response_limit(), encoding, out, &mut self.lazy));
         self.greeted.iter_mut().for_each(|greeted| greeted.memberships.remove_all(ctx));
         requests::abandon(ctx);
         self.profile.update(ctx, || None);

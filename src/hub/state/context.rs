@@ -12,7 +12,7 @@ use super::hub::{Directory, HubState};
 use super::rules::Rules;
 use super::stats::Traffic;
 use crate::hub::config::Limits;
-use crate::hub::memory::{Budget, QueueLimits};
+use crate::hub::memory::{Budget, MOST_RESPONSES, QueueLimits};
 use crate::hub::queue::{Block, Outbox, QueueKind, Queued};
 use crate::hub::refusal::Refusal;
 use crate::protocol::ClientId;
@@ -68,6 +68,12 @@ impl<'a> PollContext<'a> {
         self.wakers.drain(..).for_each(Waker::wake);
         let _the_thread_may_be_ending = WAKERS.try_with(|spare| spare.set(self.wakers));
         self.next_poll
+    }
+
+    /// How many bytes of responses may wait to be written. Reading stops at half of this.
+    #[inline]
+    pub(crate) fn response_limit(&self) -> usize {
+        self.read_size.min(MOST_RESPONSES)
     }
 
     pub(crate) fn hub_name(&self) -> &'a str {

@@ -7,7 +7,7 @@ use crate::protocol::payload::Bytes;
 pub(crate) const LONGEST_NAME: usize = 256;
 
 const UP_TO_ID: &[u8; 13] = b"\xa3\x67bhubver\x01\x62id";
-pub(super) const TRUE: &[u8; 1] = b"\xf5";
+const TRUE: &[u8; 1] = b"\xf5";
 
 pub(super) const PAYLOAD: &[u8; 4] = b"\x63msg";
 
@@ -57,17 +57,6 @@ impl<'a> Cursor<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn array<const N: usize>(&mut self) -> Option<Bytes<[u8; N]>> {
-        self.bytes()?.try_into().ok().map(Bytes)
-    }
-
-    /// Only as long as an address can be, so that a frame tried again and again costs little.
-    #[inline(always)]
-    pub(super) fn text(&mut self) -> Option<&'a str> {
-        str::from_utf8(self.string(Major::Text).filter(|text| text.len() <= LONGEST_NAME)?).ok()
-    }
-
-    #[inline(always)]
     fn string(&mut self, major: Major) -> Option<&'a [u8]> {
         let len = self.argument(major)?.try_into().ok()?;
         self.0.split_off(..len)
@@ -85,18 +74,50 @@ pub(super) struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    /// The next field if it has this key, and `Some(None)` if it has another.
+    /// Moves past the next field's key, if it is this one.
     #[inline(always)]
-    pub(super) fn next<T, const N: usize>(
-        &mut self,
-        key: &[u8; N],
-        read: impl FnOnce(&mut Cursor<'a>) -> Option<T>,
-    ) -> Option<Option<T>> {
-        if self.left == 0 || self.cursor.literal(key).is_none() {
+    fn has<const N: usize>(&mut self, key: &[u8; N]) -> bool {
+        let found = self.left > 0 && self.cursor.literal(key).is_some();
+        self.left -= u64::from(found);
+        found
+    }
+
+    /// The next field if it has this key, and `Some(None)` if it has another. The same goes for the other types.
+    #[inline(always)]
+    pub(super) fn number<T: TryFrom<u64>, const N: usize>(&mut self, key: &[u8; N]) -> Option<Option<T>> {
+        Some(if self.has(key) { Some(self.cursor.number()?) } else { None })
+    }
+
+    #[inline(always)]
+    pub(super) fn bytes(&mut self, key: &[u8; 4]) -> Option<Option<&'a [u8]>> {
+        Some(if self.has(key) { Some(self.cursor.bytes()?) } else { None })
+    }
+
+    #[inline(always)]
+    pub(super) fn array<const N: usize>(&mut self, key: &[u8; 4]) -> Option<Option<Bytes<[u8; N]>>> {
+        Some(if self.has(key) { Some(Bytes(self.cursor.bytes()?.try_into().ok()?)) } else { None })
+    }
+
+    /// Only as long as an address can be, so that a frame tried again and again costs little.
+    #[inline(always)]
+    pub(super) fn text(&mut self, key: &[u8; 4]) -> Option<Option<&'a str>> {
+        if !self.has(key) {
             return Some(None);
         }
-        self.left -= 1;
-        read(&mut self.cursor).map(Some)
+        str::from_utf8(self.cursor.string(Major::Text).filter(|text| text.len() <= LONGEST_NAME)?)
+            .ok()
+            .map(Some)
+    }
+
+    /// Whether the next field has this key. Its value must then be true.
+    #[inline(always)]
+    pub(super) fn flag(&mut self, key: &[u8; 4]) -> Option<bool> {
+        if self.has(key) { self.cursor.literal(TRUE).map(|()| true) } else { Some(false) }
+    }
+
+    /// The length of the payload that must come next. Its bytes need not have arrived.
+    pub(super) fn payload_len(mut self) -> Option<usize> {
+        self.has(PAYLOAD).then(|| self.cursor.argument(Major::Bytes)?.try_into().ok())?
     }
 
     /// What follows the map, if all its fields were read.
@@ -117,6 +138,12 @@ impl<'a> FieldWriter<'a> {
     pub(super) fn new(out: &'a mut Vec<u8>) -> Self {
         let head = out.len();
         Major::Map.write(0, out);
+        Self { out, head }
+    }
+
+    /// Adds to the map whose head is at this place in `out`.
+    #[inline(always)]
+    pub(super) fn resume(out: &'a mut Vec<u8>, head: usize) -> Self {
         Self { out, head }
     }
 

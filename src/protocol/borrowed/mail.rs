@@ -14,13 +14,13 @@ pub(crate) fn read_keep<'a>(input: &mut &'a [u8]) -> Option<(u32, KeepRequestRef
     let id = frame.opening(b"\x62ks")?;
     let mut fields = frame.fields()?;
     let keep = KeepRequestRef {
-        to: fields.next(b"\x63dst", Cursor::text)??,
-        id: fields.next(b"\x63mid", Cursor::array)??,
-        flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
-        keep: fields.next(b"\x63kep", Cursor::number)?,
-        after: fields.next(b"\x63aft", Cursor::array)?,
-        notify: fields.next(b"\x63ntf", Cursor::text)?,
-        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+        to: fields.text(b"\x63dst")??,
+        id: fields.array(b"\x63mid")??,
+        flags: Flags(fields.number(b"\x63flg")?.unwrap_or(0)),
+        keep: fields.number(b"\x63kep")?,
+        after: fields.array(b"\x63aft")?,
+        notify: fields.text(b"\x63ntf")?,
+        payload: Bytes(fields.bytes(PAYLOAD)??),
     };
     *input = fields.end()?;
     Some((id, keep))
@@ -47,21 +47,21 @@ pub(crate) fn read_mail<'a>(input: &mut &'a [u8]) -> Option<MailRef<'a>> {
     frame.opening(b"\x62KI")?;
     let mut fields = frame.fields()?;
     let mail = MailRef {
-        sequence: fields.next(b"\x63seq", Cursor::number)??,
-        key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
-        endpoint: fields.next(b"\x63ept", Cursor::text)?.unwrap_or_default(),
-        group: fields.next(b"\x63grp", Cursor::text)?.unwrap_or_default(),
-        name: fields.next(b"\x63nam", Cursor::text)?.unwrap_or_default(),
-        roles: fields.next(b"\x63rol", Cursor::text)?.unwrap_or_default(),
-        accepted_at: fields.next(b"\x62at", Cursor::number)??,
-        tries: fields.next(b"\x63try", Cursor::number)??,
-        flags: Flags(fields.next(b"\x63flg", Cursor::number)??),
-        id: fields.next(b"\x63mid", Cursor::array)??,
-        notice: fields.next(b"\x63ntc", Cursor::text)?.unwrap_or_default(),
-        revision: fields.next(b"\x63rev", Cursor::number)?.unwrap_or(0),
-        sender_tag: fields.next(b"\x63snd", Cursor::number)?.unwrap_or(0),
-        seconds_left: fields.next(b"\x63kep", Cursor::number)?.unwrap_or(0),
-        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+        sequence: fields.number(b"\x63seq")??,
+        key: fields.text(b"\x63key")?.unwrap_or_default(),
+        endpoint: fields.text(b"\x63ept")?.unwrap_or_default(),
+        group: fields.text(b"\x63grp")?.unwrap_or_default(),
+        name: fields.text(b"\x63nam")?.unwrap_or_default(),
+        roles: fields.text(b"\x63rol")?.unwrap_or_default(),
+        accepted_at: fields.number(b"\x62at")??,
+        tries: fields.number(b"\x63try")??,
+        flags: Flags(fields.number(b"\x63flg")??),
+        id: fields.array(b"\x63mid")??,
+        notice: fields.text(b"\x63ntc")?.unwrap_or_default(),
+        revision: fields.number(b"\x63rev")?.unwrap_or(0),
+        sender_tag: fields.number(b"\x63snd")?.unwrap_or(0),
+        seconds_left: fields.number(b"\x63kep")?.unwrap_or(0),
+        payload: Bytes(fields.bytes(PAYLOAD)??),
     };
     *input = fields.end()?;
     Some(mail)

@@ -9,16 +9,17 @@ mod mail;
 use super::core_commands::{RelayRequest, RelayResponse};
 use super::lists::Failures;
 use super::payload::Bytes;
-use super::send::{Flags, MessageRef, SendRequestRef, SendResponse};
+use super::send::{Flags, MessageId, MessageRef, SendRequestRef, SendResponse};
 use super::{ClientId, Encoding, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status};
 use crate::cbor::Major;
 pub(crate) use cursor::LONGEST_NAME;
-use cursor::{Cursor, FieldWriter, Fields, PAYLOAD, TRUE, write_opening};
+use cursor::{Cursor, FieldWriter, Fields, PAYLOAD, write_opening};
 pub(crate) use mail::{encode_mail, read_keep, read_mail, write_keep};
 
 const REQUEST: &[u8; 8] = b"\x62rr\xa2\x63dst";
 const RESPONSE: &[u8; 8] = b"\x62RR\xa2\x63sta";
 const INDICATION: &[u8; 8] = b"\x62RI\xa2\x63src";
+const MESSAGE: &[u8; 3] = b"\x62MI";
 const SENT: &[u8; 13] = b"\x62MS\xa2\x63sta\x00\x63cnt";
 
 const FAILURES: &[u8; 4] = b"\x63csm";
@@ -129,18 +130,18 @@ fn write_payload(payload: &[u8], out: &mut Vec<u8>) {
 }
 
 /// An addressed message on its way to the hub, and the id of its request.
-#[inline]
+#[inline(always)]
 pub(crate) fn read_send<'a>(input: &mut &'a [u8]) -> Option<(u32, SendRequestRef<'a>)> {
     let (id, send, mut fields) = read_send_start(input)?;
-    let payload = Bytes(fields.next(PAYLOAD, Cursor::bytes)??);
+    let payload = Bytes(fields.bytes(PAYLOAD)??);
     *input = fields.end()?;
     Some((id, SendRequestRef { payload, ..send }))
 }
 
 /// A message without its payload, which need not have arrived, and the length of that payload.
 pub(crate) fn peek_send(input: &[u8]) -> Option<(SendRequestRef<'_>, usize)> {
-    let (_, send, mut fields) = read_send_start(input)?;
-    Some((send, fields.next(PAYLOAD, |cursor| cursor.argument(Major::Bytes)?.try_into().ok())??))
+    let (_, send, fields) = read_send_start(input)?;
+    Some((send, fields.payload_len()?))
 }
 
 #[inline(always)]
@@ -149,15 +150,15 @@ fn read_send_start(input: &[u8]) -> Option<(u32, SendRequestRef<'_>, Fields<'_>)
     let id = frame.opening(b"\x62ms")?;
     let mut fields = frame.fields()?;
     let send = SendRequestRef {
-        to: fields.next(b"\x63dst", Cursor::text)??,
-        id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
-        flags: Flags(fields.next(b"\x63flg", Cursor::number)?.unwrap_or(0)),
-        wait: fields.next(b"\x63wai", Cursor::number)?.unwrap_or(0),
-        skips_stalled: fields.next(b"\x63skp", |cursor| cursor.literal(TRUE))?.is_some(),
-        ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
-        card: fields.next(b"\x63crd", Cursor::array)?,
-        return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
-        is_lazy: fields.next(b"\x63laz", |cursor| cursor.literal(TRUE))?.is_some(),
+        to: fields.text(b"\x63dst")??,
+        id: fields.array(b"\x63mid")?.unwrap_or_default(),
+        flags: Flags(fields.number(b"\x63flg")?.unwrap_or(0)),
+        wait: fields.number(b"\x63wai")?.unwrap_or(0),
+        skips_stalled: fields.flag(b"\x63skp")?,
+        ttl: fields.number(b"\x63ttl")?.unwrap_or(0),
+        card: fields.array(b"\x63crd")?,
+        return_to: fields.text(b"\x63ret")?.unwrap_or_default(),
+        is_lazy: fields.flag(b"\x63laz")?,
         payload: Bytes(b""),
     };
     Some((id, send, fields))
@@ -203,18 +204,18 @@ pub(crate) fn read_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>> {
 #[inline]
 pub(crate) fn decode_message<'a>(input: &mut &'a [u8]) -> Option<MessageRef<'a>> {
     let mut command = Cursor(input);
-    command.literal(b"\x62MI")?;
+    command.literal(MESSAGE)?;
     let mut fields = command.fields()?;
     let message = MessageRef {
-        from: ClientId::new(fields.next(b"\x63src", Cursor::number)??),
-        key: fields.next(b"\x63key", Cursor::text)?.unwrap_or_default(),
-        return_to: fields.next(b"\x63ret", Cursor::text)?.unwrap_or_default(),
-        group: fields.next(b"\x63grp", Cursor::text)?.unwrap_or_default(),
-        endpoint: fields.next(b"\x63ept", Cursor::text)?.unwrap_or_default(),
-        ttl: fields.next(b"\x63ttl", Cursor::number)?.unwrap_or(0),
-        flags: Flags(fields.next(b"\x63flg", Cursor::number)??),
-        id: fields.next(b"\x63mid", Cursor::array)?.unwrap_or_default(),
-        payload: Bytes(fields.next(PAYLOAD, Cursor::bytes)??),
+        from: ClientId::new(fields.number(b"\x63src")??),
+        key: fields.text(b"\x63key")?.unwrap_or_default(),
+        return_to: fields.text(b"\x63ret")?.unwrap_or_default(),
+        group: fields.text(b"\x63grp")?.unwrap_or_default(),
+        endpoint: fields.text(b"\x63ept")?.unwrap_or_default(),
+        ttl: fields.number(b"\x63ttl")?.unwrap_or(0),
+        flags: Flags(fields.number(b"\x63flg")??),
+        id: fields.array(b"\x63mid")?.unwrap_or_default(),
+        payload: Bytes(fields.bytes(PAYLOAD)??),
     };
     *input = fields.end()?;
     Some(message)
@@ -241,7 +242,7 @@ pub(crate) fn write_send(encoding: Encoding, id: u32, send: &SendRequestRef<'_>,
     fields.string(PAYLOAD, Major::Bytes, send.payload.0);
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn write_sent(encoding: Encoding, id: u32, response: &SendResponse, out: &mut Vec<u8>) {
     if encoding != Encoding::Cbor || response.status != Status::SUCCESS || !response.failures.is_empty() {
         return encoding.write(id, response, out);
@@ -251,9 +252,16 @@ pub(crate) fn write_sent(encoding: Encoding, id: u32, response: &SendResponse, o
 }
 
 /// Appends the command alone, for [`Encoding::write_encoded`].
-#[inline]
 pub(crate) fn encode_message(message: &MessageRef<'_>, out: &mut Vec<u8>) {
-    out.extend_from_slice(b"\x62MI");
+    let start = out.len();
+    encode_message_start(message, out);
+    encode_message_end(start, message.id, message.payload.0, out);
+}
+
+/// Appends all but the id and the payload, so that messages which differ only in those can share the bytes.
+#[inline]
+pub(crate) fn encode_message_start(message: &MessageRef<'_>, out: &mut Vec<u8>) {
+    out.extend_from_slice(MESSAGE);
     let mut fields = FieldWriter::new(out);
     fields.number(b"\x63src", message.from.get());
     fields.unless_empty(b"\x63key", message.key);
@@ -262,8 +270,14 @@ pub(crate) fn encode_message(message: &MessageRef<'_>, out: &mut Vec<u8>) {
     fields.unless_empty(b"\x63ept", message.endpoint);
     fields.unless_zero(b"\x63ttl", message.ttl);
     fields.number(b"\x63flg", message.flags.0.into());
-    if message.id != Bytes::default() {
-        fields.string(b"\x63mid", Major::Bytes, &message.id.0);
+}
+
+/// Completes the message whose first bytes [`encode_message_start`] has written at `start`.
+#[inline(always)]
+pub(crate) fn encode_message_end(start: usize, id: MessageId, payload: &[u8], out: &mut Vec<u8>) {
+    let mut fields = FieldWriter::resume(out, start + MESSAGE.len());
+    if id != Bytes::default() {
+        fields.string(b"\x63mid", Major::Bytes, &id.0);
     }
-    fields.string(PAYLOAD, Major::Bytes, message.payload.0);
+    fields.string(PAYLOAD, Major::Bytes, payload);
 }

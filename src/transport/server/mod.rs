@@ -1,5 +1,10 @@
 //! The hub's side of TLS.
 
+mod exporter;
+mod stream;
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
@@ -13,7 +18,8 @@ use rustls::{
     AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible,
     RootCertStore, ServerConfig, SignatureScheme,
 };
-use tokio_rustls::TlsAcceptor;
+
+pub(crate) use stream::TlsStream;
 
 use super::certificate::{Certificate, Date};
 use super::credentials::Credentials;
@@ -25,9 +31,9 @@ use crate::plain_words::tls_in_words;
 use crate::protocol::KeyId;
 
 pub(crate) struct ServerTls {
-    pub(crate) acceptor: TlsAcceptor,
+    pub(crate) config: ServerConfig,
     /// The same, and it lets in a client that presents no certificate.
-    pub(crate) lenient_acceptor: TlsAcceptor,
+    pub(crate) lenient_config: ServerConfig,
     clients: Option<ClientVerifier>,
 }
 
@@ -40,7 +46,7 @@ impl ServerTls {
         record: &Record,
     ) -> Result<Self, SetupError> {
         let clients = client_ca.map(|ca| ClientVerifier::new(ca, crl, record)).transpose()?;
-        let acceptor = |is_mandatory| {
+        let config = |is_mandatory| {
             let mut config = ServerConfig::builder_with_provider(PROVIDER.clone())
                 .with_safe_default_protocol_versions()
                 .map_err(|error| SetupError(format!("cannot set up TLS: {error}")))?
@@ -57,9 +63,9 @@ impl ServerTls {
             config.send_tls13_tickets = 0;
             // Every suite is strong, but scanners fail a server that has no order of its own.
             config.ignore_client_order = true;
-            Ok::<_, SetupError>(Arc::new(config).into())
+            Ok::<_, SetupError>(config)
         };
-        Ok(Self { acceptor: acceptor(true)?, lenient_acceptor: acceptor(false)?, clients })
+        Ok(Self { config: config(true)?, lenient_config: config(false)?, clients })
     }
 
     /// Whether a client that once presented this chain, or none, would be let in now.
@@ -235,7 +241,7 @@ pub(crate) fn explain_handshake(error: &io::Error) -> String {
                 "the crl file has no list from its certificate's issuer".into()
             }
             CertificateError::UnknownIssuer => "its certificate was not signed by client_ca".into(),
-CertificateError::BadSignature => format!("its certificate was not signed by client_ca, {OR_TOO_WEAK}"),
+            CertificateError::BadSignature => format!("its certificate was not signed by client_ca, {OR_TOO_WEAK}"),
             CertificateError::Other(other) if other.to_string().contains("UnsupportedCertVersion") => {
                 "its certificate is X.509 version 1, and TLS here needs version 3; make one with `bhd cert issue NAME`, \
                  or give `openssl x509 -req` an -extfile with extendedKeyUsage = clientAuth".into()
@@ -250,6 +256,6 @@ CertificateError::BadSignature => format!("its certificate was not signed by cli
             "it refused this hub's certificate, which may not cover the name that it dialled".into()
         }
         Some(other) => tls_in_words(other),
-None => error.to_string(),
+        None => error.to_string(),
     }
 }
