@@ -80,7 +80,7 @@ impl Location {
     }
 
     /// What [`Self::parse`] reads back as the same.
-    #[cfg(feature = "cli")]
+    #[cfg(any(test, feature = "cli"))]
     pub(crate) fn url(&self) -> String {
         match (self.tls, &self.path) {
             (None, _) => self.to_string(),
