@@ -52,6 +52,12 @@ pub(super) struct ConnectionOptions {
     #[arg(long, env = "BHUB_NO_TLS", global = true, value_parser = FalseyValueParser::new())]
     no_tls: bool,
 
+    /// Tunnel through this HTTP proxy, as in http://USER:PASSWORD@HOST:PORT; "" means none. Without this, TLS
+    /// goes through https_proxy unless no_proxy lists the hub, and directly if that fails
+    #[arg(long, env = "BHUB_PROXY", global = true, value_name = "URL")]
+    #[allow(rustdoc::bare_urls, reason = "this is help text")]
+    proxy: Option<String>,
+
     /// How long to wait for each answer from the hub
     #[arg(long, env = "BHUB_TIMEOUT", global = true, value_name = "TIME", default_value = "5s", value_parser = duration)]
     timeout: Duration,
@@ -137,6 +143,10 @@ impl ConnectionOptions {
         if let Some(token) = &self.token {
             builder = builder.stored_token(token.clone());
         }
+        builder = match &self.proxy {
+            Some(url) => builder.proxy(url),
+            None => builder.proxy_from_env_or_direct(report_fallback),
+        };
         if self.no_tls {
             builder = builder.no_tls();
         }
@@ -147,6 +157,14 @@ impl ConnectionOptions {
         let mut sources =
             [&mut self.ca, &mut self.cert, &mut self.key, &mut self.token].into_iter().flatten();
         sources.try_for_each(|source| pem_input::read_if_pipe(source, self.timeout))
+    }
+}
+
+/// Says it once, and not again at each reconnection.
+fn report_fallback(why: &str) {
+    static LAST: parking_lot::Mutex<String> = parking_lot::Mutex::new(String::new());
+    if std::mem::replace(&mut *LAST.lock(), why.to_owned()) != why {
+        complain(why);
     }
 }
 

@@ -11,6 +11,7 @@ use crate::identity::Key;
 use crate::protocol::{Encoding, KeyId};
 use crate::transport::SetupError;
 use crate::transport::pem::PemSource;
+use crate::transport::proxy::Proxy;
 
 pub(crate) const OTHER_KIND: &str = "it is not an Ed25519 or P-256 key; `bhclient keygen FILE` makes one";
 
@@ -20,6 +21,7 @@ pub(crate) struct ClientOptions {
     pub(crate) certificate: Option<(PemSource, PemSource)>,
     pub(crate) key: Option<PemSource>,
     pub(crate) tls: bool,
+    pub(crate) proxy: ProxyChoice,
     pub(crate) reconnect: bool,
     pub(crate) wait_for_hub: bool,
     pub(crate) sealed_only: bool,
@@ -31,6 +33,16 @@ pub(crate) struct ClientOptions {
     pub(crate) trace: Option<TraceCallback>,
 }
 
+/// Which HTTP proxy to go through.
+#[derive(Clone, Debug)]
+pub(crate) enum ProxyChoice {
+    Direct,
+    /// A mistake in its URL is reported when the client connects.
+    Given(Result<Proxy, SetupError>),
+    /// With a function, a failure of the proxy is passed to that, and the hub is dialled directly.
+    FromEnvironment(Option<fn(&str)>),
+}
+
 impl Default for ClientOptions {
     fn default() -> Self {
         Self {
@@ -38,6 +50,7 @@ impl Default for ClientOptions {
             certificate: None,
             key: None,
             tls: true,
+            proxy: ProxyChoice::Direct,
             reconnect: true,
             wait_for_hub: false,
             sealed_only: false,

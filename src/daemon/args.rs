@@ -9,6 +9,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use super::failure::Failure;
 use crate::protocol::roles::{MOST_ROLES, check_role, is_client_name};
 use crate::protocol::{Address, KeyId};
+use crate::transport::dial::Location;
+use crate::transport::{SetupError, authority};
 
 /// The bhub message hub
 ///
@@ -25,11 +27,20 @@ pub(super) struct Args {
     #[arg(short, long, global = true)]
     pub(super) port: Option<u16>,
 
+    /// More host names and IP addresses for the generated certificate, separated by commas
+    #[arg(long, value_name = "NAMES", env = "BHUB_NAMES", global = true, value_parser = names)]
+    pub(super) names: Option<List<String>>,
+
+    /// Add these to dialled_as of every listener, separated by commas. A container needs it if its port or host has
+    /// another name outside
+    #[arg(long, value_name = "HOSTS", env = "BHUB_DIALLED_AS", global = true, value_parser = locations)]
+    pub(super) dialled_as: Option<List<Location>>,
+
     /// Check the config and every file that it names, write nothing, and exit
     #[arg(long)]
     pub(super) check: bool,
 
-    /// The socket behind status, reload, kick and mailbox [default: follows from --config and --port]
+    /// The socket behind status, health, reload, kick and mailbox [default: follows from --config and --port]
     #[arg(long, value_name = "FILE", env = "BHUB_ADMIN_SOCKET", global = true)]
     pub(super) admin_socket: Option<PathBuf>,
 
@@ -45,6 +56,8 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Exit with 0 if the running hub is relaying, and with 1 if not
+    Health,
     /// Apply the config to the running hub, or change nothing and say why
     Reload,
     /// Disconnect a client
@@ -187,6 +200,22 @@ impl Args {
         }
         args
     }
+}
+
+/// One flag's values. With a plain `Vec`, clap would expect the flag to be repeated.
+type List<T> = Box<[T]>;
+
+fn words(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', ' ', '\t', '\r', '\n']).filter(|word| !word.is_empty())
+}
+
+fn names(list: &str) -> Result<List<String>, SetupError> {
+    let names = List::from_iter(words(list).map(str::to_owned));
+    authority::server_names(&names).map(|_| names)
+}
+
+fn locations(list: &str) -> Result<List<Location>, SetupError> {
+    words(list).map(Location::parse).collect()
 }
 
 fn client_name(name: &str) -> Result<String, &'static str> {

@@ -27,10 +27,12 @@ pub(super) enum Rejection {
     AddressFull,
     HandshakeFailed,
     HandshakeTimeout,
+    UntrustedProxy,
 }
 
 impl Rejection {
-    const NAMES: [&str; 4] = ["hub_full", "address_full", "handshake_failed", "handshake_timeout"];
+    const NAMES: [&str; 5] =
+        ["hub_full", "address_full", "handshake_failed", "handshake_timeout", "untrusted_proxy"];
 
     pub(super) fn name(self) -> &'static str {
         Self::NAMES[self as usize]

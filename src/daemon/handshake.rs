@@ -1,9 +1,9 @@
-//! One accepted connection, through TLS and any WebSocket and Spot handshakes, until the hub has it.
+//! One accepted connection, through any PROXY header and the handshakes of TLS, WebSocket and Spot, until the hub has it.
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustls::pki_types::CertificateDer;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -11,16 +11,18 @@ use tokio::net::TcpStream;
 
 use super::config::{ClientCert, Listen, Protocol};
 use super::connection_limits::ConnectionSlot;
+use super::http::health;
 use super::listen::tune;
 use super::names::Names;
 use super::service::{Service, Settings};
-use super::stream::OnSocket;
+use super::stream::{OnSocket, Peek};
 use super::{reload, web};
 use crate::hub::{CloseReason, Hub, Peer, Principal};
 
-use crate::protocol::{Abilities, ClientId, KeyId, frame_bounds};
+use crate::protocol::{Abilities, ClientId, KeyId, STRAY_PROXY_HEADER, frame_bounds, is_proxy_header};
 use crate::transport::certificate::Certificate;
 use crate::transport::http::{self, BadHead, Head};
+use crate::transport::proxy_header;
 use crate::transport::server::TlsStream;
 use crate::transport::socket::Socket;
 use crate::transport::spot::{self, Spot};
@@ -33,38 +35,65 @@ const HEAD_TOO_LARGE: (&str, &str) = (
     "The request has over 64 KiB of headers, or over 100. Cookies are the usual cause.\n",
 );
 
-pub(super) struct Handshake {
+/// Why a connection did not become a client.
+pub(super) enum Unadmitted {
+    AddressFull,
+    Failed(io::Error),
+}
+
+impl From<io::Error> for Unadmitted {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+struct Handshake<'a> {
     service: Arc<Service>,
     settings: Arc<Settings>,
     listen: Arc<Listen>,
+    started: Instant,
+    /// The address that the client has connected to.
     local: SocketAddr,
-    from: SocketAddr,
+    from: &'a mut SocketAddr,
     peer: Peer,
     /// What a TLS client presented, which may be nothing.
     chain: Option<Arc<[CertificateDer<'static>]>>,
     slot: ConnectionSlot,
 }
 
+/// Sets `from` to the client's own address as soon as a trusted proxy has named it.
 pub(super) async fn admit(
     service: Arc<Service>,
     listen: Arc<Listen>,
-    tcp: TcpStream,
-    from: SocketAddr,
+    mut tcp: TcpStream,
+    from: &mut SocketAddr,
     slot: ConnectionSlot,
-) -> io::Result<()> {
-    let settings = service.settings.load_full();
+) -> Result<(), Unadmitted> {
+    let (settings, started, local) = (service.settings.load_full(), Instant::now(), tcp.local_addr()?);
     tune(&(&tcp).into(), settings.config.limits.dead_peer_timeout)?;
     reload::look_for_token_key(&service, &settings).await;
     let mut handshake = Handshake {
         service,
         settings,
         listen,
-        local: tcp.local_addr()?,
+        started,
+        local,
         from,
         peer: Peer::default(),
         chain: None,
         slot,
     };
+    if handshake.listen.proxy_protocol {
+        if let Some(ends) = proxy_header::read(&mut tcp).await? {
+            (*handshake.from, handshake.local) = (ends.client, ends.proxy);
+        }
+        // A trusted address may be a further proxy, which names its client in a request.
+        if !handshake.listen.trusts(handshake.from.ip()) {
+            handshake.count_under_address()?;
+        }
+    } else if handshake.listen.tls {
+        proxy_header::expect_none(&tcp).await?;
+    }
     if !handshake.listen.tls {
         return handshake.speak(Socket::new(tcp)).await;
     }
@@ -72,8 +101,16 @@ pub(super) async fn admit(
     let tls =
         handshake.settings.tls.as_ref().ok_or_else(|| io::Error::other("the hub has no certificate"))?;
     let is_optional = handshake.listen.client_cert == ClientCert::Optional;
-    let config = if is_optional { &tls.server.lenient_config } else { &tls.server.config };
-    let accepted = TlsStream::accept(config, Socket::new(tcp)).await;
+    let mut config = if is_optional { tls.server.lenient_config.clone() } else { tls.server.config.clone() };
+    let (acme, mut hello) = (&handshake.service.acme, Vec::new());
+    if let Some(config) = acme.challenges.config_for(&mut tcp, &mut hello).await? {
+        // The CA has seen what it came for once the handshake is over (RFC 8737 section 4).
+        let (mut stream, _) = TlsStream::accept(config, Socket::new(tcp), hello).await?;
+        let _it_may_have_gone = stream.shutdown().await;
+        return Ok(());
+    }
+    acme.add_certificate(&mut config);
+    let accepted = TlsStream::accept(config, Socket::new(tcp), hello).await;
     let (stream, channel) =
         accepted.inspect_err(|_| handshake.service.revoked_keys.note_refused(tls, &handshake.service.hub))?;
     if let Some(channel) = channel {
@@ -93,27 +130,53 @@ pub(super) async fn admit(
     handshake.speak(stream).await
 }
 
-impl Handshake {
-    async fn speak(self, stream: impl OnSocket) -> io::Result<()> {
-        match self.listen.protocol {
-            Protocol::Stream => self.hand_over(stream),
-            Protocol::Websocket => Box::pin(self.upgrade(stream)).await,
-        }
+impl Handshake<'_> {
+    fn count_under_address(&mut self) -> Result<(), Unadmitted> {
+        self.slot.count_under(self.from.ip(), &self.settings.config).map_err(|_| Unadmitted::AddressFull)
     }
 
-    async fn upgrade(mut self, mut stream: impl OnSocket) -> io::Result<()> {
+    async fn speak(mut self, mut stream: impl OnSocket + Peek) -> Result<(), Unadmitted> {
+        if self.is_http(&mut stream).await? {
+            return Box::pin(self.upgrade(stream)).await;
+        }
+        self.count_under_address()?;
+        self.hand_over(stream)
+    }
+
+    /// A request starts with a capital letter, and no frame does. A client of the core protocol may say nothing at all.
+    async fn is_http(&self, stream: &mut impl Peek) -> io::Result<bool> {
+        if self.listen.protocol == Protocol::Stream {
+            return Ok(false);
+        }
+        let (mut start, is_websocket) = ([0; 8], self.listen.protocol == Protocol::Websocket);
+        let time_left = self.settings.config.limits.handshake_timeout.saturating_sub(self.started.elapsed());
+        let len = tokio::time::timeout(time_left / 2, stream.peek(&mut start)).await.unwrap_or(Ok(0))?;
+        if is_proxy_header(&start[..len]) {
+            return Err(io::Error::other(STRAY_PROXY_HEADER));
+        }
+        Ok(is_websocket || start[0].is_ascii_uppercase())
+    }
+
+    async fn upgrade(mut self, mut stream: impl OnSocket) -> Result<(), Unadmitted> {
         let request = match Head::read_request(&mut stream).await? {
             Ok(request) => request,
             Err(BadHead::NotHttp) => return refuse(&mut stream, None, NOT_HTTP).await,
             Err(BadHead::TooLarge) => return refuse(&mut stream, None, HEAD_TOO_LARGE).await,
         };
         if request.start.1 == "/healthz" && request.header("upgrade").is_none() {
-            return http::answer(&mut stream, Some(&request), "200 OK", "", "ok\n").await;
+            let (status, text) = health(&self.service).await;
+            return Ok(http::answer(&mut stream, Some(&request), status, "", &text).await?);
         }
+        *self.from = web::client_address(&request, *self.from, &self.listen);
         let acceptance = match self.judge(&request) {
             Ok(acceptance) => acceptance,
             Err(refusal) => return refuse(&mut stream, Some(&request), refusal).await,
         };
+        if let Err(full) = self.count_under_address() {
+            let text = "Your address has too many connections to this hub.\n";
+            http::answer(&mut stream, Some(&request), "429 Too Many Requests", "", text).await?;
+            return Err(full);
+        }
         stream.write_all(acceptance.as_bytes()).await?;
         stream.flush().await?;
 
@@ -144,7 +207,7 @@ impl Handshake {
     }
 
     /// The response that accepts the request, or the status and text with which to refuse it.
-    fn judge(&mut self, request: &Head) -> Result<String, (&'static str, &'static str)> {
+    fn judge(&self, request: &Head) -> Result<String, (&'static str, &'static str)> {
         let acceptance = upgrade::acceptance(request)?;
         if !web::origin_may_connect(request, &self.listen) {
             return Err((
@@ -152,15 +215,11 @@ impl Handshake {
                 "Pages from this origin may not connect. Add it to origins in the hub's [[listen]] section.\n",
             ));
         }
-        self.from = web::client_address(request, self.from, &self.listen);
-        match self.slot.count_under(self.from.ip(), &self.settings.config) {
-            Ok(()) => Ok(acceptance),
-            Err(_) => Err(("429 Too Many Requests", "Your address has too many connections to this hub.\n")),
-        }
+        Ok(acceptance)
     }
 
-    fn hand_over<S: OnSocket>(self, mut stream: S) -> io::Result<()> {
-        let Self { service, settings, listen, local, from, mut peer, chain, slot } = self;
+    fn hand_over<S: OnSocket>(self, mut stream: S) -> Result<(), Unadmitted> {
+        let Self { service, settings, listen, local, from: &mut from, mut peer, chain, slot, .. } = self;
         stream.socket().move_to(&service.relay)?;
         peer.address = Some(from);
         slot.finish_handshake();
@@ -209,7 +268,7 @@ async fn refuse(
     stream: &mut impl OnSocket,
     request: Option<&Head>,
     (status, text): (&str, &str),
-) -> io::Result<()> {
+) -> Result<(), Unadmitted> {
     http::answer(stream, request, status, "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n", text)
         .await?;
     if request.is_none() {
@@ -220,5 +279,5 @@ async fn refuse(
     }
     let origin = request.and_then(|request| request.header("origin"));
     let origin = origin.map(|origin| format!(" to a page from {origin:.100}")).unwrap_or_default();
-    Err(io::Error::other(format!("this listener speaks WebSocket, and answered {status}{origin}")))
+    Err(io::Error::other(format!("this listener speaks WebSocket, and answered {status}{origin}")).into())
 }

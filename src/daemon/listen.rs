@@ -27,6 +27,8 @@ pub(super) struct Listening {
     pub(super) inherited: bool,
     pub(super) protocol: Protocol,
     pub(super) spot: bool,
+    #[serde(default)]
+    pub(super) proxy_protocol: bool,
 }
 
 /// A socket, and the section that it follows.
@@ -38,8 +40,12 @@ pub(super) struct Bound {
 
 impl Bound {
     fn new(socket: TcpListener, address: SocketAddr, listen: Listen, inherited: bool) -> Self {
-        let Listen { tls, protocol, spot, .. } = listen;
-        Self { socket, listening: Listening { address, tls, inherited, protocol, spot }, listen }
+        let Listen { tls, protocol, spot, proxy_protocol, .. } = listen;
+        Self {
+            socket,
+            listening: Listening { address, tls, inherited, protocol, spot, proxy_protocol },
+            listen,
+        }
     }
 }
 
@@ -50,8 +56,11 @@ impl std::fmt::Display for Listening {
             Protocol::Stream => "",
             Protocol::Websocket if self.spot => ", WebSocket and Spot",
             Protocol::Websocket => ", WebSocket",
+            Protocol::Auto if self.spot => ", streams, WebSocket and Spot",
+            Protocol::Auto => ", streams and WebSocket",
         };
-        write!(f, "{} ({}{protocol}{from})", self.address, if self.tls { "TLS" } else { "no TLS" })
+        let proxied = if self.proxy_protocol { ", PROXY protocol" } else { "" };
+        write!(f, "{} ({}{protocol}{proxied}{from})", self.address, if self.tls { "TLS" } else { "no TLS" })
     }
 }
 
@@ -66,9 +75,7 @@ pub(super) fn inherited() -> io::Result<Vec<TcpListener>> {
 pub(super) fn open(config: &Config, inherited: Vec<TcpListener>) -> Result<Vec<Bound>, Failure> {
     let mut sockets = Vec::new();
     for socket in inherited {
-        let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr());
-        let address =
-            address.map_err(|error| Failure::Other(format!("cannot use a socket from systemd: {error}")))?;
+        let (socket, address) = adopt(socket)?;
         let exact = config.listen.iter().find(|listen| listen.address.addresses().contains(&address));
         let on_port = config.listen.iter().find(|listen| listen.address.port() == address.port());
         let listen =
@@ -89,10 +96,30 @@ pub(super) fn open(config: &Config, inherited: Vec<TcpListener>) -> Result<Vec<B
     Ok(sockets)
 }
 
+/// The sockets for ACME's challenges over HTTP. Any of `inherited` on that port are taken out, and stand in.
+pub(super) fn open_for_challenges(
+    config: &Config,
+    inherited: &mut Vec<TcpListener>,
+) -> Result<Vec<(TcpListener, SocketAddr)>, Failure> {
+    let Some(endpoint) = config.challenge_address() else { return Ok(Vec::new()) };
+    let is_on_port =
+        |socket: &mut TcpListener| socket.local_addr().is_ok_and(|own| own.port() == endpoint.port());
+    let taken: Vec<_> = inherited.extract_if(.., is_on_port).map(adopt).collect::<Result<_, _>>()?;
+    if taken.is_empty() { bind(endpoint, config) } else { Ok(taken) }
+}
+
+fn adopt(socket: TcpListener) -> Result<(TcpListener, SocketAddr), Failure> {
+    let address = socket.set_nonblocking(true).and_then(|()| socket.local_addr());
+    Ok((
+        socket,
+        address.map_err(|error| Failure::Other(format!("cannot use a socket from systemd: {error}")))?,
+    ))
+}
+
 /// `[::]` takes IPv4 too, unless the config gives IPv4 on that port to another socket.
 pub(super) fn bind(endpoint: Endpoint, config: &Config) -> Result<Vec<(TcpListener, SocketAddr)>, Failure> {
-    let endpoints = config.listen.iter().map(|listen| listen.address).chain(config.metrics.address);
-    let only_v6 = endpoints
+    let only_v6 = config
+        .endpoints()
         .flat_map(Endpoint::addresses)
         .any(|other| other.is_ipv4() && other.port() == endpoint.port());
 

@@ -45,6 +45,22 @@ pub(super) fn render(status: &Status) -> String {
     );
     let expiries = status.certificates.iter().map(|certificate| (&certificate.role, certificate.expires_at));
     page.family("certificate_expiry_timestamp_seconds", "When each certificate expires.", "role", expiries);
+    if let Some(acme) = &status.acme {
+        page.single("acme_certificates_total", "Certificates that the CA has issued.", acme.certificates);
+        page.single("acme_failures_total", "Tries to get a certificate that failed.", acme.failures);
+        let failing = acme.failure.as_ref().map_or(("none", 0), |failure| (&failure.kind, 1));
+        page.family(
+            "acme_failing",
+            "1 if the last try failed, with the type of the CA's error.",
+            "reason",
+            [failing],
+        );
+        page.single(
+            "acme_next_order_timestamp_seconds",
+            "When the next certificate is ordered.",
+            acme.next_order_at,
+        );
+    }
     if let Some(cluster) = &status.cluster {
         let reachable = || cluster.hubs.iter().filter(|hub| hub.reachable);
         page.single(

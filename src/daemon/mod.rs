@@ -2,6 +2,7 @@
 
 mod accept;
 mod access;
+mod acme;
 mod admin;
 mod args;
 mod cert;
@@ -47,13 +48,16 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     let args = Args::from_command_line();
 
-    let source = Source::new(args.config, args.port);
+    let (names, dialled_as) =
+        (args.names.unwrap_or_default().into(), args.dialled_as.unwrap_or_default().into());
+    let source = Source { names, dialled_as, ..Source::new(args.config, args.port) };
     let socket = admin::SocketPath::new(args.admin_socket, &source);
     let mut status = ExitCode::SUCCESS;
     let report = match args.command {
         None if args.check => check(&source),
         None => return run::run(source, &socket),
         Some(Command::Status { json }) => admin::status(&socket, json),
+        Some(Command::Health) => admin::health(&socket),
         Some(Command::Reload) => admin::reload(&socket),
         Some(Command::Kick { address }) => admin::kick(&socket, address),
         Some(Command::Cert(command)) => cert::run(&source, command),
@@ -102,6 +106,9 @@ fn check(source: &Source) -> Result<String, Failure> {
             }
             report.push(format!("warning: {}", problem.text));
         }
+    }
+    if let Some(section) = &config.acme {
+        report.push(acme::check(section)?);
     }
     report.push(format!("{source} is valid"));
     Ok(report.join("\n"))

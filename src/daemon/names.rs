@@ -7,13 +7,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 
 use super::config::Listen;
-use super::service::Service;
+use super::service::{Service, Settings};
 use crate::transport::dial::Location;
 
 pub(super) struct Names {
     service: Weak<Service>,
     listen: Arc<Listen>,
-    /// The hub's end of the connection.
+    /// The hub's end of the connection, or the end of the proxy that has sent a PROXY header.
     local: SocketAddr,
     from_loopback: bool,
 }
@@ -45,12 +45,11 @@ impl Names {
             Ok(address) if address.is_loopback() => self.from_loopback,
             Ok(address) if address == self.local.ip().to_canonical() => true,
             _ if host == "localhost" => self.from_loopback,
-            _ => service
-                .settings
-                .load()
-                .tls
-                .as_ref()
-                .is_some_and(|tls| tls.leaf.names.iter().any(|name| covers(name, &host))),
+            _ => {
+                let Settings { config, tls, .. } = &**service.settings.load();
+                config.acme.iter().any(|acme| acme.names.contains(&host))
+                    || tls.iter().flat_map(|tls| &tls.leaf.names).any(|name| covers(name, &host))
+            }
         };
         is_ours && dialled.port() == self.local.port()
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::config::Config;
 use super::service::{Service, Settings};
 use super::tls::Tls;
-use super::{access, log, systemd};
+use super::{access, acme, log, systemd};
 use crate::hub::{Access, CloseReason};
 use crate::transport::SetupError;
 
@@ -36,6 +36,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
         return Err(SetupError("[tls] is gone, but a listener uses it until the next restart".into()));
     }
     let (access, mut warnings) = access::load(&config)?;
+    let acme = config.acme.as_ref().map(acme::Setup::load).transpose()?;
     let tls = config
         .tls
         .as_ref()
@@ -45,6 +46,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
 
     // Nothing fails from here on.
     log::set_level(config.log.level.into());
+    service.acme.configure(acme);
     service.hub.reconfigure(config.limits.for_hub(), access);
     service.store.iter().for_each(|store| store.configure(config.mailbox.for_store()));
     warnings.extend(config.warnings());
@@ -72,6 +74,9 @@ fn keep_fixed_settings(new: &mut Config, running: &Config) -> Vec<&'static str> 
         keep("dir in [mailbox]", &mut new.mailbox.dir, &running.mailbox.dir),
         keep("format in [log]", &mut new.log.format, &running.log.format),
         keep("address in [metrics]", &mut new.metrics.address, &running.metrics.address),
+        new.acme.as_mut().and_then(|acme| {
+            keep("http_address in [acme]", &mut acme.http_address, &running.challenge_address())
+        }),
     ];
     changed.into_iter().flatten().collect()
 }

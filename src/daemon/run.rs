@@ -12,10 +12,12 @@ use tokio::runtime::{self, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use super::acme::{self, Acme};
 use super::cluster_task::ClusterTask;
 use super::config::{Config, Source, TlsFiles};
 use super::connection_limits::ConnectionLimits;
 use super::failure::Failure;
+use super::http::Pages;
 use super::service::{Service, Settings};
 use super::tls::Tls;
 use super::{accept, access, admin, http, listen, log, reload, systemd};
@@ -72,7 +74,7 @@ fn cannot_start(error: io::Error) -> Failure {
 async fn serve(
     source: Source,
     config: Config,
-    inherited: Vec<std::net::TcpListener>,
+    mut inherited: Vec<std::net::TcpListener>,
     admin_socket: &admin::SocketPath,
     relay: Handle,
 ) -> Result<(), Failure> {
@@ -89,6 +91,9 @@ async fn serve(
         None => None,
     };
     let cluster = config.cluster.options(&config.name)?;
+    let acme = Acme::default();
+    acme.configure(config.acme.as_ref().map(acme::Setup::load).transpose()?);
+    let challenges = listen::open_for_challenges(&config, &mut inherited)?;
     let sockets = listen::open(&config, inherited)?;
     let metrics = config.metrics.address.map(|address| listen::bind(address, &config)).transpose()?;
 
@@ -113,6 +118,7 @@ async fn serve(
         relay,
         chains: Default::default(),
         revoked_keys: Default::default(),
+        acme,
         started: Instant::now(),
         reloading: Default::default(),
         last_reload_failed: Default::default(),
@@ -129,8 +135,20 @@ async fn serve(
         Err(why) => tracing::warn!("bhd status, reload and kick will not reach this hub: {why}"),
     }
     for (socket, address) in metrics.into_iter().flatten() {
-        tasks.spawn(http::serve(service.clone(), TcpListener::from_std(socket).map_err(cannot_start)?));
+        tasks.spawn(http::serve(
+            service.clone(),
+            TcpListener::from_std(socket).map_err(cannot_start)?,
+            Pages::Metrics,
+        ));
         tracing::info!("metrics are at http://{address}/metrics");
+    }
+    for (socket, address) in challenges {
+        tasks.spawn(http::serve(
+            service.clone(),
+            TcpListener::from_std(socket).map_err(cannot_start)?,
+            Pages::Challenges,
+        ));
+        tracing::info!("challenges of ACME are answered at http://{address}");
     }
     for listen::Bound { socket, listen, .. } in sockets {
         tasks.spawn(accept::serve(
@@ -143,6 +161,8 @@ async fn serve(
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     tasks.spawn(super::memory::give_back(service.clone()));
     announce(&service);
+    let renewing = service.clone();
+    tasks.spawn(async move { renewing.acme.keep_fresh().await });
     systemd::ready();
     if systemd::is_supervised() {
         tasks.spawn(systemd::report(service.clone()));
@@ -167,8 +187,9 @@ async fn serve(
     );
     tasks.shutdown().await;
     tokio::select! {
-    () = service.hub.shutdown() => tracing::info!("stopped"),
-    signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"), }
+        () = service.hub.shutdown() => tracing::info!("stopped"),
+        signal = stop.recv() => tracing::warn!("stopped at once on a second signal, {signal}"),
+    }
     cluster_task.leave().await;
     if let Some(store) = service.store.clone() {
         let closed =

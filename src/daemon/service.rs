@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use tokio::runtime::Handle;
 
+use super::acme::Acme;
 use super::config::{Config, Source};
 use super::connection_limits::ConnectionLimits;
 use super::listen::Listening;
@@ -18,6 +19,8 @@ use super::tls::Tls;
 use crate::hub::Hub;
 use crate::protocol::ClientId;
 use crate::store::Store;
+
+const HEALTHY_WITHIN: Duration = Duration::from_secs(2);
 
 pub(super) struct Service {
     pub(super) hub: Hub,
@@ -32,6 +35,7 @@ pub(super) struct Service {
     /// What each TLS client presented, which may be nothing, to check again when trust changes.
     pub(super) chains: Mutex<HashMap<ClientId, Arc<[CertificateDer<'static>]>>>,
     pub(super) revoked_keys: RevokedKeys,
+    pub(super) acme: Acme,
     pub(super) started: Instant,
     /// Held while the settings are changed.
     pub(super) reloading: Mutex<()>,
@@ -55,6 +59,11 @@ impl Service {
     /// Those of the relay runtime, and of the caller's.
     pub(super) fn tasks(&self) -> usize {
         [&self.relay, &Handle::current()].iter().map(|runtime| runtime.metrics().num_alive_tasks()).sum()
+    }
+
+    pub(super) async fn health(&self) -> Result<(), &'static str> {
+        let probed = tokio::time::timeout(HEALTHY_WITHIN, self.probe()).await;
+        probed.ok().flatten().map(drop).ok_or("relaying is making no progress")
     }
 
     /// The number of clients, as a task of the relay runtime sees it. It comes only if that runtime

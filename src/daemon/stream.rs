@@ -1,5 +1,7 @@
 //! The kinds of stream that the daemon gives to the hub.
 
+use std::io::{self, Read};
+
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::hub::{CloseReason, StreamHooks};
@@ -14,6 +16,24 @@ pub(super) trait OnSocket: AsyncRead + AsyncWrite + Unpin + Send + Sized + 'stat
 
     fn hooks() -> StreamHooks<Self> {
         StreamHooks::default()
+    }
+}
+
+/// A stream whose next bytes can be seen without taking them.
+pub(super) trait Peek {
+    /// Waits for a byte at least. It gives 0 at the end of the stream.
+    fn peek(&mut self, into: &mut [u8]) -> impl Future<Output = io::Result<usize>> + Send;
+}
+
+impl Peek for Socket {
+    async fn peek(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.tcp()?.peek(into).await
+    }
+}
+
+impl Peek for TlsStream {
+    async fn peek(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.fill().await?.read(into)
     }
 }
 

@@ -10,6 +10,8 @@ pub(crate) mod command;
 pub(crate) mod core_commands;
 mod envelope;
 mod fault;
+#[cfg(feature = "hub")]
+mod foreign;
 mod frame;
 pub(crate) mod lists;
 pub(crate) mod mail;
@@ -32,6 +34,10 @@ pub(crate) use address::{
 pub use envelope::Encoding;
 pub(crate) use envelope::Envelope;
 pub(crate) use fault::{Fault, FaultKind};
+#[cfg(feature = "hub")]
+pub(crate) use foreign::explain_foreign;
+#[cfg(feature = "daemon")]
+pub(crate) use foreign::{STRAY_PROXY_HEADER, is_proxy_header};
 pub(crate) use frame::{Framer, frame_bounds};
 pub use presence::Contact;
 pub use status::Status;

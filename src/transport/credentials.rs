@@ -50,6 +50,11 @@ impl Credentials {
         std::iter::successors(Some(&self.leaf), issuer_of).skip(1).take(self.others.len())
     }
 
+    #[cfg(feature = "daemon")]
+    pub(crate) fn pair(&self) -> &Arc<CertifiedKey> {
+        &self.pair
+    }
+
     pub(super) fn resolver(&self) -> Arc<SingleCertAndKey> {
         Arc::new(self.pair.clone().into())
     }

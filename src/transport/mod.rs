@@ -9,6 +9,9 @@ pub(crate) mod dial;
 pub(crate) mod file;
 pub(crate) mod http;
 pub(crate) mod pem;
+pub(crate) mod proxy;
+#[cfg(feature = "daemon")]
+pub(crate) mod proxy_header;
 mod refusals;
 #[cfg(feature = "daemon")]
 pub(crate) mod revocation;
@@ -25,7 +28,7 @@ use std::sync::{Arc, LazyLock};
 use rustls::crypto::CryptoProvider;
 
 /// Named everywhere and never installed, so a program that embeds bhub may use any other.
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+pub(crate) static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
 
 /// A file or setting that cannot be used. The text says which, why, and what to do.

@@ -25,6 +25,7 @@ mod nats;
 mod observing;
 mod other_software;
 mod outages;
+mod proxies;
 mod reconnecting;
 mod reload;
 mod requests;

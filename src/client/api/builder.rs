@@ -10,13 +10,14 @@ use super::client::Client;
 use super::handle::Handle;
 use crate::client::conn::{ClientCertificate, Dialler, OpenStream, StreamSource, start_supervisor};
 use crate::client::error::Error;
-use crate::client::options::{ClientOptions, OTHER_KIND};
+use crate::client::options::{ClientOptions, OTHER_KIND, ProxyChoice};
 use crate::client::state::ClientState;
 use crate::client::token::TokenSource;
 use crate::client::trace::{Direction, TraceCallback};
 use crate::identity::Key;
 use crate::protocol::{Encoding, KeyId, LONGEST_TIMEOUT};
 use crate::transport::pem::{Pem, PemSource};
+use crate::transport::proxy::Proxy;
 
 /// Options for a [`Client`]. One builder can make any number of connections.
 #[derive(Clone, Debug, Default)]
@@ -153,6 +154,26 @@ impl Builder {
     /// Connects in the clear, as a `tcp://` address does.
     pub fn no_tls(self) -> Self {
         Self(ClientOptions { tls: false, ..self.0 })
+    }
+
+    /// Tunnels every connection through this HTTP proxy: `http://HOST:PORT`, or `http://USER:PASSWORD@HOST:PORT`.
+    /// The hub's certificate is checked as ever. An empty text means no proxy, which is the default.
+    pub fn proxy(self, url: &str) -> Self {
+        let proxy =
+            if url.trim().is_empty() { ProxyChoice::Direct } else { ProxyChoice::Given(Proxy::parse(url)) };
+        Self(ClientOptions { proxy, ..self.0 })
+    }
+
+    /// Like [`proxy`](Self::proxy), with the one that `https_proxy` or `HTTPS_PROXY` names. It applies only to TLS, and
+    /// not to loopback or to the hosts in `no_proxy` or `NO_PROXY`.
+    pub fn proxy_from_env(self) -> Self {
+        Self(ClientOptions { proxy: ProxyChoice::FromEnvironment(None), ..self.0 })
+    }
+
+    /// Like [`proxy_from_env`](Self::proxy_from_env). If the proxy fails, it tells `report` why and dials directly.
+    #[cfg(feature = "cli")]
+    pub(crate) fn proxy_from_env_or_direct(self, report: fn(&str)) -> Self {
+        Self(ClientOptions { proxy: ProxyChoice::FromEnvironment(Some(report)), ..self.0 })
     }
 
     /// How long each step of connecting, and each request, may take. Default: 5 s.

@@ -5,16 +5,18 @@ use std::pin::Pin;
 
 use rustls::ProtocolVersion;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::client::error::{Error, ErrorKind};
-use crate::client::options::ClientOptions;
+use crate::client::options::{ClientOptions, ProxyChoice};
 use crate::identity::proof::{Channel, EXPORTER_LABEL};
 use crate::plain_words::tls_in_words;
 use crate::protocol::KeyId;
 use crate::transport::credentials::Credentials;
 use crate::transport::dial::Location;
 use crate::transport::pem::{Pem, PemSource};
+use crate::transport::proxy::Proxy;
 use crate::transport::socket::Socket;
 use crate::transport::websocket::{Frames, upgrade};
 use crate::transport::{SetupError, dial, socket, tls_error};
@@ -101,38 +103,76 @@ impl Dialler {
             true => Some(self.options.read_files(TlsSetup::load).await?),
             false => None,
         };
-        let (dialled, certificate) =
-            (hub.to_string(), tls.as_ref().map_or(ClientCertificate::Nothing, |tls| tls.certificate));
-        let attempt = async {
-            let tcp = self.in_time(hub.connect()).await?.map_err(unreachable)?;
-            socket::tune(&(&tcp).into(), socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
-            let Some(TlsSetup { connector, ca, .. }) = tls else {
-                return Ok((Box::pin(tcp) as Stream, None));
-            };
-            let stream = self.in_time(connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
-            let stream =
-                stream.map_err(|error| handshake_failure(&error, &hub, ca.as_ref()).caused_by(error))?;
-            // Before TLS 1.3 the exporter may not be unique to this connection (RFC 9266 section 4.2).
-            let hub_info = Some(stream.get_ref().1)
-                .filter(|tls| tls.protocol_version() == Some(ProtocolVersion::TLSv1_3));
-            let channel =
-                hub_info.and_then(|tls| tls.export_keying_material([0; 32], EXPORTER_LABEL, None).ok());
-            Ok::<_, Error>((Box::pin(stream), channel))
+        let (proxy, report) = match &self.options.proxy {
+            ProxyChoice::Given(proxy) => (Some(proxy.clone()), None),
+            ProxyChoice::FromEnvironment(report) if tls.is_some() => (Proxy::from_environment(&hub), *report),
+            _ => (None, None),
         };
         let attempt = async {
-            let (stream, channel): (Stream, _) = attempt.await?;
-            let Some(path) = &hub.path else { return Ok((stream, channel)) };
+            if let Some(proxy) = proxy {
+                let tunnelled =
+                    async { self.open(&hub, tls.as_ref(), Some(&proxy.map_err(Error::setup)?)).await };
+                match (tunnelled.await, report) {
+                    // Only the hub can deny a client, so the proxy has done its part.
+                    (Err(error), Some(report)) if error.kind() != ErrorKind::Denied => {
+                        report(&format!(
+                            "dialling {hub} directly, since the way through https_proxy failed: {error}"
+                        ));
+                    }
+                    (opened, _) => return opened,
+                }
+            }
+            self.open(&hub, tls.as_ref(), None).await
+        };
+        Box::pin(attempt).await.map_err(|error| error.while_connecting(&hub.to_string()))
+    }
+
+    async fn open(
+        &self,
+        hub: &Location,
+        tls: Option<&TlsSetup>,
+        proxy: Option<&Proxy>,
+    ) -> Result<OpenStream, Error> {
+        let tcp = match proxy {
+            Some(proxy) => tokio::time::timeout(self.options.timeout, proxy.tunnel(hub))
+                .await
+                .map_err(|_| Error::timeout(&format!("the proxy {proxy}"), self.options.timeout))?,
+            None => self.in_time(hub.connect()).await?,
+        };
+        let tcp = tcp.map_err(unreachable)?;
+        socket::tune(&(&tcp).into(), socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
+        let (mut stream, channel) = match tls {
+            Some(tls) => self.secure(tcp, hub, tls).await?,
+            None => (Box::pin(tcp) as Stream, None),
+        };
+        let dialled = hub.to_string();
+        if let Some(path) = &hub.path {
             let socket = self.in_time(upgrade::request(stream, &dialled, path)).await?.map_err(|error| {
                 match Error::broken(&error) {
                     denied if denied.kind() == ErrorKind::Denied => denied,
                     _ => Error::new(ErrorKind::Protocol, error.to_string()),
                 }
             })?;
-            Ok((Box::pin(Frames::new(socket)) as Stream, channel))
-        };
-        let (stream, channel) =
-            Box::pin(attempt).await.map_err(|error: Error| error.while_connecting(&dialled))?;
+            stream = Box::pin(Frames::new(socket));
+        }
+        let certificate = tls.map_or(ClientCertificate::Nothing, |tls| tls.certificate);
         Ok(OpenStream { stream, dialled, channel, certificate })
+    }
+
+    async fn secure(
+        &self,
+        tcp: TcpStream,
+        hub: &Location,
+        tls: &TlsSetup,
+    ) -> Result<(Stream, Option<Channel>), Error> {
+        let stream = self.in_time(tls.connector.connect(hub.host.clone(), Socket::new(tcp))).await?;
+        let stream =
+            stream.map_err(|error| handshake_failure(&error, hub, tls.ca.as_ref()).caused_by(error))?;
+        // Before TLS 1.3 the exporter may not be unique to this connection (RFC 9266 section 4.2).
+        let session =
+            Some(stream.get_ref().1).filter(|tls| tls.protocol_version() == Some(ProtocolVersion::TLSv1_3));
+        let channel = session.and_then(|tls| tls.export_keying_material([0; 32], EXPORTER_LABEL, None).ok());
+        Ok((Box::pin(stream), channel))
     }
 
     async fn in_time<T>(&self, step: impl Future<Output = T>) -> Result<T, Error> {

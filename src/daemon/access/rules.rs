@@ -21,7 +21,8 @@ struct Compiler<'a> {
 
 /// Gives the rules and warnings, or a mistake. Each names its line.
 pub(super) fn compile(config: &Config, issuers: Vec<Issuer>) -> Result<(Access, Vec<String>), String> {
-    let (section, mut access) = (&config.access, Access::default().anonymous(config.access.anonymous));
+    let (section, mut access) =
+        (&config.access, Access::default().anonymous(config.access.admits_anonymous()));
     let allowed = || section.allow.iter().flatten().map(Spanned::get_ref);
     let gives_any = config.requires_certificates()
         || issuers.iter().any(|issuer| issuer.roles.is_none() && !issuer.keys.is_empty());

@@ -1,4 +1,4 @@
-//! The admin socket, and the commands that use it: `bhd status`, `reload`, `kick` and `mailbox`.
+//! The admin socket, and the commands that use it: `bhd status`, `health`, `reload`, `kick` and `mailbox`.
 //!
 //! A request is one line of JSON, and the answer is all that comes back. The exchange is private
 //! to `bhd`; scripts use `bhd status --json`.
@@ -30,6 +30,7 @@ pub(super) const NO_MAILBOXES: &str = "this hub has no mailboxes; set dir in [ma
 #[serde(rename_all = "lowercase")]
 enum Request {
     Status,
+    Health,
     Reload,
     Kick(String),
     Find(Address),
@@ -40,6 +41,10 @@ enum Request {
 pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
     let status: Status = ask(socket_path, &Request::Status)?;
     if json { serde_json::to_string_pretty(&status).map_err(garbled) } else { Ok(status.to_string()) }
+}
+
+pub(super) fn health(socket_path: &SocketPath) -> Result<String, Failure> {
+    ask(socket_path, &Request::Health)
 }
 
 pub(super) fn reload(socket_path: &SocketPath) -> Result<String, Failure> {

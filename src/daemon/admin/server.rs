@@ -72,6 +72,7 @@ async fn answer(mut stream: UnixStream, service: Arc<Service>) -> io::Result<()>
     BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line).await?;
     let answer = match serde_json::from_slice(&line) {
         Ok(Request::Status) => serde_json::to_vec(&Ok::<_, ()>(Status::of(&service).with_clients(&service))),
+        Ok(Request::Health) => serde_json::to_vec(&service.health().await.map(|()| "ok")),
         Ok(Request::Reload) => serde_json::to_vec(&reload::reload(service).await),
         Ok(Request::Kick(address)) => serde_json::to_vec(&kick(&service, &address)),
         Ok(Request::Find(address)) => serde_json::to_vec(&Ok::<_, ()>(find(&service, &address).await)),

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::acme::AcmeStatus;
 use crate::daemon::listen::Listening;
 use crate::daemon::service::Service;
 use crate::hub::MemoryUse;
@@ -20,6 +21,7 @@ pub(crate) struct Status {
     pub(crate) last_reload_failed: bool,
     pub(crate) listeners: Vec<Listening>,
     pub(crate) certificates: Vec<CertificateStatus>,
+    pub(crate) acme: Option<AcmeStatus>,
     pub(crate) cluster: Option<ClusterStatus>,
     pub(crate) mail: Option<MailStatus>,
     pub(crate) totals: Totals,
@@ -97,7 +99,10 @@ impl Status {
             counts.map(|(name, count)| (name.to_string(), count)).collect()
         }
         let (settings, stats) = (service.settings.load(), service.hub.stats());
-        let expiries = settings.tls.iter().flat_map(|tls| &tls.expiries);
+        let acme = service.acme.status();
+        let expiries =
+            settings.tls.iter().flat_map(|tls| &tls.expiries).map(|expiry| (expiry.role, expiry.date.0));
+        let expiries = expiries.chain(acme.iter().filter_map(|acme| Some(("acme", acme.expires_at?))));
         Self {
             name: settings.config.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -106,8 +111,9 @@ impl Status {
             last_reload_failed: service.last_reload_failed.load(Ordering::Relaxed),
             listeners: service.listening.clone(),
             certificates: expiries
-                .map(|expiry| CertificateStatus { role: expiry.role.into(), expires_at: expiry.date.0 })
+                .map(|(role, expires_at)| CertificateStatus { role: role.into(), expires_at })
                 .collect(),
+            acme,
             cluster: service.hub.remote().map(|hubs| (hubs.status(), hubs.is_connected())).map(
                 |(hubs, nats_connected)| ClusterStatus {
                     hub_number: settings.config.cluster.hub_number,

@@ -47,6 +47,19 @@ impl fmt::Display for Status {
                 _ => line("certificate", format!("{role} EXPIRED {date}"))?,
             }
         }
+        if let Some(acme) = &self.acme {
+            let (names, next) = (acme.names.join(", "), Date(acme.next_order_at));
+            match &acme.failure {
+                Some(failure) => line(
+                    "acme",
+                    format!("FAILED for {names}, and tried again at {next}: {}", Printable(&failure.reason)),
+                )?,
+                None if acme.next_order_at <= now => {
+                    line("acme", format!("ordering a certificate for {names}"))?
+                }
+                None => line("acme", format!("the next certificate for {names} is ordered at {next}"))?,
+            }
+        }
         line(
             "clients",
             format!(

@@ -16,7 +16,8 @@ pub(crate) type Entries = Vec<Spanned<String>>;
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an [access] section")]
 pub(crate) struct AccessSection {
-    pub(crate) anonymous: bool,
+    /// `None` if it is left out, which means true.
+    pub(super) anonymous: Option<bool>,
     pub(crate) allow: Option<Vec<Spanned<AllowedKey>>>,
     pub(crate) deny: Entries,
     pub(crate) list: Option<Entries>,
@@ -28,10 +29,16 @@ pub(crate) struct AccessSection {
     pub(crate) send: Vec<Spanned<SendSection>>,
 }
 
+impl AccessSection {
+    pub(crate) fn admits_anonymous(&self) -> bool {
+        self.anonymous.unwrap_or(true)
+    }
+}
+
 impl Default for AccessSection {
     fn default() -> Self {
         Self {
-            anonymous: true,
+            anonymous: None,
             allow: None,
             deny: Vec::new(),
             list: None,

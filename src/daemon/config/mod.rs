@@ -3,6 +3,7 @@
 //! `docs/configuration.md` is the reference, and a test holds the two equal.
 
 mod access;
+mod acme;
 mod cluster;
 mod diagnosis;
 mod lines;
@@ -16,14 +17,19 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub(super) use access::Entries;
+pub(super) use acme::AcmeSection;
 pub(super) use sections::{ClientCert, Config, Listen, LogFormat, Protocol, TlsFiles};
 pub(super) use values::Endpoint;
 
 use crate::redact::{holds_key, redact};
+use crate::transport::dial::Location;
 use crate::transport::{SetupError, file};
 
 const DEFAULT_NAME: &str = "hub";
 const DEFAULT_PATH: &str = "/etc/bhub.toml";
+
+/// The `StateDirectory` of the packaged unit.
+const SERVICE_STATE: &str = "/var/lib/bhub";
 
 /// What the command line says about the config.
 #[derive(Clone, Debug)]
@@ -31,12 +37,16 @@ pub(super) struct Source {
     /// `None` when none was named and the default is not there.
     pub(super) path: Option<PathBuf>,
     pub(super) port: Option<u16>,
+    /// These are added to `names` in `[tls]`.
+    pub(super) names: Vec<String>,
+    /// These are added to `dialled_as` in each `[[listen]]`.
+    pub(super) dialled_as: Vec<Location>,
 }
 
 impl Source {
     pub(super) fn new(path: Option<PathBuf>, port: Option<u16>) -> Self {
         let default = || Some(PathBuf::from(DEFAULT_PATH)).filter(|path| path.symlink_metadata().is_ok());
-        Self { path: path.or_else(default), port }
+        Self { path: path.or_else(default), port, names: Vec::new(), dialled_as: Vec::new() }
     }
 
     /// An error quotes the config, but no secret that has been pasted into it.
@@ -62,6 +72,16 @@ impl Source {
         if let (None, Some(first)) = (&self.path, config.listen.first()) {
             config.mailbox.dir = Some(state_folder()?.join(format!("mail-{}", first.address.port())));
         }
+        match &mut config.tls {
+            Some(tls) if tls.generate => tls.names.extend_from_slice(&self.names),
+            _ if self.names.is_empty() => {}
+            _ => {
+                return Err(SetupError(format!(
+                    "--names (BHUB_NAMES) needs generate = true under [tls] in {self}"
+                )));
+            }
+        }
+        config.listen.iter_mut().for_each(|listen| listen.dialled_as.extend_from_slice(&self.dialled_as));
         config.validate().map_err(|why| SetupError(format!("{self}: {why}")))?;
         Ok(config)
     }
@@ -89,7 +109,12 @@ fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
         [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca).chain(&mut tls.crl)
     });
 
-    for file in tls.chain(config.cluster.paths()).chain(config.access.paths()).chain(&mut config.mailbox.dir)
+    let acme = config.acme.iter_mut().flat_map(AcmeSection::paths);
+    for file in tls
+        .chain(acme)
+        .chain(config.cluster.paths())
+        .chain(config.access.paths())
+        .chain(&mut config.mailbox.dir)
     {
         if holds_key(&file.to_string_lossy()) || file.to_string_lossy().contains("-----BEGIN") {
             let why = "a key or certificate stands where its path belongs; save it in a file, and name that";
@@ -100,6 +125,15 @@ fn parse(text: &str, path: &Path) -> Result<Config, SetupError> {
             return Err(SetupError(format!("{}: the path {} {why}", path.display(), file.display())));
         }
         *file = path.with_file_name("").join(&*file);
+    }
+    if let Some(acme) = &mut config.acme {
+        // This must not depend on the environment, or `sudo bhd --check` would look elsewhere than the service.
+        let is_system_wide = std::path::absolute(path).is_ok_and(|path| path.starts_with("/etc"));
+        let state = if is_system_wide { SERVICE_STATE.into() } else { path.with_file_name("") };
+        let tls = config.tls.get_or_insert_with(|| TlsFiles::generated_in(&state));
+        if acme.dir.as_os_str().is_empty() {
+            acme.dir = if tls.generate { tls.cert.with_file_name("acme") } else { state.join("acme") };
+        }
     }
     Ok(config)
 }
@@ -117,8 +151,7 @@ fn state_folder() -> Result<PathBuf, SetupError> {
 impl Config {
     /// The rules that span several keys.
     fn validate(&self) -> Result<(), String> {
-        let addresses: Vec<_> =
-            self.listen.iter().map(|listen| listen.address).chain(self.metrics.address).collect();
+        let addresses = Vec::from_iter(self.endpoints());
         for (position, address) in addresses.iter().enumerate() {
             if let Some(other) = addresses[..position].iter().find(|other| other.overlaps(*address)) {
                 return Err(format!("{other} and {address} cannot both be listened on; change a port"));
@@ -131,15 +164,14 @@ impl Config {
                 "a hub in a cluster cannot have mailboxes; remove dir from [mailbox], or the [cluster] section"
             }
             _ if self.listen.is_empty() => "there is no listener; add a [[listen]] section with an address",
-            _ if self.listen.iter().any(Listen::has_stray_web_keys) => {
-                "spot, origins and trusted_proxies in [[listen]] need protocol = \"websocket\""
+            _ if let Some(mistake) = self.listen.iter().find_map(Listen::mistake) => mistake,
+            _ if let Some(mistake) = self.acme.as_ref().and_then(AcmeSection::mistake) => mistake,
+            _ if self.acme.is_some() && !self.listen.iter().any(|listen| listen.tls) => {
+                "[acme] needs a listener with TLS"
             }
-            _ if self
-                .listen
-                .iter()
-                .any(|listen| listen.client_cert == ClientCert::Optional && !listen.tls) =>
-            {
-                "client_cert in [[listen]] needs TLS there"
+            _ if self.acme.is_some() && self.access.anonymous.is_none() => {
+                "a hub with [acme] is public, so say under [access] who may connect: anonymous = false for clients with a \
+                 key, or anonymous = true for anyone"
             }
             None if self.listen.iter().any(|listen| listen.tls) => {
                 "a listener uses TLS, and there is no [tls] section; add one with cert, key and generate = true"
@@ -152,6 +184,20 @@ impl Config {
             _ => return Ok(()),
         };
         Err(why.to_owned())
+    }
+
+    /// Every address that the hub listens on.
+    pub(super) fn endpoints(&self) -> impl Iterator<Item = Endpoint> {
+        self.listen
+            .iter()
+            .map(|listen| listen.address)
+            .chain(self.metrics.address)
+            .chain(self.challenge_address())
+    }
+
+    /// Where the hub answers ACME's challenges over HTTP.
+    pub(super) fn challenge_address(&self) -> Option<Endpoint> {
+        self.acme.as_ref()?.http_address
     }
 
     pub(super) fn requires_certificates(&self) -> bool {
@@ -172,7 +218,7 @@ impl Config {
             "NATS is reached without TLS: anyone on the path can read and forge messages between hubs";
         let mut warnings = Vec::from_iter(self.cluster.is_exposed().then(|| exposed.to_owned()));
         if !self.access.issuer.is_empty()
-            && !self.access.anonymous
+            && !self.access.admits_anonymous()
             && self.access.allow.is_none()
             && !certified
         {
@@ -181,8 +227,13 @@ impl Config {
                     .to_owned(),
             );
         }
+        let (acme, own) =
+            (self.acme.iter().flat_map(|acme| &acme.names), self.tls.iter().flat_map(|tls| &tls.names));
+        warnings.extend(acme.filter(|name| own.clone().any(|own| own.eq_ignore_ascii_case(name))).map(|name| {
+            format!("{name} is in both [acme] and [tls], so clients that dial it can no longer trust the hub's own CA alone")
+        }));
         for Listen { address, tls, .. } in &self.listen {
-            let anyone = self.access.anonymous && !(certified && *tls);
+            let anyone = self.access.admits_anonymous() && !(certified && *tls);
             if !tls && !address.is_loopback() {
                 warnings.push(format!(
                     "{address} has tls = false: anyone on the path can read and forge its messages"

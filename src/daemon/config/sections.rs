@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::access::{AccessSection, GroupSection, IssuerSection, SendSection};
+use super::acme::AcmeSection;
 use super::cluster::ClusterSection;
 use super::lines::Lines;
 use super::mailbox::MailboxSection;
@@ -26,6 +27,7 @@ pub(crate) struct Config {
     pub(crate) name: String,
     pub(crate) listen: Vec<Listen>,
     pub(crate) tls: Option<TlsFiles>,
+    pub(crate) acme: Option<AcmeSection>,
     pub(crate) access: AccessSection,
     pub(crate) limits: LimitsSection,
     pub(crate) mailbox: MailboxSection,
@@ -43,6 +45,7 @@ impl Default for Config {
             name: String::new(),
             listen: vec![Listen::default()],
             tls: None,
+            acme: None,
             access: AccessSection::default(),
             limits: LimitsSection::default(),
             mailbox: MailboxSection::default(),
@@ -55,11 +58,12 @@ impl Default for Config {
 }
 
 /// Each section's heading, which is empty for the top of the file, and its keys.
-pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 12] {
+pub(super) fn keys() -> [(&'static str, &'static [&'static str]); 13] {
     [
         ("", field_names::<Config>()),
         ("[[listen]]", field_names::<Listen>()),
         ("[tls]", field_names::<TlsFiles>()),
+        ("[acme]", field_names::<AcmeSection>()),
         ("[access]", field_names::<AccessSection>()),
         ("[[access.group]]", field_names::<GroupSection>()),
         ("[[access.send]]", field_names::<SendSection>()),
@@ -87,6 +91,8 @@ pub(crate) struct Listen {
     #[serde(default, deserialize_with = "values::networks")]
     pub(crate) trusted_proxies: Vec<IpNet>,
     #[serde(default)]
+    pub(crate) proxy_protocol: bool,
+    #[serde(default)]
     pub(crate) spot: bool,
     #[serde(default)]
     pub(crate) client_cert: ClientCert,
@@ -107,6 +113,8 @@ pub(crate) enum Protocol {
     #[default]
     Stream,
     Websocket,
+    /// Either, by what the client sends first.
+    Auto,
 }
 
 impl Default for Listen {
@@ -118,6 +126,7 @@ impl Default for Listen {
             protocol: Protocol::Stream,
             origins: None,
             trusted_proxies: Vec::new(),
+            proxy_protocol: false,
             spot: false,
             client_cert: ClientCert::Required,
         }
@@ -129,9 +138,19 @@ impl Listen {
         self.trusted_proxies.iter().any(|network| network.contains(&proxy))
     }
 
-    pub(super) fn has_stray_web_keys(&self) -> bool {
-        self.protocol != Protocol::Websocket
-            && (self.spot || self.origins.is_some() || !self.trusted_proxies.is_empty())
+    pub(super) fn mistake(&self) -> Option<&'static str> {
+        let is_stream = self.protocol == Protocol::Stream;
+        Some(if is_stream && (self.spot || self.origins.is_some()) {
+            "spot and origins in [[listen]] need protocol = \"websocket\" or \"auto\""
+        } else if is_stream && !self.proxy_protocol && !self.trusted_proxies.is_empty() {
+            "trusted_proxies in [[listen]] needs proxy_protocol = true, or protocol = \"websocket\" or \"auto\""
+        } else if self.proxy_protocol && self.trusted_proxies.is_empty() {
+            "proxy_protocol in [[listen]] needs trusted_proxies, the addresses that may send that header"
+        } else if self.client_cert == ClientCert::Optional && !self.tls {
+            "client_cert in [[listen]] needs TLS there"
+        } else {
+            return None;
+        })
     }
 }
 

@@ -14,6 +14,7 @@ fn required(heading: &str) -> &'static str {
         "[[access.send]]" => "from = []\nto = []",
         "[[access.issuer]]" => "key = \"k\"\naudience = \"a\"",
         "[tls]" => "cert = \"c\"\nkey = \"k\"",
+        "[acme]" => "names = [\"hub.example.org\"]",
         _ => "",
     }
 }
@@ -58,11 +59,12 @@ fn the_reference_gives_the_real_defaults() {
         };
         let base = format!("{heading}\n{}\n", required(heading));
         let path = Path::new("hub.toml");
-        assert_eq!(
-            parse(&format!("{base}{key} = {value}"), path).unwrap(),
-            parse(&base, path).unwrap(),
-            "{key}"
-        );
+        let [written, left_out] = [format!("{base}{key} = {value}"), base].map(|text| {
+            let mut config = parse(&text, path).unwrap();
+            config.access.anonymous = Some(config.access.admits_anonymous());
+            config
+        });
+        assert_eq!(written, left_out, "{key}");
         checked += 1;
     }
     assert!(checked >= field_count("[limits]"));
@@ -109,6 +111,12 @@ fn each_mistake_is_named_with_its_line_and_its_fix() {
         ("```toml\n[log]\n```", "hub.toml:1: remove this line, which is Markdown"),
         ("[limits]\ngroups = \"8\"", "with no quotes"),
         ("", "there is no [tls] section"),
+        ("[acme]\nnames = [\"*.example.org\"]", "hub.toml:2: names: \"*.example.org\" is a wildcard"),
+        ("[acme]\nnames = []", "give 1 to 100 host names"),
+        ("[acme]\nnames = [\"a.example\"]", "needs accept_terms = true"),
+        ("[acme]\nnames = [\"a.example\"]\naccept_terms = true", "say under [access] who may connect"),
+        ("[acme]\nnames = [\"a.example\"]\ndirectory = \"http://localhost/\"", "give an https:// URL"),
+        ("[[listen]]\naddress = \"localhost:1\"\nproxy_protocol = true", "needs trusted_proxies"),
         (
             "[[listen]]\naddress = \"0.0.0.0:1\"\n[metrics]\naddress = \"localhost:1\"",
             "cannot both be listened on",
@@ -116,5 +124,19 @@ fn each_mistake_is_named_with_its_line_and_its_fix() {
     ] {
         let error = parsed(text).unwrap_err();
         assert!(error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn acme_keeps_its_files_with_the_service_or_beside_the_config() {
+    let text = "[acme]\nnames = [\" Hub.Example.org. \"]\naccept_terms = true";
+    for (path, folder) in [("/etc/bhub.toml", "/var/lib/bhub"), ("/srv/hub/bhub.toml", "/srv/hub")] {
+        let config = parse(text, Path::new(path)).unwrap();
+        let acme = config.acme.unwrap();
+        assert_eq!(
+            (acme.name_list(), acme.dir),
+            ("hub.example.org".to_owned(), Path::new(folder).join("acme"))
+        );
+        assert_eq!(config.tls.unwrap().cert, Path::new(folder).join("server.pem"));
     }
 }

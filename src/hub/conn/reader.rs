@@ -16,7 +16,7 @@ use crate::hub::memory::{FULL_READ, FrameReservation, UNRESERVED_FRAME};
 use crate::hub::router::{Work, route_frames};
 use crate::hub::session::SessionState;
 use crate::hub::state::PollContext;
-use crate::protocol::{Encoding, Fault, FaultKind, Framer};
+use crate::protocol::{Encoding, Fault, FaultKind, Framer, explain_foreign};
 
 /// The start of a frame up to this long is copied in front of the next bytes that are read.
 const COPIED_PREFIX: usize = 4 << 10;
@@ -261,15 +261,7 @@ impl Reader {
         let framer = match (&mut self.framer, input) {
             (Some(framer), _) => framer,
             (None, []) => return Ok(0),
-            // The start of a TLS handshake. As CBOR it is a number, so no valid frame starts this way.
-            (None, [0x16, ..]) => {
-                let text = "this looks like a TLS handshake, but the listener has tls = false";
-                return Err(Fault::new(FaultKind::Malformed, text).into());
-            }
-            // The start of an HTTP request. As CBOR it is a byte string, so no valid frame starts this
-            // way.
-            (None, [b'G', b'E', b'T', b' ', ..]) => {
-                let text = "this looks like HTTP, but the listener does not have protocol = \"websocket\"";
+            (None, _) if let Some(text) = explain_foreign(input) => {
                 return Err(Fault::new(FaultKind::Malformed, text).into());
             }
             (framer, [first, ..]) => framer.insert(Framer::new(Encoding::opening_with(*first))),

@@ -33,7 +33,21 @@ pub(crate) fn make_folder(cert: &Path) -> Result<(), SetupError> {
 
 /// Writes a new private key, which the owner of its folder alone can read. It fails if the file is there.
 pub(crate) fn write_secret(path: &Path, text: String) -> Result<(), SetupError> {
-    folder::Change { path: path.to_owned(), text, secret: true, replace: false, why: String::new() }.write()
+    folder::Change { replace: false, ..secret(path, text) }.write()
+}
+
+/// Like [`write_secret`], in place of any file that is there.
+pub(crate) fn replace_secret(path: &Path, text: String) -> Result<(), SetupError> {
+    secret(path, text).write()
+}
+
+/// Fails if [`replace_secret`] would not be allowed to write there.
+pub(crate) fn check_writable(path: &Path) -> Result<(), SetupError> {
+    secret(path, String::new()).check()
+}
+
+fn secret(path: &Path, text: String) -> folder::Change {
+    folder::Change { path: path.to_owned(), text, secret: true, replace: true, why: String::new() }
 }
 
 /// What it takes to have a fresh server certificate for `names`, and a first revocation list.

@@ -46,11 +46,11 @@ impl std::fmt::Debug for Log {
 }
 
 impl Exporter {
-    /// The handshake must use the copy of `config` that this gives.
-    pub(super) fn for_one_handshake(config: &ServerConfig) -> (Self, Arc<ServerConfig>) {
-        let (log, mut config) = (Arc::<Log>::default(), config.clone());
+    /// `config` must then serve one handshake only.
+    pub(super) fn watching(config: &mut ServerConfig) -> Self {
+        let log = Arc::<Log>::default();
         config.key_log = log.clone();
-        (Self { log, server_hello: None }, Arc::new(config))
+        Self { log, server_hello: None }
     }
 
     /// Call this with each flight of records that the hub sends.

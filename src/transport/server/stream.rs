@@ -97,28 +97,33 @@ impl Backlog {
 
 impl TlsStream {
     /// Runs the handshake. It also gives the exporter's value, if a proof may be bound to that.
-    pub(crate) async fn accept(config: &ServerConfig, socket: Socket) -> io::Result<(Self, Option<Channel>)> {
-        let (mut exporter, config) = Exporter::for_one_handshake(config);
+    /// `start` is whatever has been read from the socket already.
+    pub(crate) async fn accept(
+        mut config: ServerConfig,
+        socket: Socket,
+        mut start: Vec<u8>,
+    ) -> io::Result<(Self, Option<Channel>)> {
+        let mut exporter = Exporter::watching(&mut config);
         let mut stream = Self {
             socket,
-            tls: UnbufferedServerConnection::new(config).map_err(invalid_data)?,
+            tls: UnbufferedServerConnection::new(config.into()).map_err(invalid_data)?,
             incomplete: Vec::new(),
             unread: Backlog::default(),
             unsent: Backlog::default(),
             input: Input::Open,
             has_sent_close: false,
         };
-        while stream.tls.is_handshaking() {
-            poll_fn(|cx| stream.poll_receive(cx, &mut ReadBuf::new(&mut []))).await?;
+        stream.receive(&mut start, &mut ReadBuf::new(&mut []));
+        loop {
             exporter.note_output(stream.unsent.rest());
             let sent = poll_fn(|cx| stream.poll_send_backlog(cx)).await;
             match &stream.input {
                 Input::Failed(error) => return Err(invalid_data((**error).clone())),
-                Input::Closed if stream.tls.is_handshaking() => {
-                    return Err(io::ErrorKind::UnexpectedEof.into());
-                }
-                _ => sent?,
+                _ if !stream.tls.is_handshaking() => break sent?,
+                Input::Closed => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Input::Open => sent?,
             }
+            poll_fn(|cx| stream.poll_receive(cx, &mut ReadBuf::new(&mut []))).await?;
         }
         let channel = stream.tls.negotiated_cipher_suite().and_then(|suite| exporter.channel(suite));
         Ok((stream, channel))
@@ -130,6 +135,14 @@ impl TlsStream {
 
     pub(crate) fn socket(&mut self) -> &mut Socket {
         &mut self.socket
+    }
+
+    /// Waits for plaintext, and gives it without taking it. It is empty if the next read will end or fail.
+    pub(crate) async fn fill(&mut self) -> io::Result<&[u8]> {
+        while self.unread.rest().is_empty() && matches!(self.input, Input::Open) {
+            poll_fn(|cx| self.poll_receive(cx, &mut ReadBuf::new(&mut []))).await?;
+        }
+        Ok(self.unread.rest())
     }
 
     /// Reads from the socket once, and decrypts the whole records into `out`, or into `unread` past its end.
@@ -149,13 +162,16 @@ impl TlsStream {
                 return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
             }
             scratch[..kept].copy_from_slice(&self.incomplete);
-            let records = &mut scratch[..kept + len];
-            match self.decrypt(records, out) {
-                Ok(used) => self.incomplete = records[used..].to_vec(),
-                Err(error) => self.fail(error),
-            }
+            self.receive(&mut scratch[..kept + len], out);
             Poll::Ready(Ok(()))
         })
+    }
+
+    fn receive(&mut self, records: &mut [u8], out: &mut ReadBuf<'_>) {
+        match self.decrypt(records, out) {
+            Ok(used) => self.incomplete = records[used..].to_vec(),
+            Err(error) => self.fail(error),
+        }
     }
 
     /// Gives how many bytes of `records` are done with.

@@ -45,7 +45,8 @@ async fn sockets() -> (Socket, TcpStream) {
 async fn connect((server, client): (ServerConfig, ClientConfig)) -> (TlsStream, Option<Channel>, ClientEnd) {
     let (socket, tcp) = sockets().await;
     let dialling = TlsConnector::from(Arc::new(client)).connect("localhost".try_into().unwrap(), tcp);
-    let ((hub, channel), client) = tokio::try_join!(TlsStream::accept(&server, socket), dialling).unwrap();
+    let ((hub, channel), client) =
+        tokio::try_join!(TlsStream::accept(server, socket, Vec::new()), dialling).unwrap();
     (hub, channel, client)
 }
 
@@ -131,6 +132,6 @@ async fn a_handshake_message_in_endless_small_records_is_refused() {
     let ((server, _), (socket, mut tcp)) = (configs(suites()[0]), sockets().await);
     let mut records = vec![22, 3, 1, 0, 4, 1, 0, 0xff, 0xff];
     records.extend([22, 3, 1, 0, 1, 0].repeat(12_000));
-    let (accepted, _) = tokio::join!(TlsStream::accept(&server, socket), tcp.write_all(&records));
+    let (accepted, _) = tokio::join!(TlsStream::accept(server, socket, Vec::new()), tcp.write_all(&records));
     assert!(accepted.err().unwrap().to_string().contains("over 64 KiB"));
 }
