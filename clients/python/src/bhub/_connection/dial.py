@@ -1,85 +1,35 @@
-"""Reaches a hub: its address, the TCP connection, and the TLS handshake with each failure in plain words."""
+"""Reaches a hub: the TCP connection, any tunnel, and the TLS handshake, with each failure in plain words."""
 
 import asyncio
 import errno
-import ipaddress
 import os
-import re
 import socket
 import ssl
-from typing import NamedTuple
 
-from .._errors import (
-    CertificateError,
-    DeniedError,
-    Error,
-    SetupError,
-    TlsError,
-    UnreachableError,
-    client_closed,
-    quoted,
-    timed_out,
-)
+from .._errors import CertificateError, DeniedError, Error, TlsError, UnreachableError, client_closed, timed_out
 from .credentials import Credentials
+from .location import Location
+from .proxy import Proxy
 from .stream import Stream
+from .tunnel import Tunnel
 
-_DEFAULT_PORT = 3030
 _HEAD_START = 0.25  # How long one of a host's addresses has before the next is tried beside it (RFC 8305).
-_HOST_NAME = re.compile(r"(?:[A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}\.?")
 
 # OpenSSL's codes for a certificate that is out of its dates, and for one with other names.
 _WRONG_TIME = (9, 10)
 _WRONG_NAME = (62, 64)
 
 
-class Location(NamedTuple):
-    host: str
-    port: int
-    uses_tls: bool
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-def parse_locations(text: str) -> list[Location]:
-    """Reads `HOST`, `HOST:PORT` or `[::1]:PORT`, bare or after `tls://` or `tcp://`, with commas between several."""
-    if "@" in text:
-        raise SetupError("a hub's address holds no user name or password; a client shows a key or a token instead")
-    return [_parse_location(each.strip()) for each in text.split(",")]
-
-
-def _parse_location(text: str) -> Location:
-    def wrong(why: str) -> SetupError:
-        return SetupError(f"{quoted(text.partition('?')[0])} is not a hub's address: {why}")
-
-    scheme, _, rest = text.rpartition("://")
-    if scheme.lower() not in ("", "tls", "tcp"):
-        raise wrong("this package speaks tls:// and tcp://; give the port of a listener that is not for WebSocket")
-    rest = rest.removesuffix("/")
-    host, colon, port = rest.rpartition(":")
-    if not colon or rest.endswith("]") or _is_ipv6(rest):
-        host, port = rest, str(_DEFAULT_PORT)
-    if not (re.fullmatch("[0-9]{1,5}", port) and 0 < int(port) < 65536):
-        raise wrong("the port must be a number from 1 to 65535, with nothing after it")
-    if host.startswith("[") and host.endswith("]"):
-        host = host[1:-1]
-    if not (_HOST_NAME.fullmatch(host) or _is_ipv6(host)):
-        raise wrong("write HOST, HOST:PORT or [::1]:PORT")
-    return Location(host, int(port), scheme.lower() != "tcp")
-
-
-def _is_ipv6(text: str) -> bool:
-    try:
-        ipaddress.IPv6Address(text)
-    except ValueError:
-        return False
-    return True
-
-
-async def dial(hub: Location, credentials: Credentials, timeout: float) -> tuple[Stream, str | None]:
+async def dial(
+    hub: Location, proxy: Proxy | None, credentials: Credentials, timeout: float
+) -> tuple[Stream, str | None]:
     """A stream that is ready for the hello, and the address of the client certificate that the hub was shown."""
     tls, certified = await asyncio.to_thread(credentials.tls) if hub.uses_tls else (None, None)
-    stream = await _connect(hub, tls, timeout)
+    stream = Stream(tls, hub.host.removesuffix("."))
+    if proxy is None:
+        await _connect(hub, stream, timeout, "the hub", "bhd")
+    else:
+        await _connect_through(proxy, hub, stream, timeout)
     try:
         await asyncio.wait([stream.ready], timeout=timeout)
         if not stream.ready.done():
@@ -92,22 +42,42 @@ async def dial(hub: Location, credentials: Credentials, timeout: float) -> tuple
     return stream, certified
 
 
-async def _connect(hub: Location, tls: ssl.SSLContext | None, timeout: float) -> Stream:
+async def _connect(
+    to: Location, protocol: asyncio.BaseProtocol, timeout: float, who: str, program: str
+) -> asyncio.Transport:
     try:
         async with asyncio.timeout(timeout):
-            _, stream = await asyncio.get_running_loop().create_connection(
-                lambda: Stream(tls, hub.host.removesuffix(".")), hub.host, hub.port, happy_eyeballs_delay=_HEAD_START
+            loop = asyncio.get_running_loop()
+            transport, _ = await loop.create_connection(
+                lambda: protocol, to.host, to.port, happy_eyeballs_delay=_HEAD_START
             )
     except TimeoutError:
-        raise timed_out("the hub", timeout) from None
+        raise timed_out(who, timeout) from None
     except socket.gaierror as error:
         raise UnreachableError(f"the name cannot be looked up: {error.strerror}") from error
     except OSError as error:
         # When several addresses fail, asyncio gives their numbers only as text.
         if f"[Errno {errno.ECONNREFUSED}]" in str(error) or isinstance(error, ConnectionRefusedError):
-            raise UnreachableError("connection refused; is bhd running, and listening there?") from error
+            raise UnreachableError(f"connection refused; is {program} running, and listening there?") from error
         raise UnreachableError(os.strerror(error.errno) if error.errno else str(error)) from error
-    return stream
+    return transport
+
+
+async def _connect_through(proxy: Proxy, hub: Location, stream: Stream, timeout: float) -> None:
+    tunnel, who = Tunnel(proxy, hub, stream), f"the proxy {proxy.location}"
+    try:
+        transport = await _connect(proxy.location, tunnel, timeout, who, "it")
+    except UnreachableError as error:
+        raise UnreachableError(f"{who} cannot be reached: {error}") from error.__cause__
+    try:
+        await asyncio.wait([tunnel.failure], timeout=timeout)
+        if not tunnel.failure.done():
+            raise timed_out(who, timeout)
+        if (why := tunnel.failure.result()) is not None:
+            raise UnreachableError(f"{who} {why}")
+    except BaseException:
+        transport.abort()
+        raise
 
 
 def _explain_handshake(ending: Error, hub: Location, has_ca: bool) -> Error:

@@ -13,9 +13,11 @@ from .._inbox import Inbox
 from .._replies import Replies
 from .._state import ClientState
 from .credentials import Credentials
-from .dial import Location, dial
+from .dial import dial
 from .driver import Driver
 from .greet import greet
+from .location import Location
+from .proxy import Proxy
 from .stream import Stream
 from .token import TokenSource, keep_fresh
 
@@ -32,13 +34,15 @@ class Supervisor:
         self,
         state: ClientState,
         hubs: list[Location],
+        proxies: dict[Location, Proxy],
         credentials: Credentials,
         token: TokenSource | None,
         *,
         reconnect: bool,
         wait_for_hub: bool,
     ) -> None:
-        self._state, self._hubs, self._credentials, self._token = state, hubs, credentials, token
+        self._state, self._hubs, self._proxies = state, hubs, proxies
+        self._credentials, self._token = credentials, token
         self._reconnect, self._wait_for_hub = reconnect, wait_for_hub
         self._has_connected = self._was_up = False
         self.replies = Replies(state)
@@ -117,7 +121,7 @@ class Supervisor:
         renewal: asyncio.Task[None] | None = None
         try:
             token = None if self._token is None else await self._token.fetch(calls.timeout)
-            stream, certified = await dial(hub, self._credentials, calls.timeout)
+            stream, certified = await dial(hub, self._proxies.get(hub), self._credentials, calls.timeout)
             Driver(state, self.replies, stream)
             stream.ended.add_done_callback(partial(self._fail_greeting, stream))
             shown = await greet(state, str(hub), certified, token)
