@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 
 use super::config::{ClientCert, Listen, Protocol};
 use super::connection_limits::ConnectionSlot;
-use super::http::health;
+
 use super::listen::tune;
 use super::names::Names;
 use super::service::{Service, Settings};
@@ -164,7 +164,7 @@ impl Handshake<'_> {
             Err(BadHead::TooLarge) => return refuse(&mut stream, None, HEAD_TOO_LARGE).await,
         };
         if request.start.1 == "/healthz" && request.header("upgrade").is_none() {
-            let (status, text) = health(&self.service).await;
+            let (status, text) = self.service.health_page().await;
             return Ok(http::answer(&mut stream, Some(&request), status, "", &text).await?);
         }
         *self.from = web::client_address(&request, *self.from, &self.listen);

@@ -57,7 +57,7 @@ async fn answer(mut stream: TcpStream, service: Arc<Service>, pages: Pages) -> i
             None => ("404 Not Found", "this port serves only the challenges of ACME\n".to_owned()),
         },
         (Some(("GET" | "HEAD", "/metrics")), _) => ("200 OK", metrics::render(&Status::of(&service))),
-        (Some(("GET" | "HEAD", "/healthz")), _) => health(&service).await,
+        (Some(("GET" | "HEAD", "/healthz")), _) => service.health_page().await,
         (Some(("GET" | "HEAD", _)), _) => ("404 Not Found", "try /metrics or /healthz\n".to_owned()),
         (Some(_), _) => ("405 Method Not Allowed", "use GET\n".to_owned()),
         (None, Pages::Metrics) => {
@@ -66,12 +66,4 @@ async fn answer(mut stream: TcpStream, service: Arc<Service>, pages: Pages) -> i
         (None, Pages::Challenges) => ("400 Bad Request", "this port speaks plain HTTP\n".to_owned()),
     };
     http::answer(&mut stream, request.as_ref(), status, "Allow: GET, HEAD\r\n", &body).await
-}
-
-/// The status and text for `/healthz`.
-pub(super) async fn health(service: &Service) -> (&'static str, String) {
-    match service.health().await {
-        Ok(()) => ("200 OK", "ok\n".to_owned()),
-        Err(why) => ("503 Service Unavailable", format!("{why}\n")),
-    }
 }

@@ -66,6 +66,14 @@ impl Service {
         probed.ok().flatten().map(drop).ok_or("relaying is making no progress")
     }
 
+    /// The status and text for `/healthz`.
+    pub(super) async fn health_page(&self) -> (&'static str, String) {
+        match self.health().await {
+            Ok(()) => ("200 OK", "ok\n".to_owned()),
+            Err(why) => ("503 Service Unavailable", format!("{why}\n")),
+        }
+    }
+
     /// The number of clients, as a task of the relay runtime sees it. It comes only if that runtime
     /// runs tasks and timers, and none of the registry's locks is stuck.
     pub(super) async fn probe(&self) -> Option<usize> {

@@ -24,7 +24,10 @@ async fn status_shows_listeners_certificates_totals_and_queues() {
     assert_eq!([&status["name"], &status["version"]], ["attic", env!("CARGO_PKG_VERSION")]);
     assert_eq!(
         status["listeners"][0],
-        json!({ "address": hub.addresses[0], "tls": true, "inherited": false, "protocol": "stream", "spot": false })
+        json!({
+            "address": hub.addresses[0], "tls": true, "inherited": false, "protocol": "stream", "spot": false,
+            "proxy_protocol": false,
+        })
     );
     assert!(status["certificates"][0]["expires_at"].as_i64().unwrap() > days_from_now(364).unix_timestamp());
     assert_eq!(

@@ -172,13 +172,13 @@ async fn the_library_tunnels_with_a_password_checks_the_certificate_and_reconnec
 
 #[tokio::test]
 async fn bhclient_takes_a_proxy_from_the_environment_and_dials_directly_if_that_fails() {
-    // The C library reads this name as 127.0.0.1 without a name server, and to bhclient it is not loopback.
-    const NAME: &str = "0x7f000001";
+    const NAME: &str = "hub.test";
     let hub = Daemon::start(&format!("{GENERATED}names = [\"{NAME}\"]")).await;
     let ((working, tunnels), (refusing, _)) = (proxy(Some(hub.addresses[0])).await, proxy(None).await);
+    let names = hub.site.library("names", include_str!("../support/names.c")).await;
     let run = async |variables: &[(&str, &str)], args: &[&str]| {
         let mut command = hub.bhclient_command(&[args, &["id"]].concat());
-        command.env("BHUB_SERVER", NAME).envs(variables.iter().copied());
+        command.env("LD_PRELOAD", &names).env("BHUB_SERVER", NAME).envs(variables.iter().copied());
         let before = tunnels.lock().len();
         let finished = Finished::run(command, "").await;
         (finished.code, tunnels.lock().len() - before, finished.stderr)
@@ -203,7 +203,7 @@ async fn bhclient_takes_a_proxy_from_the_environment_and_dials_directly_if_that_
 
     let (plain, before) = (Daemon::start(PLAIN).await, tunnels.lock().len());
     let mut command = plain.bhclient_command(&["-s", NAME, "id"]);
-    command.env("https_proxy", &working);
+    command.env("LD_PRELOAD", &names).env("https_proxy", &working);
     Finished::run(command, "").await.success();
     assert_eq!(tunnels.lock().len(), before);
 }

@@ -75,6 +75,17 @@ impl Site {
         command
     }
 
+    /// Compiles a C library to preload, unless it is here already.
+    pub async fn library(&self, name: &str, source: &str) -> PathBuf {
+        let library = self.path(&format!("{name}.so"));
+        if !library.exists() {
+            let mut compiler = self.command("cc");
+            compiler.args(["-shared", "-fPIC", "-x", "c", "-", "-o"]).arg(&library);
+            Finished::run(compiler, source).await.success();
+        }
+        library
+    }
+
     pub fn bhd_command(&self, args: &[&str]) -> Command {
         let mut command = self.command(env!("CARGO_BIN_EXE_bhd"));
         command.args(["--config", "bhub.toml"]).args(args);

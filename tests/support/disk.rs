@@ -3,21 +3,15 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use super::{Daemon, Finished, Site};
+use super::{Daemon, Site};
 
 const SECTOR: usize = 512;
 
 impl Site {
     /// Starts the hub with its mail, in the folder `mail`, behind `disk.c`.
     pub async fn start_on_test_disk(&self) -> Daemon {
-        if !self.path("disk.so").exists() {
-            self.write("disk.c", include_str!("disk.c"));
-            let mut compiler = self.command("cc");
-            compiler.args(["-shared", "-fPIC", "-o", "disk.so", "disk.c"]);
-            Finished::run(compiler, "").await.success();
-        }
         let mut command = self.bhd_command(&[]);
-        command.env("LD_PRELOAD", self.path("disk.so"));
+        command.env("LD_PRELOAD", self.library("disk", include_str!("disk.c")).await);
         self.start_with(command).await
     }
 
