@@ -1,6 +1,7 @@
 // Credit, fairness, draining and closing.
 
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { test } from "node:test";
 import { type Client, Status } from "bhub";
 import { Proxy } from "./support/proxy.js";
@@ -164,5 +165,29 @@ test("a drain does not wait for an answer that is optional", async (t) => {
   proxy.tell({ MI: { src: 7, ttl: 3_600_000, flg: 4 } });
   assert.ok((await inbox.receive()).timeToReply);
   await bob.drain();
+  assert.equal(bob.connectionState, "closed");
+});
+
+test("a caller cannot end a serving loop by asking for a reply that is too large", async (t) => {
+  const scene = await Scene.start(t, SMALL_QUEUE);
+  const [alice, bob] = [await scene.keyed(), await scene.keyed()];
+  const requests = await bob.serve();
+  // Each of these bytes is three once it has been read as text.
+  const answer = alice.request(bob.address, new Uint8Array(30_000).fill(0xff)).catch((error) => error);
+  const [request, failure] = [await requests.receive(), event(bob, "replyFailed")];
+  assert.equal(await request.reply(request.text()), false);
+  assert.match((await answer).remoteText, /65536 bytes at most/);
+  assert.equal((await failure)[0].status, Status.TOO_LONG);
+});
+
+test("a drain does not wait for the first copy of mail whose second is done", async (t) => {
+  const scene = await Scene.start(t);
+  const bob = await scene.keyed();
+  const first = await bob.mailbox();
+  await bob.keep(bob.address, "twice");
+  await first.receive();
+  first.close();
+  assert.deepEqual(await texts(await bob.mailbox(), 1), ["twice"]);
+  await Promise.race([bob.drain(), once(AbortSignal.timeout(PATIENCE), "abort")]);
   assert.equal(bob.connectionState, "closed");
 });

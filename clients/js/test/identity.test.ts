@@ -39,6 +39,7 @@ test("PEM text loads as people save it", async (t) => {
     (pem: string) => Buffer.from(`\ufeff${pem}`, "utf16le").toString(),
     (pem: string) => `my file:\n  ${pem.replaceAll("\n", " \n\t")}`,
     (pem: string) => pem.replaceAll("\n", " "),
+    (pem: string) => pem.replaceAll(" ", "\u00a0"),
     (pem: string) => JSON.stringify(pem),
   ];
   for (const save of forms) {

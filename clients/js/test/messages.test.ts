@@ -109,6 +109,18 @@ test("wrong arguments reject with the cause, and never show a secret", async (t)
   assert.throws(() => client.on("message" as never, () => {}), { message: /is no event/ });
 });
 
+test("a wait with an unknown option or a wrong signal is an error, and does not go on for ever", async (t) => {
+  const scene = await Scene.start(t);
+  const client = await scene.client();
+  const signal = new AbortController() as never;
+  for (const source of [await client.inbox(), await client.watch("team")]) {
+    await client.send(client.id, "");
+    await fails(source.receive({ timeout: 100 } as never), { kind: "setup", message: /"timeout" is not an option/ });
+    await fails(source.receive({ signal }), { kind: "setup", message: /AbortSignal/ });
+  }
+  await fails(scene.client({ signal }), { kind: "setup", message: /AbortSignal/ });
+});
+
 test("a confirmation follows the taking of the message, or its mark if that is held", async (t) => {
   const scene = await Scene.start(t);
   const [alice, bob] = [await scene.keyed(), await scene.keyed()];

@@ -1,8 +1,9 @@
 // Finding a hub, losing it, and coming back.
 
 import assert from "node:assert/strict";
+import dns from "node:dns";
 import { test } from "node:test";
-import { Status, connect } from "bhub";
+import { Key, Status, connect } from "bhub";
 import { Proxy, listen } from "./support/proxy.js";
 import { PATIENCE, Scene, echo, event, fails, numbers, text, texts } from "./support/scene.js";
 
@@ -126,4 +127,67 @@ test("a failure to connect names the cause and the fix", async (t) => {
   }
   await hub.kill();
   await fails(scene.client(), { kind: "unreachable", message: /^cannot connect to 127\.0\.0\.1:\d+: nothing listens/ });
+});
+
+test("a loop that tries again at once lets the client reconnect, and close", async (t) => {
+  const scene = await Scene.start(t);
+  const client = await scene.keyed();
+  const calls = [
+    () => client.send("g.team", "x"),
+    () => client.request(client.address, "x"),
+    () => client.keep(client.address, "x", { waitForConnection: 0 }),
+    () => client.inbox(),
+    () => client.joinLasting("team"),
+    () => client.join("team"),
+    () => client.members("team"),
+    () => client.watch("team"),
+    () => client.ping(),
+  ];
+  const checkThatTimersRun = async () => {
+    for (const call of calls) {
+      let hasRun = false;
+      setTimeout(() => (hasRun = true));
+      await fails(call(), { kind: "disconnected", mayHaveArrived: false });
+      assert.ok(hasRun, `${call}`);
+    }
+  };
+  await scene.crash(client);
+  await checkThatTimersRun();
+  await client.close();
+  await checkThatTimersRun();
+});
+
+test("a kept message that may not wait for the connection fails without one", { timeout: PATIENCE }, async (t) => {
+  const scene = await Scene.start(t);
+  const client = await scene.keyed();
+  await client.mailbox();
+  await client.keep(client.address, "x", { waitForConnection: 0 });
+  await scene.crash(client);
+  await fails(client.keep(client.address, "x", { waitForConnection: 0 }), { kind: "disconnected" });
+});
+
+test("an inbox keeps the order of a key's clear messages when their sender reconnects", async (t) => {
+  const scene = await Scene.start(t);
+  const proxy = await Proxy.start(t, scene.hub.port("tcp"));
+  const [alice, bob] = [await scene.connectTo(proxy.url, { key: await Key.generate() }), await scene.keyed()];
+  const inbox = await bob.inbox();
+  for (const number of numbers(40)) {
+    if (number === "30") await Promise.all([event(alice, "reconnected"), proxy.cut()]);
+    await alice.send(bob.address, number, { clear: true });
+    await bob.ping();
+  }
+  assert.deepEqual(await texts(inbox, 40), numbers(40));
+});
+
+test("a host's first address is not given up after a quarter of a second", async (t) => {
+  const scene = await Scene.start(t);
+  // The hub does not listen at the second. A busy program stands in for a long round trip.
+  const addresses = ["127.0.0.1", "127.0.0.2"].map((address) => ({ address, family: 4 }));
+  t.mock.method(dns, "lookup", (_name: string, _options: object, found: (error: null, all: object[]) => void) =>
+    setImmediate(() => {
+      found(null, addresses);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 400);
+    }),
+  );
+  assert.equal((await scene.connectTo(`localhost:${scene.hub.port("tls")}`)).connectionState, "connected");
 });

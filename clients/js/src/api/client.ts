@@ -15,7 +15,7 @@ import { HOUR, now } from "../time.js";
 import type { Fields } from "../wire/frame-writer.js";
 import { ANY_MEMBER, CLEAR, CONFIRM, MOST_LISTED, REQUEST } from "../wire/frames.js";
 import { Inbox } from "./inbox.js";
-import { amount, bytesOf, checkOptions, readSettings } from "./options.js";
+import { amount, bytesOf, checkOptions, checkSignal, readSettings } from "./options.js";
 import type {
   ClientEvents,
   ConnectOptions,
@@ -44,7 +44,7 @@ const EVENTS = ["disconnected", "reconnected", "expelled", "rejected", "replyFai
  */
 export async function connect(hubs: string, options: ConnectOptions = NO_OPTIONS): Promise<Client> {
   const session = new Session(await readSettings(hubs, options));
-  const { signal } = options;
+  const signal = checkSignal(options.signal);
   const abort = () => session.end(closedError());
   signal?.throwIfAborted();
   signal?.addEventListener("abort", abort);
@@ -125,16 +125,17 @@ export class Client {
     const to = parseAddress(address);
     const bytes = bytesOf(payload);
     const timeout = amount("timeout", options.timeout) ?? session.settings.timeout;
-    const waitForConnection = amount("waitForConnection", options.waitForConnection) ?? 0;
-    session.checkOpen();
+    const patience = amount("waitForConnection", options.waitForConnection) ?? 0;
+    const waitForConnection = to.key || to.isGroup ? patience : 0;
     session.checkSize(bytes);
+    if (!session.takesMessage(waitForConnection > 0)) return void session.refuseCall().catch(reject);
     session.liveSends.start({
       to,
       payload: bytes,
       flags: flags | (options.clear || !to.key ? CLEAR : 0) | (to.isGroup && flags & REQUEST ? ANY_MEMBER : 0),
       waitForRoom: amount("waitForRoom", options.waitForRoom, HOUR) ?? 0,
       skipStalled: to.isGroup && !!options.skipStalled,
-      waitForConnection: to.key || to.isGroup ? waitForConnection : 0,
+      waitForConnection,
       ttl: flags & (REQUEST | CONFIRM) ? Math.min(Math.max(timeout, 1), HOUR) : 0,
       resolve,
       reject,
@@ -152,17 +153,17 @@ export class Client {
       const [address, bytes, { id, notify }] = [parseAddress(to), bytesOf(payload), options];
       if (!address.key && !address.isGroup) throw new BhubError("setup", "a kept message goes to a key or to a group");
       if (notify !== undefined) checkEndpoint(notify);
-      session.checkOpen();
       session.checkSize(bytes);
       const keepFor = amount("keepFor", options.keepFor, 2 ** 48);
-      const patience = amount("waitForConnection", options.waitForConnection) || Infinity;
+      const patience = amount("waitForConnection", options.waitForConnection) ?? Infinity;
+      if (!session.takesMessage(patience > 0)) return resolve(session.refuseCall());
       session.keptSends.start(address, {
         id: id instanceof Uint8Array ? new Uint8Array(id) : id,
         payload: new Uint8Array(bytes),
         isSealed: !!address.key && !options.clear,
         keep: keepFor === undefined ? undefined : Math.max(1, Math.ceil(keepFor / 1000)),
         notify,
-        waitForHub: Math.max(1, Math.min(patience, session.requireMailboxes())),
+        waitForHub: Math.max(1, Math.min(patience || session.settings.timeout, session.requireMailboxes())),
         waitForRoom: amount("waitForRoom", options.waitForRoom) ?? 0,
         resolve,
         reject,
@@ -199,7 +200,7 @@ export class Client {
   async #open(name: string, { serve, holdConfirmations }: MailboxOptions, mailbox?: Mailbox): Promise<Inbox> {
     const session = this.#session;
     checkEndpoint(name);
-    const connection = session.requireConnection();
+    const connection = session.forNewCall ?? (await session.refuseCall());
     if (session.endpoints.has(name)) throw new BhubError("setup", `this client has an inbox at "${name}" already`);
     const endpoint = new Endpoint(session, name, !!serve, !!holdConfirmations);
     session.endpoints.set(name, endpoint);
@@ -246,14 +247,18 @@ export class Client {
 
   #askOfMailboxes(request: Fields): Promise<unknown> {
     this.#session.requireMailboxes();
-    return this.#session.requireConnection().call(request, "OK");
+    return this.#ask(request);
+  }
+
+  #ask(request: Fields): Promise<unknown> {
+    return this.#session.forNewCall?.call(request, "OK") ?? this.#session.refuseCall();
   }
 
   /** Joins the group of this name, which has no `g.`. Its messages come to this client's inboxes. */
   async join(group: string): Promise<void> {
     const session = this.#session;
     checkGroup(group);
-    const connection = session.requireConnection();
+    const connection = session.forNewCall ?? (await session.refuseCall());
     const isNew = !session.groups.has(group);
     session.groups.add(group);
     try {
@@ -289,7 +294,7 @@ export class Client {
   }
 
   async #contacts(grp: string | undefined): Promise<Contact[]> {
-    const connection = this.#session.requireConnection();
+    const connection = this.#session.forNewCall ?? (await this.#session.refuseCall());
     const contacts: Contact[] = [];
     while (contacts.length < MOST_LISTED) {
       const aft = contacts.at(-1)?.id;
@@ -305,7 +310,7 @@ export class Client {
   async watch(group: string): Promise<Watch> {
     const session = this.#session;
     checkGroup(group);
-    const connection = session.requireConnection();
+    const connection = session.forNewCall ?? (await session.refuseCall());
     if (session.watches.has(group)) throw new BhubError("setup", `this client watches ${group} already`);
     const watch = new GroupWatch(session, group);
     session.watches.set(group, watch);
@@ -321,7 +326,7 @@ export class Client {
   /** The milliseconds that a request takes to the hub and back. */
   async ping(): Promise<number> {
     const start = now();
-    await this.#session.requireConnection().call({ pi: {} }, "OK");
+    await this.#ask({ pi: {} });
     return now() - start;
   }
 

@@ -1,5 +1,6 @@
 import type { Endpoint } from "../session/endpoint.js";
 import type { Message } from "./message.js";
+import { signalIn } from "./options.js";
 
 /**
  * The messages for one endpoint. None is dropped while the inbox is open: when it is full, the hub holds back the
@@ -21,8 +22,8 @@ export class Inbox implements AsyncIterable<Message> {
   }
 
   /** The next message. It rejects with the kind `"drained"` at the end. If the signal aborts, nothing is taken. */
-  receive(options?: { signal?: AbortSignal }): Promise<Message> {
-    return this.#endpoint.receive(options?.signal);
+  async receive(options?: { signal?: AbortSignal }): Promise<Message> {
+    return this.#endpoint.receive(signalIn(options));
   }
 
   /**

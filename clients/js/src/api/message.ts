@@ -64,7 +64,8 @@ export class Message {
 
   /**
    * Answers a request, sealed if it was. It resolves once the reply is on its way, or with false if nobody waits for
-   * one. Nothing that a caller does makes it reject or wait: the `replyFailed` event tells of a reply that is lost.
+   * one or it is too large, which gives the caller an error. Nothing that a caller does makes it reject or wait: the
+   * `replyFailed` event tells of a reply that is lost.
    */
   reply(payload: Payload): Promise<boolean> {
     return this.#respond(0, payload);
@@ -79,7 +80,6 @@ export class Message {
     try {
       const bytes = bytesOf(payload);
       const { replyTo } = this.#received;
-      this.#session.checkSize(bytes);
       const isSent = !!replyTo && !replyTo.isConfirmation && this.#session.responses.reply(replyTo, flags, bytes);
       return isSent === true ? SENT : Promise.resolve(isSent);
     } catch (error) {

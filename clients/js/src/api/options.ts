@@ -7,7 +7,9 @@ import { identityFromDer } from "../identity/identity.js";
 import { readPem, writePem } from "../identity/pem.js";
 import type { Settings } from "../session/session.js";
 import { LONGEST_TIMER } from "../time.js";
-import { type Credentials, parseLocations } from "../transport/transport.js";
+import { isNode } from "../transport/node.js";
+import { parseProxy, proxyFromEnvironment } from "../transport/proxy.js";
+import { type Credentials, type Location, parseLocations } from "../transport/transport.js";
 import { Key, privateKeyIn } from "./key.js";
 import type { ConnectOptions, Payload } from "./types.js";
 
@@ -38,6 +40,17 @@ export function checkOptions(options: object, known: readonly string[]): void {
   }
 }
 
+export function checkSignal(signal: AbortSignal | undefined): AbortSignal | undefined {
+  if (!signal || typeof signal.aborted === "boolean") return signal;
+  throw new BhubError("setup", "signal must be an AbortSignal");
+}
+
+/** The signal in the options of a `receive`. */
+export function signalIn(options: { signal?: AbortSignal } = {}): AbortSignal | undefined {
+  checkOptions(options, ["signal"]);
+  return checkSignal(options.signal);
+}
+
 function certificatesIn(pem: string | Uint8Array, what: string): string {
   const certificates = readPem(pem, what).filter(({ label }) => label === "CERTIFICATE");
   if (certificates.length > 0) return certificates.map(writePem).join("");
@@ -50,11 +63,18 @@ function keyAddresses(addresses: readonly string[]): Set<string> {
   throw new BhubError("setup", "onlyFrom must be an array of key addresses: k. and 43 characters of base64url");
 }
 
-const CONNECT_OPTIONS = "key token ca certificate timeout reconnect waitForHub signal sealedOnly onlyFrom inboxLimit";
+const CONNECT_OPTIONS =
+  "key token ca certificate proxy proxyFromEnv timeout reconnect waitForHub signal sealedOnly onlyFrom inboxLimit";
 
 export async function readSettings(hubs: string, options: ConnectOptions): Promise<Settings> {
   checkOptions(options, CONNECT_OPTIONS.split(" "));
-  const { key, ca, certificate, onlyFrom } = options;
+  const { key, ca, certificate, proxy, proxyFromEnv, onlyFrom } = options;
+  if (isNode && !process.getBuiltinModule) throw new BhubError("setup", "bhub needs Node.js 20.18 or later");
+  if (!isNode && (ca || certificate || proxy || proxyFromEnv)) {
+    throw new BhubError("setup", "ca, certificate, proxy and proxyFromEnv are for Node.js; a browser uses its own");
+  }
+  const proxyFor = (hub: Location) =>
+    proxy !== undefined ? parseProxy(proxy) : proxyFromEnv ? proxyFromEnvironment(hub) : undefined;
   const credentials: Credentials = { ca: ca === undefined ? undefined : certificatesIn(ca, "the CA") };
   let identity = key === undefined ? undefined : Key.identityOf(key);
   if (certificate !== undefined) {
@@ -66,7 +86,7 @@ export async function readSettings(hubs: string, options: ConnectOptions): Promi
     identity ??= await identityFromDer(privateKey);
   }
   return {
-    locations: parseLocations(hubs),
+    locations: parseLocations(hubs).map((hub) => ({ ...hub, proxy: proxyFor(hub) })),
     credentials,
     identity,
     token: options.token,

@@ -18,6 +18,16 @@ export interface ConnectOptions {
   ca?: string | Uint8Array;
   /** Node.js only. The contents of the PEM files of a client certificate. Its key is also the client's identity. */
   certificate?: { chain: string | Uint8Array; key: string | Uint8Array };
+  /**
+   * Node.js only. Tunnels every connection through this HTTP proxy: `http://HOST:PORT`, or
+   * `http://USER:PASSWORD@HOST:PORT`. The hub's certificate is checked as ever. An empty text means no proxy.
+   */
+  proxy?: string;
+  /**
+   * Node.js only. If `proxy` is not set, uses the one that `https_proxy` or `HTTPS_PROXY` names. It applies only to TLS,
+   * and not to loopback or to the hosts in `no_proxy` or `NO_PROXY`.
+   */
+  proxyFromEnv?: boolean;
   /** How long each step of connecting, and each answer, may take. Default: 5000. */
   timeout?: number;
   /** Whether to connect again when the connection is lost. Default: true. A kicked or denied client ends either way. */

@@ -1,4 +1,5 @@
 import type { GroupWatch } from "../session/group-watch.js";
+import { signalIn } from "./options.js";
 import type { Presence } from "./types.js";
 
 /**
@@ -18,8 +19,8 @@ export class Watch implements AsyncIterable<Presence> {
   }
 
   /** The next change. It rejects with the kind `"drained"` at the end. If the signal aborts, nothing is taken. */
-  receive(options?: { signal?: AbortSignal }): Promise<Presence> {
-    return this.#watch.receive(options?.signal);
+  async receive(options?: { signal?: AbortSignal }): Promise<Presence> {
+    return this.#watch.receive(signalIn(options));
   }
 
   close(): void {

@@ -10,9 +10,12 @@ export interface PemBlock {
 
 const LARGEST = 4 << 20;
 
-/** Keeps the ASCII of a file's text. That drops a byte order mark, and the zero bytes of UTF-16. */
+/**
+ * Keeps the ASCII of a file's text. That drops a byte order mark, and the zero bytes of UTF-16. Text that was copied
+ * from a page may have no-break spaces.
+ */
 export function asciiOf(file: string | Uint8Array): string {
-  return (typeof file === "string" ? file : fromUtf8(file)).replace(/[^\t-\r -~]/g, "");
+  return (typeof file === "string" ? file : fromUtf8(file)).replaceAll("\xa0", " ").replace(/[^\t-\r -~]/g, "");
 }
 
 /** At least one block. `what` names the text in errors, which never show any of it. */

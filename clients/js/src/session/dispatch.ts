@@ -54,7 +54,7 @@ export class Dispatcher implements Indications {
     const { endpoints, credit, arrivals, opener, settings } = this.session;
     const endpoint = endpoints.get(ept);
     const received: Received = {
-      turn: src,
+      turn: incoming.key ?? src,
       sequence: undefined,
       id: src,
       key: incoming.key,

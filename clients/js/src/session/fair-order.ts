@@ -6,8 +6,8 @@
 import { Queue } from "../queue.js";
 
 export interface Ordered {
-  /** The sender that it counts under. */
-  turn: number;
+  /** The sender that it counts under. That is its key if it has one, so that its order outlasts a reconnection. */
+  turn: number | string;
   /** Sealed messages of one sequence keep their order, whichever senders the hub says that they are from. */
   sequence: string | undefined;
 }
@@ -19,8 +19,8 @@ interface Backlog<T> {
 
 export class FairOrder<T extends Ordered> {
   readonly #ready = new Queue<T>();
-  readonly #senders = new Map<number, Backlog<T>>();
-  readonly #sequences = new Map<string, { turn: number; count: number }>();
+  readonly #senders = new Map<Ordered["turn"], Backlog<T>>();
+  readonly #sequences = new Map<string, { turn: Ordered["turn"]; count: number }>();
 
   /** `burst` is how many of one sender's messages may be ahead of another's. */
   constructor(private readonly burst: number) {}

@@ -71,7 +71,6 @@ export class LiveSends {
       const mid = message.ttl ? this.session.messageId(serial, message.ttl) : undefined;
       return this.#write(connection, message, serial, mid, message.payload, undefined);
     }
-    if (!connection && !message.waitForConnection) throw this.session.whyNotConnected();
     const queue = known ?? new Queue();
     queue.push({ ...message, payload: new Uint8Array(message.payload), connection, deadline: undefined });
     if (known) return;

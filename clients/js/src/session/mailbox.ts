@@ -31,7 +31,7 @@ export interface Delivery {
 /** The most finished messages that are remembered because a second copy may be on its way. */
 const MOST_FINISHED = 1 << 16;
 
-const nameOf = ({ seq, kept }: Delivery) => kept.id + seq;
+const nameOf = ({ mailbox, seq, kept }: Delivery) => `${kept.id}${seq}/${mailbox.ept ?? ""}`;
 
 export class Mailbox {
   /** The newest revision, and the oldest whose mail is still good. */
@@ -45,7 +45,7 @@ export class Mailbox {
 
   constructor(
     private readonly session: Session,
-    private readonly ept: string | undefined,
+    readonly ept: string | undefined,
     private readonly card: Bytes,
     readonly opener: MailOpener,
   ) {}
@@ -86,7 +86,7 @@ export class Mailbox {
       this.reject(seq, new BhubError("seal", "its sender sealed an expiry that has passed; check both clocks"));
     } else {
       this.#taken.add(name);
-      this.session.marks.awaited++;
+      this.session.marks.awaited.add(name);
       delivery.isUnmarked = true;
     }
     return delivery.isUnmarked;
@@ -98,10 +98,11 @@ export class Mailbox {
     const { marks } = this.session;
     if (!delivery.isUnmarked) return;
     delivery.isUnmarked = false;
-    marks.awaited--;
-    this.#taken.delete(nameOf(delivery));
+    const name = nameOf(delivery);
+    marks.awaited.delete(name);
+    this.#taken.delete(name);
     if (isDone) {
-      if (delivery.revision !== this.#revision) this.#finished.add(nameOf(delivery));
+      if (delivery.revision !== this.#revision) this.#finished.add(name);
       if (this.#finished.size > MOST_FINISHED) this.#finished.delete(this.#finished.values().next().value!);
       marks.done(this.ept, seq);
     } else {

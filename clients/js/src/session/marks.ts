@@ -16,8 +16,8 @@ const RETRY_AFTER = 1000;
 type Mark = { kd: { ept: string | undefined; seq: Tag[] } } | { kf: Fields };
 
 export class Marks {
-  /** How many messages the application has taken and not marked. */
-  awaited = 0;
+  /** The mail that the application has taken, and of which it has marked no copy. */
+  readonly awaited = new Set<string>();
   /** Notified when the hub has answered. */
   readonly answers = new Notifier();
   #unsent: Mark[] = [];

@@ -102,8 +102,16 @@ export class Responses {
     if (to) void this.#respond(to, ERROR, utf8(why), false);
   }
 
-  /** Gives false if nobody waits for it. */
+  /** Gives false if nobody waits for it, or it is too large. A caller can often choose the size, so that is no throw. */
   reply(to: ReplyTo, flags: number, payload: Bytes): boolean | Promise<boolean> {
+    try {
+      this.session.checkSize(payload);
+    } catch (caught) {
+      const error = caught as BhubError;
+      this.decline(to, `the reply cannot be sent: ${error.message}`);
+      this.#report(to, error);
+      return false;
+    }
     const sent = this.#respond(to, flags, payload, true);
     return this.#inFlight > MOST_IN_FLIGHT ? this.#waitForLink(sent) : sent;
   }

@@ -111,16 +111,23 @@ export class Session {
     return isAsItIs ? cause : new BhubError("disconnected", `not connected: ${cause.message}`, { cause });
   }
 
-  checkOpen(): void {
-    if (this.isClosing || this.ended) throw this.ended ?? closedError();
+  /** The connection for a new call of the application's. */
+  get forNewCall(): Connection | undefined {
+    return this.isClosing ? undefined : this.connection;
   }
 
-  /** The connection for a new call of the application's. */
-  requireConnection(): Connection {
-    this.checkOpen();
-    const { connection } = this;
-    if (!connection) throw this.whyNotConnected();
-    return connection;
+  /** Whether a new message can be sent now, or else held until the client has reconnected. */
+  takesMessage(mayWait: boolean): boolean {
+    return !this.isClosing && !this.ended && (mayWait || !!this.connection);
+  }
+
+  /**
+   * Fails a new call that has no connection. It waits for a timer, or a loop that tries again at once would keep all
+   * other work from running, and the client from ever reconnecting or closing.
+   */
+  refuseCall(): Promise<never> {
+    const error = this.isClosing ? (this.ended ?? closedError()) : this.whyNotConnected();
+    return new Promise((_, reject) => setTimeout(reject, 0, error));
   }
 
   /** Gives the hub's repeat window. */

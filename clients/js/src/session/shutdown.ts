@@ -38,7 +38,7 @@ export async function drain(session: Session, leave: (group: string) => Promise<
   // The groups go first, so that no message is routed here and then finds its endpoint shut.
   const left = await Promise.allSettled(Array.from(groups, leave));
   const drained = await Promise.allSettled(Array.from(endpoints.values(), (endpoint) => endpoint.drain()));
-  await waitUntil(session, () => !responses.isAwaited && marks.awaited === 0, Infinity);
+  await waitUntil(session, () => !responses.isAwaited && marks.awaited.size === 0, Infinity);
   await close(session);
   for (const step of [...left, ...drained]) if (step.status === "rejected") throw step.reason;
 }

@@ -35,7 +35,8 @@ export async function supervise(session: Session): Promise<void> {
       session.early = undefined;
     } catch (caught) {
       const { kind, message, status, cause } = asBhubError(caught, "setup", "an unexpected failure");
-      error = new BhubError(kind, `cannot connect to ${location.name}: ${message}`, { status, cause });
+      const route = location.proxy ? ` through the proxy ${location.proxy.name}` : "";
+      error = new BhubError(kind, `cannot connect to ${location.name}${route}: ${message}`, { status, cause });
     }
     session.ready = session.link = undefined;
     session.lastError = error;
@@ -99,7 +100,7 @@ async function dial(session: Session, location: Location): Promise<Transport> {
   alarm.set(now() + timeout);
   signal.addEventListener("abort", stop);
   try {
-    return await (isNode ? dialFromNode : dialFromBrowser)(location, credentials, attempt.signal);
+    return await (isNode ? dialFromNode : dialFromBrowser)(location, credentials, attempt.signal, timeout);
   } finally {
     alarm.cancel();
     signal.removeEventListener("abort", stop);

@@ -3,12 +3,9 @@
 import { BhubError, asBhubError, notTheProtocol } from "../error.js";
 import { type Dial, hungUp } from "./transport.js";
 
-export const dialFromBrowser: Dial = ({ webSocketUrl }, credentials, signal) =>
+export const dialFromBrowser: Dial = ({ webSocketUrl }, _, signal) =>
   new Promise((resolve, reject) => {
     if (!webSocketUrl) throw new BhubError("setup", "a browser needs a wss:// or ws:// URL");
-    if (credentials.ca || credentials.cert) {
-      throw new BhubError("setup", "ca and certificate are for Node.js; a browser uses its own store of certificates");
-    }
     let socket: WebSocket;
     try {
       socket = new WebSocket(webSocketUrl);

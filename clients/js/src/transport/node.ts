@@ -1,11 +1,12 @@
-// Dials a hub from Node.js: TCP, then perhaps TLS, then perhaps WebSocket.
+// Dials a hub from Node.js: TCP, then perhaps a proxy's tunnel, TLS and WebSocket.
 //
 // Node's modules are loaded when they are needed and not imported, so that the same file loads in a browser, and
 // no bundler tries to resolve them.
 
+import type { EventEmitter } from "node:events";
+import type { IncomingMessage } from "node:http";
 import type { Socket } from "node:net";
 import type { TLSSocket } from "node:tls";
-import type { WebSocket } from "ws";
 import { EMPTY } from "../bytes.js";
 import { BhubError, asBhubError, notTheProtocol, printable } from "../error.js";
 import { frameLimit } from "../wire/frames.js";
@@ -14,16 +15,26 @@ import { type Credentials, type Dial, type Location, type Transport, hungUp } fr
 /** What may come over a WebSocket before its first message is whole. */
 const LIMIT_BEFORE_FIRST_MESSAGE = 128 << 10;
 
+/** Node.js gives up each of a host's addresses but the last after 250 ms, which is less than a slow round trip. */
+const PATIENCE_PER_ADDRESS = 2000;
+
 export const isNode = typeof process === "object" && !!process.versions?.node;
 
-export const dialFromNode: Dial = async (location, credentials, signal) => {
-  if (!process.getBuiltinModule) throw new BhubError("setup", "bhub needs Node.js 20.18 or later");
-  const host = location.host.replace(/^\[|\]$/g, "");
+const unbracketed = (host: string) => host.replace(/^\[|\]$/g, "");
+
+export const dialFromNode: Dial = async (location, credentials, signal, timeout) => {
+  const [host, firstHop] = [unbracketed(location.host), location.proxy ?? location];
   const secureContext = location.isTls && createSecureContext(credentials);
   const net = process.getBuiltinModule("node:net");
-  let socket = net.connect({ host, port: location.port, noDelay: true });
+  let socket = net.connect({
+    host: unbracketed(firstHop.host),
+    port: firstHop.port,
+    noDelay: true,
+    autoSelectFamilyAttemptTimeout: Math.min(Math.ceil(timeout / 2), PATIENCE_PER_ADDRESS),
+  });
   try {
-    await reach(socket, "connect", signal, unreachable);
+    await reach(socket, "connect", signal, (error) => unreachable(error, location.proxy ? "proxy" : "hub"));
+    if (location.proxy) await tunnel(socket, location, location.proxy.login, signal);
     let details = {};
     if (secureContext) {
       const servername = net.isIP(host) ? undefined : host;
@@ -39,6 +50,33 @@ export const dialFromNode: Dial = async (location, credentials, signal) => {
     throw error;
   }
 };
+
+/** Asks a proxy to join the socket to the hub, whose name the proxy resolves (RFC 9110 section 9.3.6). */
+async function tunnel(socket: Socket, hub: Location, login: string | undefined, signal: AbortSignal): Promise<void> {
+  const failure = (why: string) => new BhubError("unreachable", `the proxy ${why}`);
+  const headers = { Host: hub.name, ...(login && { "Proxy-Authorization": `Basic ${login}` }) };
+  const options = { method: "CONNECT", path: hub.name, headers, createConnection: () => socket };
+  const request = process.getBuiltinModule("node:http").request(options).end();
+  // Node's error is left out. It holds what the other end has sent, which may repeat the password.
+  const explain = ({ code }: NodeJS.ErrnoException) => failure(`gave no answer in HTTP (${code})`);
+  const [{ statusCode: code = 0, statusMessage = "" }, , rest] = await reach<[IncomingMessage, Socket, Buffer]>(
+    request,
+    "connect",
+    signal,
+    explain,
+  );
+  if (code >= 200 && code < 300) {
+    // The hub says nothing before the client does.
+    if (rest.length > 0) throw failure("answered with a page, and not with a tunnel");
+  } else if (login && (code === 401 || code === 407)) {
+    throw failure("refused the user name or password");
+  } else if (code === 407) {
+    throw failure("asks for a password; write it as http://USER:PASSWORD@HOST:PORT");
+  } else {
+    const hint = code === 403 && hub.port !== 443 ? "; many proxies allow only port 443" : "";
+    throw failure(`answered ${code} ${printable(statusMessage, 100)}${hint}`);
+  }
+}
 
 function createSecureContext(credentials: Credentials) {
   try {
@@ -60,25 +98,25 @@ function tlsDetails(socket: TLSSocket): Pick<Transport, "channel" | "certifiedKe
   };
 }
 
-/** Waits for an event. The listener for errors stays, so that a later one is never unhandled. */
-function reach(
-  emitter: Socket | WebSocket,
+/** Waits for an event, and gives its arguments. The listener for errors stays, so that a later one is never unhandled. */
+function reach<Details extends unknown[]>(
+  emitter: EventEmitter,
   event: string,
   signal: AbortSignal,
   explain: (error: NodeJS.ErrnoException) => BhubError,
-): Promise<void> {
+): Promise<Details> {
   return new Promise((resolve, reject) => {
     emitter.on("error", (error) => reject(explain(error)));
-    emitter.once(event, () => resolve());
+    emitter.once(event, (...details) => resolve(details as Details));
     signal.addEventListener("abort", () => reject(signal.reason));
     signal.throwIfAborted();
   });
 }
 
-function unreachable(cause: NodeJS.ErrnoException): BhubError {
+function unreachable(cause: NodeJS.ErrnoException, what: "hub" | "proxy"): BhubError {
   const why =
     cause.code === "ECONNREFUSED"
-      ? "nothing listens there; check that the hub runs, and its port"
+      ? `nothing listens there; check that the ${what} runs, and its port`
       : cause.code === "ENOTFOUND"
         ? "no host has that name"
         : printable(cause.message || `${cause.code}`);

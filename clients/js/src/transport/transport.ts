@@ -2,6 +2,7 @@
 
 import type { Bytes } from "../bytes.js";
 import { BhubError, quoted } from "../error.js";
+import type { HttpProxy } from "./proxy.js";
 
 export interface Location {
   isTls: boolean;
@@ -12,6 +13,8 @@ export interface Location {
   port: number;
   /** `HOST:PORT`, which a proof may name. */
   name: string;
+  /** If set, the hub is reached through this, and in no other way. */
+  proxy?: HttpProxy;
 }
 
 /** PEM text, which only Node.js can use. */
@@ -45,7 +48,12 @@ export interface Transport {
 }
 
 /** Rejects with the signal's reason, and leaves nothing open, if the signal is aborted first. */
-export type Dial = (location: Location, credentials: Credentials, signal: AbortSignal) => Promise<Transport>;
+export type Dial = (
+  location: Location,
+  credentials: Credentials,
+  signal: AbortSignal,
+  timeout: number,
+) => Promise<Transport>;
 
 const DEFAULT_PORTS = new Map([
   ["tls:", 3030],
