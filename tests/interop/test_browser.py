@@ -149,6 +149,25 @@ def test_a_direct_message_is_sealed_and_waits_for_a_tab_that_is_closed(site: Sit
     expect(bob.locator("#log p")).to_have_text([*texts, "Found it, thanks"])
 
 
+def test_two_tabs_with_one_name_do_not_overwrite_each_other(chat: Chat) -> None:
+    ann, older = chat.join("Ann"), chat.join("Bob")
+    # The older tab does not hear of what the newer saves, as when both save at the same moment.
+    older.add_init_script("addEventListener('storage', (event) => event.stopImmediatePropagation())")
+    older.reload()
+    expect(older.locator("#state")).to_have_text("Bob")
+    newer = chat.join("Bob")
+    for tab, name in [(ann, "Bob"), (older, "Ann"), (newer, "Ann")]:
+        entry(tab, name).click()
+    say(ann, "From Ann")
+    expect(newer.locator("#log p")).to_have_text(["From Ann"])
+    say(older, "From Bob")
+    expect(ann.locator(".theirs p")).to_have_text("From Bob")
+    expect(newer.locator("#log p")).to_have_text(["From Ann", "From Bob"])
+    older.reload()
+    entry(older, "Ann").click()
+    expect(older.locator("#log p")).to_have_text(["From Ann", "From Bob"])
+
+
 def test_a_stored_key_lasts_and_no_script_can_export_it(chat: Chat) -> None:
     tab = chat.welcome()
     photograph(tab, "welcome")
@@ -176,4 +195,5 @@ def test_a_browser_is_told_what_only_node_can_do(chat: Chat) -> None:
     tab = chat.welcome()
     ca = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----"
     assert "needs a wss:// or ws:// URL" in tab.evaluate(failure, [f"tcp://127.0.0.1:{chat.port}", {}])
-    assert "are for Node.js" in tab.evaluate(failure, [chat.url, {"ca": ca}])
+    for options in [{"ca": ca}, {"proxy": f"http://127.0.0.1:{chat.port}"}, {"proxyFromEnv": True}]:
+        assert "are for Node.js" in tab.evaluate(failure, [chat.url, options])

@@ -134,7 +134,7 @@ async function chat() {
   draw();
   // Another tab with the same name shares the key and the saved conversations.
   addEventListener("storage", (event) => {
-    if (event.key !== conversations.storageKey) return;
+    if (!event.key?.startsWith(conversations.storagePrefix)) return;
     conversations.load();
     draw();
   });

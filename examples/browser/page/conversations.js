@@ -1,8 +1,10 @@
 // The page's conversations. The direct ones are saved in localStorage, so that they outlast the tab.
+//
+// Tabs with the same name share them. Each line is an item of its own there, so that no tab overwrites another's.
 
 /**
  * @typedef {{ id: string, kind: "mine" | "theirs" | "failed", text: string, caption: string }} Line
- * @typedef {{ name: string, unread: number, lines: Line[] }} Conversation
+ * @typedef {{ name: string, unread: number, lines: (Line & { order: number })[] }} Conversation
  */
 
 const MOST_PEOPLE = 100;
@@ -15,26 +17,46 @@ export class Conversations {
    * @type {Map<string, Conversation>}
    */
   all = new Map();
+  /**
+   * The items in localStorage, as this tab last read or wrote them.
+   * @type {Map<string, string>}
+   */
+  #saved = new Map();
 
   /**
    * @param {string} owner The address of this page's key.
    * @param {string} room
    */
   constructor(owner, room) {
-    this.storageKey = `bhub chat ${owner}`;
+    this.storagePrefix = `bhub chat ${owner} `;
     this.all.set(`g.${room}`, { name: `# ${room}`, unread: 0, lines: [] });
     this.load();
   }
 
   load() {
-    for (const [address, saved] of JSON.parse(localStorage.getItem(this.storageKey) ?? "[]"))
-      this.all.set(address, saved);
+    this.#saved = new Map(Object.entries(localStorage).filter(([key]) => key.startsWith(this.storagePrefix)));
+    this.all = new Map([...this.all].slice(0, 1));
+    for (const item of this.#saved.values()) {
+      const { address, line, ...details } = JSON.parse(item);
+      if (line) this.with(address).lines.push(line);
+      else Object.assign(this.with(address), details);
+    }
+    for (const { lines } of this.all.values()) lines.sort((one, other) => one.order - other.order);
   }
 
-  /** It gives false if the browser has no room. */
+  /** Writes what this tab has changed. It gives false if the browser has no room. */
   save() {
+    /** @type {Map<string, string>} */
+    const items = new Map();
+    for (const [address, { lines, ...details }] of [...this.all].slice(1)) {
+      const key = this.storagePrefix + address;
+      items.set(key, JSON.stringify({ address, ...details }));
+      for (const line of lines) items.set(`${key} ${line.id}`, JSON.stringify({ address, line }));
+    }
     try {
-      localStorage.setItem(this.storageKey, JSON.stringify([...this.all].slice(1)));
+      for (const key of this.#saved.keys()) if (!items.has(key)) localStorage.removeItem(key);
+      for (const [key, item] of items) if (this.#saved.get(key) !== item) localStorage.setItem(key, item);
+      this.#saved = items;
       return true;
     } catch {
       return false;
@@ -67,8 +89,9 @@ export class Conversations {
     const { lines } = this.with(address);
     const index = lines.findIndex(({ id }) => id === line.id);
     const text = line.text.length > LONGEST_TEXT ? `${line.text.slice(0, LONGEST_TEXT)}…` : line.text;
-    lines[index < 0 ? lines.length : index] = { ...line, text };
-    if (lines.length > MOST_LINES) lines.shift();
+    const order = lines[index]?.order ?? Math.max(Date.now(), (lines.at(-1)?.order ?? 0) + 1);
+    lines[index < 0 ? lines.length : index] = { ...line, text, order };
+    while (lines.length > MOST_LINES) lines.shift();
     return index < 0;
   }
 }
