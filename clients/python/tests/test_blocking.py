@@ -97,3 +97,16 @@ bhub.blocking.connect("localhost:3030", ca="certs/ca.pem").close()
 threading.Thread(target=work).start()
 """
     assert run_script(hub.start(), script) == "2\n"
+
+
+def test_a_token_callback_that_exits_does_not_stop_the_clients_thread(hub: Hub) -> None:
+    script = """
+import sys, bhub
+other = bhub.blocking.connect("localhost:3030", ca="certs/ca.pem")
+try:
+    bhub.blocking.connect("localhost:3030", ca="certs/ca.pem", token=lambda: sys.exit("no login"))
+except bhub.UnreachableError as error:
+    print(error)
+other.ping()
+"""
+    assert "cannot get a token: SystemExit: no login" in run_script(hub.start(), script)

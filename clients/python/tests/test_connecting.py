@@ -4,8 +4,11 @@ import asyncio
 import codecs
 import os
 import signal
+import socket
 import ssl
 import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -267,3 +270,66 @@ async def test_a_cancelled_connect_leaves_nothing_running(hub: Hub) -> None:
     others = asyncio.all_tasks() - {asyncio.current_task()}
     await asyncio.gather(*others, return_exceptions=True)
     assert len(asyncio.all_tasks()) == 1
+
+
+async def test_a_client_connects_while_the_program_uses_all_of_asyncios_threads(hub: Hub) -> None:
+    hub.configure(TOKENS_ONLY)
+    token, finished, loop = hub.bhd("token", "issue", "ann"), threading.Event(), asyncio.get_running_loop()
+    loop.set_default_executor(ThreadPoolExecutor(1))
+    job = loop.run_in_executor(None, finished.wait)
+    try:
+        async with asyncio.timeout(10):
+            await connect(f"localhost:{hub.resume().port}", ca=hub.ca, token=lambda: token)
+    finally:
+        finished.set()
+        await job
+
+
+async def test_each_address_of_a_name_is_tried(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
+    with socket.socket() as refusing, socket.create_server(("127.0.0.1", 0), backlog=0) as full:
+        refusing.bind(("127.0.0.1", 0))
+        addresses = [refusing.getsockname(), full.getsockname(), ("127.0.0.1", hub.start().port)]
+        with socket.create_connection(full.getsockname()):
+            found = [(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP, "", each) for each in addresses]
+            monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
+            client = await connect("localhost", ca=hub.ca)
+    assert client._calls.stream
+    assert client._calls.stream.transport.get_extra_info("socket").getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+
+
+async def test_files_are_found_again_after_a_change_of_folder(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.chdir(hub.start().folder)
+    events = (await hub.connect(ca="certs/ca.pem")).events()
+    monkeypatch.chdir("certs")
+    hub.stop()
+    hub.resume()
+    assert [(await anext(events)).kind for _ in range(2)] == ["disconnected", "reconnected"]
+
+
+async def test_a_token_callback_that_has_run_out_says_so(hub: Hub) -> None:
+    with pytest.raises(bhub.UnreachableError, match="cannot get a token: .*StopIteration"):
+        await hub.start().connect(token=iter([]).__next__)
+
+
+def test_a_key_that_cannot_be_saved_leaves_no_file(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    def fail(_: int) -> None:
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(bhub.SetupError, match="No space"):
+        bhub.Key.generate().save(tmp_path / "me.key")
+    assert not list(tmp_path.iterdir())
+
+
+async def test_a_client_outlasts_a_shortage_of_threads(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
+    def fail(_: threading.Thread) -> None:
+        raise RuntimeError("can't start new thread")
+
+    events = (await hub.start().connect()).events()
+    hub.stop()
+    hub.resume()
+    with monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "start", fail)
+        await anext(events)
+        assert "thread" in str((await next_event(events, "disconnected")).error)
+    await next_event(events, "reconnected")

@@ -240,3 +240,65 @@ async def test_a_call_outlasts_its_timeout_while_the_hub_says_that_it_is_arrivin
             writer.write(response(frame, "MS", {"sta": 0, "cnt": 1}))
 
     assert (await (await connect(await scripted_hub(script))).send(2, "", timeout=0.4)).reached == 1
+
+
+async def test_a_reconnection_outlasts_its_timeout_while_a_message_is_arriving_ahead_of_an_answer() -> None:
+    message, opened = response({"id": 0}, "MI", {"src": 2, "flg": 4, "msg": bytes(40_000)}), itertools.count()
+
+    async def script(frame: Frame, writer: asyncio.StreamWriter) -> None:
+        if "hi" in frame:
+            writer.write(response(frame, "HI", HELLO))
+        elif "ms" in frame:
+            writer.close()
+        elif "op" in frame or "pi" in frame:
+            for start in range(0, len(message) if "op" in frame and next(opened) else 0, 1000):
+                writer.write(message[start : start + 1000])
+                await asyncio.sleep(0.05)
+            writer.write(response(frame, "OK", {}))
+
+    client = await connect(await scripted_hub(script), timeout=1.5)
+    inbox, events = await client.inbox(), client.events()
+    with pytest.raises(bhub.DisconnectedError):
+        await client.send(2, "")
+    assert [(await anext(events)).kind for _ in range(2)] == ["disconnected", "reconnected"]
+    assert len((await inbox.recv()).payload) == 40_000
+
+
+async def hub_with_a_list(command: str, name: str, start: bytes) -> str:
+    """It answers a watch or a message with a frame whose last field begins with these bytes."""
+
+    async def script(frame: Frame, writer: asyncio.StreamWriter) -> None:
+        if "ak" not in frame:
+            writer.write(
+                response(frame, "HI", HELLO) if "hi" in frame else response(frame, "OK", {}) * ("ms" not in frame)
+            )
+        if "wa" in frame or "ms" in frame:
+            first: Frame = {"grp": "all"} if command == "PR" else {"sta": 0}
+            writer.write(response(frame, command, first | {name: None})[:-1] + start)
+
+    return await scripted_hub(script)
+
+
+async def test_a_group_that_is_too_large_ends_its_watch_and_not_the_client() -> None:
+    client = await connect(await hub_with_a_list("PR", "all", b"\x9a" + (262_145).to_bytes(4)))
+    events = client.events()
+    with pytest.raises(bhub.RefusedError, match="TOO_LONG: .* 262,144 members"):
+        await (await client.watch("all")).recv(5)
+    await next_event(events, "reconnected")
+    await client.ping()
+
+
+async def test_the_largest_group_can_be_watched() -> None:
+    member = cbor2.dumps({"id": 1 << 52, "key": bhub.Key.generate().address})
+    client = await connect(await hub_with_a_list("PR", "all", b"\x9a" + (262_144).to_bytes(4) + member * 262_144))
+    assert len((await (await client.watch("all")).recv()).members) == 262_144
+
+
+@pytest.mark.parametrize(
+    "start", [b"\x81\x9a" + (2 << 20).to_bytes(4), b"\x7a" + (20 << 20).to_bytes(4)], ids=bytes.hex
+)
+@pytest.mark.parametrize(("command", "name"), [("PR", "all"), ("MS", "csm")])
+async def test_a_list_that_would_fill_the_memory_is_refused_at_its_start(command: str, name: str, start: bytes) -> None:
+    client = await connect(await hub_with_a_list(command, name, start), reconnect=False)
+    with pytest.raises(bhub.ProtocolError, match="larger than its kind"):
+        await ((await client.watch("all")).recv(2) if command == "PR" else client.send("g.all", "", timeout=2))

@@ -166,3 +166,17 @@ async def test_mail_that_the_program_has_lost_hold_of_comes_again_when_it_opens_
             int(message.payload)
     inbox = await owner.mailbox()
     assert [await take(inbox) for _ in range(2)] == [b"one", b"two"]
+
+
+async def test_mail_that_may_not_wait_for_a_connection_fails_without_one(hub: Hub) -> None:
+    client = await hub.start(MAILBOXES).connect_with_key()
+    await client.mailbox()
+    assert (await client.keep(client.address, "", wait_for_connection=0)).is_success
+    under_way = await client.start_keep(client.address, "", wait_for_connection=0)
+    hub.stop()
+    async with asyncio.timeout(10):
+        with pytest.raises(bhub.DisconnectedError):
+            await under_way
+        with pytest.raises(bhub.DisconnectedError) as error:
+            await client.keep(client.address, "", wait_for_connection=0)
+    assert not error.value.may_have_arrived

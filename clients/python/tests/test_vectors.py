@@ -3,7 +3,7 @@
 import json
 import random
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import cbor2
 import pytest
@@ -96,6 +96,9 @@ class Recorder:
 
     def expects_lists(self, command: bytes) -> bool:
         return True
+
+    def refuse_snapshot(self, group: str) -> NoReturn:
+        raise AssertionError(group)
 
     def on_message(self, header: Header, message_id: bytes, payload: bytes) -> None:
         self.seen.append(([getattr(header, name) for name in Header.__slots__], message_id, payload))

@@ -26,6 +26,7 @@ from ._errors import (
 from ._identity.seal import open_reply
 from ._receipt import REACHED_ONE
 from ._signal import Signal
+from ._waiting import WaitQueue
 
 log = logging.getLogger("bhub")
 
@@ -92,7 +93,7 @@ class Call:
     cost = 0
     """What it counts in the window of messages that may wait at the hub."""
 
-    _waiters: list[asyncio.Future[None]] | None = None
+    _waiters: dict[asyncio.Future[None], None] | None = None
     _unseen: _UnseenFailure | None = None
 
     def finish(self, result: object, error: Error | None = None) -> None:
@@ -112,9 +113,13 @@ class Call:
     def __await__(self) -> Generator[Any, None, Any]:
         if not self.is_done:
             waiter: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-            self._waiters = [each for each in self._waiters if not each.done()] if self._waiters else []
-            self._waiters.append(waiter)
-            yield from waiter
+            if self._waiters is None:
+                self._waiters = {}
+            self._waiters[waiter] = None
+            try:
+                yield from waiter
+            finally:
+                del self._waiters[waiter]
         if self.error is not None:
             if self._unseen is not None:
                 self._unseen.text = ""
@@ -136,6 +141,7 @@ class Calls:
         self.is_closing = False
         self.changed = Signal()
         """Notified when the phase changes, and when there may be room for more calls."""
+        self.waiting_for_room = WaitQueue(self.changed)
         self.pending: dict[int, Call] = {}
         self.serial = _FIRST_SERIAL
         """That of the last frame. A frame's id is its low 32 bits."""
@@ -206,21 +212,29 @@ class Calls:
             if self.changed.waiters:
                 self.changed.notify()
 
-    async def wait_for_room(self, timeout: float, fits: Callable[[], bool] = lambda: True) -> None:
+    async def wait_for_room(self, timeout: float) -> None:
         """Returns once a call can be started, and raises if the client takes none."""
-        started = monotonic()
-        if self.unwritten and (self.unwritten >= FULL_BUFFER or started > self.buffered_at + TIME_SLICE):
+        queue = self.waiting_for_room
+        if self.unwritten and (self.unwritten >= FULL_BUFFER or monotonic() > self.buffered_at + TIME_SLICE):
             await asyncio.sleep(0)
-            started = monotonic()
-        while self.refusal is None and (self.unwritten >= FULL_BUFFER or not fits()):
-            # The requests before this one may be leaving over a slow link.
-            moved = max(self.last_upload, started) if self.unwritten >= FULL_BUFFER else started
-            deadline = min(moved, started + LONGEST_DELAY) + timeout
-            if monotonic() >= deadline:
-                raise timed_out("the hub", timeout)
-            await self.changed.wait(deadline)
+        if self.refusal is None and (queue.places or not self._has_room()):
+            with queue.joined() as place:
+                started = moved = monotonic()
+                while not await queue.until(place, self._has_room, moved + timeout):
+                    # The requests before this one may be leaving over a slow link.
+                    moved = min(max(self.last_upload, started), started + LONGEST_DELAY)
+                    if monotonic() >= moved + timeout:
+                        raise timed_out("the hub", timeout)
         if self.refusal is not None:
             raise copied(self.refusal)
+
+    def has_room_now(self) -> bool:
+        """Whether `wait_for_room` would return at once."""
+        is_due = self.unwritten >= FULL_BUFFER or (self.unwritten and monotonic() > self.buffered_at + TIME_SLICE)
+        return not is_due and not self.waiting_for_room.places and self.refusal is None
+
+    def _has_room(self) -> bool:
+        return self.unwritten < FULL_BUFFER or self.refusal is not None
 
     async def reconnected(self, deadline: float) -> bool:
         """Whether calls are accepted by the deadline."""

@@ -157,6 +157,7 @@ class Client:
             clear: Does not seal it. Mail to a group never is.
             wait_for_room: How long it may wait while a full mailbox is being read.
             wait_for_connection: How long to go on trying, if that is to be less than the hub's repeat window.
+                With 0 it fails as soon as there is no connection.
         """
         return await (
             await self.start_keep(
@@ -198,6 +199,7 @@ class Client:
             notify=notify,
             wait_for_hub=seconds("wait_for_connection", wait_for_connection or window, window),
             wait_for_room=seconds("wait_for_room", wait_for_room),
+            waits_for_connection=wait_for_connection != 0,
         )
         return await self._outgoing.start(address, message)
 

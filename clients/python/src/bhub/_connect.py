@@ -1,10 +1,10 @@
 """Collects the options of a client, and connects it."""
 
-import asyncio
 from collections.abc import Iterable
 
 from ._arguments import parse_key, seconds
 from ._client import Client
+from ._connection.background import in_thread
 from ._connection.credentials import Credentials
 from ._connection.location import parse_locations
 from ._connection.proxy import choose_proxies
@@ -61,7 +61,7 @@ async def connect(
         raise SetupError("timeout and inbox_limit must be above zero, and inbox_limit at most 2**48")
     allowed = None if only_from is None else _keys([only_from] if isinstance(only_from, str) else only_from)
     source = None if token is None else TokenSource(token)
-    identity = await asyncio.to_thread(credentials.identity)
+    identity = await in_thread(credentials.identity)
     state = ClientState(identity, seconds("timeout", timeout), int(inbox_limit), sealed_only, allowed)
     supervisor = Supervisor(
         state, locations, proxies, credentials, source, reconnect=reconnect, wait_for_hub=wait_for_hub

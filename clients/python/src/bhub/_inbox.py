@@ -66,7 +66,12 @@ class Inbox:
                 raise copied(self._ended)
             if deadline is not None and monotonic() >= deadline:
                 raise errors.TimeoutError(f"no message came within {timeout:g} s")
-            await self._arrived.wait(deadline)
+            try:
+                await self._arrived.wait(deadline)
+            except asyncio.CancelledError:
+                if self._turns:
+                    self._arrived.notify_one()
+                raise
             self._start_time_slice()
         return message
 
@@ -184,8 +189,6 @@ class Inbox:
                 backlog = backlogs[message._sender.id] = _Backlog()
                 backlog.names = [message._sender.id]
                 self._turns.append(backlog)
-                if self._arrived.waiters:
-                    self._arrived.notify()
             if sequence:
                 if len(backlog.names) > 2 * len(backlog) + 16:
                     self._forget_sequences(backlog)
@@ -194,6 +197,8 @@ class Inbox:
         backlog.append(message)
         self._unread += message._weight
         self._total_weight += message._weight
+        if self._arrived.waiters:
+            self._arrived.notify_one()
 
     def _forget_sequences(self, backlog: _Backlog) -> None:
         """Keeps a sender that starts ever new sequences, and always has a message unread, from using up memory."""

@@ -5,13 +5,14 @@ import os
 from time import monotonic
 
 from ._arguments import LONGEST_WAIT, Address, Payload, as_bytes, parse_address, seconds
-from ._calls import FULL_BUFFER, TIME_SLICE, Call
+from ._calls import FULL_BUFFER, LONGEST_DELAY, TIME_SLICE, Call, Calls
 from ._connection.frames import ANY_MEMBER, CLEAR, CONFIRM, REQUEST, bytes_head, command, message_template
-from ._errors import DisconnectedError, Error, SetupError, Status, copied, refused, status_of
+from ._errors import DisconnectedError, Error, SetupError, Status, copied, refused, status_of, timed_out
 from ._identity.card import card_id
 from ._identity.seal import MOST_MESSAGES, Sealer
 from ._identity.stamp import stamp_prefix
 from ._state import ClientState
+from ._waiting import WaitQueue
 
 # The hub stops reading a client that has too much waiting for room, and would then miss its pings and credit too.
 # Below this total any message is sent, and the total never exceeds it by more than one largest payload.
@@ -29,8 +30,9 @@ Options = tuple[str | int, int, float, bool, float | None]
 class _Route:
     """What is under way to one address, for messages or for requests: each may lead to another connection."""
 
-    def __init__(self, sending: "Sending") -> None:
+    def __init__(self, sending: "Sending", calls: Calls) -> None:
         self._sending = sending
+        self.waiting_for_window = WaitQueue(calls.changed)
         self.waiting = 0
         self.awaiting_receipt = 0
         self.confirmed_at = -math.inf
@@ -112,7 +114,8 @@ class Sending:
             or plan.hub is not self._state.hub
             or len(payload) > plan.hub.largest_payload
             or (calls.unwritten and (calls.unwritten >= FULL_BUFFER or monotonic() > calls.buffered_at + TIME_SLICE))
-            or (plan.may_wait and self.waiting >= _WINDOW)
+            or calls.waiting_for_room.places
+            or (plan.may_wait and (self.waiting >= _WINDOW or plan.route.waiting_for_window.places))
             or (plan.is_sealed and not plan.route.is_fresh())
         ):
             return None
@@ -143,7 +146,7 @@ class Sending:
             self._most_routes = max(_MOST_CACHED, 2 * len(self._routes))
         to = parse_address(options[0])
         name = to.text, bool(options[1] & REQUEST)
-        route = self._routes[name] = self._routes.get(name) or _Route(self)
+        route = self._routes[name] = self._routes.get(name) or _Route(self, self._calls)
         plan = self._plans[options] = Plan(self._state, self._run, options, to, route)
         return plan
 
@@ -154,15 +157,37 @@ class Sending:
             raise copied(calls.refusal)
         if plan.is_sealed and plan.to.key is not None and not route.is_fresh():
             await self._refresh_card(plan, plan.to.key)
+        if plan.may_wait:
+            await self._wait_for_window(plan, len(payload) + _WAITING_OVERHEAD)
+        else:
+            await calls.wait_for_room(plan.timeout)
+        if plan.hub is not self._state.hub:
+            raise DisconnectedError("the connection was lost while the message waited to be sent")
+
+    async def _wait_for_window(self, plan: Plan, cost: int) -> None:
+        """Like `wait_for_room`, for a message that may wait at the hub."""
+        calls, route, queue = self._calls, plan.route, plan.route.waiting_for_window
 
         def fits() -> bool:
             # Once the window is full, only an address with little waiting gets more. One full recipient therefore
             # does not hold up the messages to others.
             left = plan.hub.largest_payload + _WINDOW - self.waiting
-            is_light = len(payload) + _WAITING_OVERHEAD <= left and route.waiting <= left // 4
-            return not plan.may_wait or self.waiting < _WINDOW or is_light
+            return self.waiting < _WINDOW or (cost <= left and route.waiting <= left // 4) or calls.refusal is not None
 
-        await calls.wait_for_room(plan.timeout, fits)
+        if not queue.places and fits() and calls.has_room_now():
+            return
+        with queue.joined() as place:
+            started = moved = monotonic()
+            while True:
+                if await queue.until(place, fits, moved + plan.timeout):
+                    await calls.wait_for_room(plan.timeout)
+                    if fits():
+                        return
+                # The messages before this one may be leaving over a slow link.
+                if calls.unwritten >= FULL_BUFFER:
+                    moved = min(max(calls.last_upload, started), started + LONGEST_DELAY)
+                if monotonic() >= moved + plan.timeout:
+                    raise timed_out("the hub", plan.timeout)
 
     async def _refresh_card(self, plan: Plan, owner: str) -> None:
         route = plan.route

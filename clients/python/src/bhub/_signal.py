@@ -18,6 +18,14 @@ class Signal:
         for waiter in waiters:
             _wake(waiter)
 
+    def notify_one(self) -> None:
+        """Wakes the task that has waited longest. If that is then cancelled, it must call this again."""
+        while self.waiters:
+            waiter = next(iter(self.waiters))
+            del self.waiters[waiter]
+            if not waiter.done():
+                return waiter.set_result(None)
+
     async def wait(self, deadline: float | None = None) -> None:
         """Returns at the next `notify`, or at the deadline, which is in `time.monotonic`."""
         loop = asyncio.get_running_loop()

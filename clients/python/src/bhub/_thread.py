@@ -17,30 +17,12 @@ T = TypeVar("T")
 _INTERRUPT_INTERVAL = 0.2
 
 
-class _DaemonThreads(concurrent.futures.ThreadPoolExecutor):
-    """Reads files and looks up names. The standard executor stops with the main thread, and reconnection with it."""
-
-    def submit(self, work: Callable[..., T], /, *arguments: Any, **options: Any) -> concurrent.futures.Future[T]:
-        outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
-        outcome.set_running_or_notify_cancel()
-
-        def run() -> None:
-            try:
-                outcome.set_result(work(*arguments, **options))
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        threading.Thread(target=run, name="bhub-blocking-call", daemon=True).start()
-        return outcome
-
-
 class LoopThread:
     _current: "LoopThread | None" = None
     _lock = threading.Lock()
 
     def __init__(self) -> None:
         self._loop = asyncio.new_event_loop()
-        self._loop.set_default_executor(_DaemonThreads())
         self._process = os.getpid()
         self._clients: set[Client] = set()
         self._thread = threading.Thread(target=self._loop.run_forever, name="bhub", daemon=True)

@@ -1,19 +1,18 @@
 """Reaches a hub: the TCP connection, any tunnel, and the TLS handshake, with each failure in plain words."""
 
 import asyncio
-import errno
 import os
 import socket
 import ssl
 
 from .._errors import CertificateError, DeniedError, Error, TlsError, UnreachableError, client_closed, timed_out
+from .background import in_thread
 from .credentials import Credentials
 from .location import Location
 from .proxy import Proxy
 from .stream import Stream
+from .tcp import open_socket
 from .tunnel import Tunnel
-
-_HEAD_START = 0.25  # How long one of a host's addresses has before the next is tried beside it (RFC 8305).
 
 # OpenSSL's codes for a certificate that is out of its dates, and for one with other names.
 _WRONG_TIME = (9, 10)
@@ -24,7 +23,7 @@ async def dial(
     hub: Location, proxy: Proxy | None, credentials: Credentials, timeout: float
 ) -> tuple[Stream, str | None]:
     """A stream that is ready for the hello, and the address of the client certificate that the hub was shown."""
-    tls, certified = await asyncio.to_thread(credentials.tls) if hub.uses_tls else (None, None)
+    tls, certified = await in_thread(credentials.tls) if hub.uses_tls else (None, None)
     stream = Stream(tls, hub.host.removesuffix("."))
     if proxy is None:
         await _connect(hub, stream, timeout, "the hub", "bhd")
@@ -47,18 +46,15 @@ async def _connect(
 ) -> asyncio.Transport:
     try:
         async with asyncio.timeout(timeout):
-            loop = asyncio.get_running_loop()
-            transport, _ = await loop.create_connection(
-                lambda: protocol, to.host, to.port, happy_eyeballs_delay=_HEAD_START
-            )
+            connection = await open_socket(to.host, to.port)
+            transport, _ = await asyncio.get_running_loop().create_connection(lambda: protocol, sock=connection)
     except TimeoutError:
         raise timed_out(who, timeout) from None
     except socket.gaierror as error:
         raise UnreachableError(f"the name cannot be looked up: {error.strerror}") from error
+    except ConnectionRefusedError as error:
+        raise UnreachableError(f"connection refused; is {program} running, and listening there?") from error
     except OSError as error:
-        # When several addresses fail, asyncio gives their numbers only as text.
-        if f"[Errno {errno.ECONNREFUSED}]" in str(error) or isinstance(error, ConnectionRefusedError):
-            raise UnreachableError(f"connection refused; is {program} running, and listening there?") from error
         raise UnreachableError(os.strerror(error.errno) if error.errno else str(error)) from error
     return transport
 

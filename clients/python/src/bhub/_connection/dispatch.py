@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from time import monotonic
+from typing import NoReturn
 
 from .._arguments import parse_key
 from .._errors import DeniedError, DisconnectedError, Error, SealError, Status, printable, refused
@@ -14,7 +15,18 @@ from .._receipt import read_receipt
 from .._replies import ENDPOINT_CLOSED, Replies, ReplyTo
 from .._state import ClientState
 from .._watch import CONTACT_WEIGHT, Presence
-from .frames import CLEAR, CONFIRM, MESSAGE_WEIGHT, NO_ID, REQUEST, RESPONSE, Fields, command, malformed
+from .frames import (
+    CLEAR,
+    CONFIRM,
+    MESSAGE_WEIGHT,
+    MOST_IN_A_FRAME,
+    NO_ID,
+    REQUEST,
+    RESPONSE,
+    Fields,
+    command,
+    malformed,
+)
 from .reader import Header
 
 _LONGEST_ROLES = 4096
@@ -49,6 +61,13 @@ class Dispatcher:
 
     def expects_lists(self, command: bytes) -> bool:
         return bool(self._state.watches if command == b"PR" else self._calls.pending)
+
+    def refuse_snapshot(self, group: str) -> NoReturn:
+        """Ends the connection, and the watch too so that the next connection is not sent the same."""
+        why = f"a group of over {MOST_IN_A_FRAME:,} members cannot be watched; use members()"
+        if watch := self._state.watches.get(group):
+            watch._end(refused(Status.TOO_LONG, why))
+        raise DisconnectedError(f"the connection was given up, since {why}")
 
     def on_frame(self, frame: Fields) -> None:
         """Commands that this release does not know are passed over."""

@@ -21,6 +21,9 @@ MESSAGE_WEIGHT = 256
 
 LARGEST_PAYLOAD = 64 << 20
 MOST_LISTED = 4 << 20
+MOST_IN_A_FRAME = 1 << 18
+"""The most clients in a snapshot or a receipt. The protocol allows `MOST_LISTED`, which as objects is over 1 GB."""
+
 FRAME_OVERHEAD = 64 << 10
 NO_ID = bytes(16)
 

@@ -1,11 +1,11 @@
 """Says hello on a new connection, proves who the client is, and sets up again all that it had."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
+from time import monotonic
 
 from .._arguments import LONGEST_TIMEOUT, parse_key
-from .._calls import Call, Phase
+from .._calls import LONGEST_DELAY, Call, Calls, Phase
 from .._errors import DeniedError, Error, ProtocolError, RefusedError, SetupError, Status, timed_out
 from .._events import Event
 from .._identity.key import proof_statement
@@ -103,13 +103,20 @@ async def _restore(state: ClientState) -> None:
             start(command("wa", grp=group), watch._end)
 
     for call, on_refusal in steps:
+        await _wait_for_answer(calls, call)
         try:
-            # Each has its own timeout, because the hub may answer many of them one after another.
-            async with asyncio.timeout(calls.timeout):
-                await call
-        except TimeoutError:
-            raise timed_out("the hub", calls.timeout) from None
+            await call
         except RefusedError as error:
             if error.status in (Status.NO_BUFFER, Status.CONNECTION_ERROR):
                 raise
             on_refusal(error)
+
+
+async def _wait_for_answer(calls: Calls, call: Call) -> None:
+    """Each call has its own timeout, because the hub may answer many of them one after another."""
+    started = moved = monotonic()
+    while not await calls.changed.until(lambda: call.is_done, moved + calls.timeout):
+        # On a slow link, a large message for an endpoint that is open already may be ahead of the answer.
+        moved = min(max(calls.last_download, started), started + LONGEST_DELAY)
+        if monotonic() >= moved + calls.timeout:
+            raise timed_out("the hub", calls.timeout)

@@ -7,12 +7,12 @@ other spelling of those, takes the general path. A test holds the two paths equa
 import re
 import struct
 from collections.abc import Iterable
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 from .._arguments import parse_key
 from .._errors import ProtocolError
 from .._message import Contact
-from .frames import FRAME_OVERHEAD, LARGEST_PAYLOAD, MOST_LISTED, NO_ID, Fields, Scanner, malformed
+from .frames import FRAME_OVERHEAD, LARGEST_PAYLOAD, MOST_IN_A_FRAME, NO_ID, Fields, Scanner, malformed
 
 _START = rb"\xa3gbhubver\x01bid(?:\x1a....|\x19..|\x18.|[\x00-\x17])"
 _COMMAND = re.compile(_START + rb"b(..)", re.DOTALL)
@@ -23,6 +23,7 @@ _MESSAGE = re.compile(
     re.DOTALL,
 )
 _RECEIPTS = re.compile(rb"(?:\xa3gbhubver\x01bid\x1a....bMS\xa2csta\x00ccnt\x01)+", re.DOTALL)
+_LONG_SNAPSHOT = re.compile(_START + rb"bPR\xa2cgrp(?:[\x61-\x77]|\x78.)([\w.@-]{1,64})call\x9a(....)", re.DOTALL)
 _RECEIPT_ID = struct.Struct(">14xI14x")
 
 _MOST_HEADERS = 4096
@@ -33,8 +34,8 @@ _ORDINARY = (1 << 20) + FRAME_OVERHEAD, FRAME_OVERHEAD
 _LIMITS = {
     b"MI": (LARGEST_PAYLOAD + FRAME_OVERHEAD, FRAME_OVERHEAD),
     b"KI": (LARGEST_PAYLOAD + FRAME_OVERHEAD, FRAME_OVERHEAD),
-    b"MS": (41 << 20, 2 * MOST_LISTED + FRAME_OVERHEAD),
-    b"PR": (97 << 20, 5 * MOST_LISTED + FRAME_OVERHEAD),
+    b"MS": (64 * MOST_IN_A_FRAME + FRAME_OVERHEAD, 2 * MOST_IN_A_FRAME + FRAME_OVERHEAD),
+    b"PR": (64 * MOST_IN_A_FRAME + FRAME_OVERHEAD, 5 * MOST_IN_A_FRAME + FRAME_OVERHEAD),
 }
 
 
@@ -60,6 +61,7 @@ class Handler(Protocol):
     def on_message(self, header: Header, message_id: bytes, payload: bytes) -> None: ...
     def on_sent(self, frame_ids: Iterable[tuple[int]]) -> None: ...
     def on_frame(self, frame: Fields) -> None: ...
+    def refuse_snapshot(self, group: str) -> NoReturn: ...
 
 
 class Reader:
@@ -123,6 +125,9 @@ class Reader:
         command = bytes(found[1]) if found else b""
         if command in (b"MS", b"PR") and not self._handler.expects_lists(command):
             return _ORDINARY
+        if command == b"PR" and (found := _LONG_SNAPSHOT.match(data, start)):
+            if int.from_bytes(found[2]) > MOST_IN_A_FRAME:
+                self._handler.refuse_snapshot(found[1].decode())
         return _LIMITS.get(command, _ORDINARY)
 
     def _read_header(self, fields: bytes, has_id: bool) -> Header | None:

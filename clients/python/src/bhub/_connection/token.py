@@ -12,6 +12,7 @@ from .._errors import DeniedError, Error, RefusedError, SetupError, Status, Unre
 from .._events import Event
 from .._identity.pem import Source
 from .._state import ClientState
+from .background import in_thread
 from .frames import command
 
 Token = str | os.PathLike[str] | Callable[[], str | Awaitable[str]]
@@ -34,11 +35,11 @@ class TokenSource:
         try:
             async with limit:
                 # A plain function may block, so it runs in a thread.
-                fetched = await asyncio.to_thread(self._fetch)
+                fetched = await in_thread(self._fetch)
                 text = await fetched if inspect.isawaitable(fetched) else fetched
         except SetupError:
             raise
-        except (Exception, asyncio.CancelledError) as error:
+        except (Exception, asyncio.CancelledError, SystemExit) as error:
             task = asyncio.current_task()
             if task is not None and task.cancelling():
                 raise

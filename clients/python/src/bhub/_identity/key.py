@@ -62,10 +62,14 @@ class Key:
         """Writes a new file that only its owner can read. It never replaces one."""
         try:
             descriptor = os.open(os.path.expanduser(path), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-            with open(descriptor, "w") as file:
-                file.write(self.to_pem())
-                file.flush()
-                os.fsync(descriptor)
+            try:
+                with open(descriptor, "w") as file:
+                    file.write(self.to_pem())
+                    file.flush()
+                    os.fsync(descriptor)
+            except BaseException:
+                os.unlink(os.path.expanduser(path))  # Or the next try would find a file that it may not replace.
+                raise
         except OSError as error:
             raise SetupError(f"cannot write the key to {quoted(os.fspath(path))}: {error.strerror}") from None
 

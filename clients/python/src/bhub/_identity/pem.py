@@ -23,7 +23,7 @@ class Source:
     """A file, which is read again each time so that a renewal is picked up, or the text itself."""
 
     def __init__(self, what: str, *, path: str | None = None, content: str | bytes | None = None) -> None:
-        self._path = path or ""
+        self._path = _anchored(path) if path else ""
         self._text = _decode(content) if isinstance(content, bytes) else content
         self._name = f"the given {what}" if path is None else f"the {what} file {quoted(path)}"
 
@@ -40,7 +40,7 @@ class Source:
         if self._text is not None:
             return self._text
         try:
-            with open(os.path.expanduser(self._path), "rb") as file:
+            with open(self._path, "rb") as file:
                 content, is_regular = file.read(_LARGEST_FILE + 1), stat.S_ISREG(os.fstat(file.fileno()).st_mode)
         except OSError as error:
             # The error itself is left out, since it repeats a path that may really be a secret.
@@ -93,6 +93,15 @@ class Source:
             return base64.b64decode("".join(body.split()), validate=True)
         except (binascii.Error, ValueError):
             raise self.unusable("the base64 in it is damaged; copy it again") from None
+
+
+def _anchored(path: str) -> str:
+    """The same file after the program has changed its folder. What is wrong with a path shows when it is read."""
+    try:
+        path = os.path.expanduser(path)
+        return os.path.join(os.getcwd(), path)
+    except (OSError, ValueError):
+        return path
 
 
 def _decode(content: bytes) -> str:

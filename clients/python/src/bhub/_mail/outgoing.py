@@ -13,6 +13,8 @@ import re
 import time
 import uuid
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from time import monotonic
 
 from .. import _errors as errors
@@ -25,6 +27,7 @@ from .._identity.mail import MailSealer
 from .._receipt import Receipt
 from .._signal import Signal
 from .._state import ClientState
+from .._waiting import WaitQueue
 
 _WINDOW = 2 << 20  # The weight that may be under way to one address.
 _MOST_OWNERS = 16_384
@@ -61,6 +64,7 @@ class KeptMessage:
     notify: str | None
     wait_for_hub: float
     wait_for_room: float
+    waits_for_connection: bool
     outcome: Call = dataclasses.field(default_factory=Call)
     started: float = 0.0
     in_doubt_since: float | None = None
@@ -78,22 +82,29 @@ class Outgoing:
     def __init__(self, state: ClientState) -> None:
         self._state = state
         self._sealers: dict[str, MailSealer] = {}
-        self._fetching: dict[str, Signal] = {}
+        self._fetching: dict[str, WaitQueue] = {}
+        self._waiting: dict[str, WaitQueue] = {}
         self._yielded_at = 0.0
         self.queues: dict[str, _Queue] = {}
         self.changed = Signal()
 
     async def start(self, to: Address, message: KeptMessage) -> Call:
+        if not message.waits_for_connection and self._state.calls.refusal is not None:
+            raise copied(self._state.calls.refusal)
         if monotonic() > self._yielded_at + TIME_SLICE:
             self._yielded_at = monotonic()
             if to.text in self.queues:
                 await asyncio.sleep(0)
         if to.key is not None and not message.is_clear:
-            sealer = self._sealers.get(to.key) or await self._sealer(to, to.key, message.wait_for_hub)
+            sealer = self._sealers.get(to.key)
+            if sealer is None or to.key in self._fetching:
+                sealer = await self._sealer(to, to.key, message)
             now = _milliseconds()
             expires = now + 1000 * message.keep_for if message.keep_for else 0
             message.payload = sealer.seal(message.id, to.endpoint, now, expires, message.payload)
-        await self.changed.until(lambda: to.text not in self.queues or self.queues[to.text].weight < _WINDOW)
+        if not self._has_room(to.text) or to.text in self._waiting:
+            with self._joined(self._waiting, to.text) as (queue, place):
+                await queue.until(place, lambda: self._has_room(to.text))
         if self._state.calls.is_closing:
             raise copied(self._state.calls.refusal or errors.client_closed())
         if to.text not in self.queues:
@@ -101,6 +112,20 @@ class Outgoing:
             self._state.spawn(self._run(to.text))
         self.queues[to.text].add(message)
         return message.outcome
+
+    def _has_room(self, address: str) -> bool:
+        return address not in self.queues or self.queues[address].weight < _WINDOW
+
+    @contextmanager
+    def _joined(self, queues: dict[str, WaitQueue], name: str) -> Iterator[tuple[WaitQueue, Signal]]:
+        """A place in the queue of that name, which exists only while it has any."""
+        queue = queues[name] = queues.get(name) or WaitQueue(self.changed)
+        try:
+            with queue.joined() as place:
+                yield queue, place
+        finally:
+            if not queue.places:
+                del queues[name]
 
     async def _run(self, address: str) -> None:
         queue = self.queues[address]
@@ -111,22 +136,20 @@ class Outgoing:
             while queue.messages:
                 queue.finish(None, errors.client_closed(), may_have_arrived=True)
 
-    async def _sealer(self, to: Address, owner: str, patience: float) -> MailSealer:
+    async def _sealer(self, to: Address, owner: str, message: KeptMessage) -> MailSealer:
         """A mailbox's card never changes, so it is fetched once, by one caller while the others wait in order."""
-        deadline = monotonic() + patience
-        while owner in self._fetching:
-            await self._fetching[owner].wait()
-        if owner not in self._sealers:
-            self._fetching[owner] = Signal()
-            try:
-                encryption_key = check_card(LASTING, await self._fetch_card(to, deadline), owner)
+        deadline = monotonic() + message.wait_for_hub
+        with self._joined(self._fetching, owner) as (queue, place):
+            if not await queue.until(place, lambda: True, deadline):
+                raise copied(self._state.calls.refusal or errors.timed_out("the hub", message.wait_for_hub))
+            if owner not in self._sealers:
+                card = await self._fetch_card(to, deadline if message.waits_for_connection else 0)
+                encryption_key = check_card(LASTING, card, owner)
                 if len(self._sealers) >= _MOST_OWNERS:
                     self._sealers.clear()
                 sender, is_proved = self._state.sealing_key, self._state.key is not None
                 self._sealers[owner] = MailSealer(sender, is_proved, owner, encryption_key, _milliseconds())
-            finally:
-                self._fetching.pop(owner).notify()
-        return self._sealers[owner]
+            return self._sealers[owner]
 
     async def _fetch_card(self, to: Address, deadline: float) -> bytes:
         calls = self._state.calls
@@ -239,7 +262,7 @@ class _Queue:
         if now < until and not self._calls.is_closing:
             if status != Status.OUT_OF_ORDER or self._pause > _FIRST_PAUSE:
                 await asyncio.sleep(min(self._pause, until - now))
-            if monotonic() < until and await self._calls.reconnected(until):
+            if monotonic() < until and await self._calls.reconnected(until if message.waits_for_connection else 0):
                 self._pause = min(2 * self._pause, _LONGEST_PAUSE)
                 return
         self.finish(None, error)
