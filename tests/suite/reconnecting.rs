@@ -132,3 +132,45 @@ async fn a_join_that_was_not_waited_for_outlasts_a_reconnection() {
     let _hub = hub.crash_and_restart().await;
     eventually(async || client.members("team").await.is_ok_and(|members| members.len() == 1)).await;
 }
+
+#[tokio::test]
+async fn sealed_messages_from_after_a_reconnection_stay_behind_those_that_the_hub_still_holds() {
+    let config = format!("{PLAIN}dialled_as = [\"localhost\", \"127.0.0.1\"]");
+    let (hub, path) =
+        (Daemon::start(&config).await, tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let reader = hub.builder().key(&Key::generate()).inbox_limit(1000).connect(&hub.address()).await.unwrap();
+    let (mut inbox, to) = (reader.inbox().await.unwrap(), reader.address());
+    let (cut, to_hub, via) =
+        (std::sync::Arc::new(tokio::sync::Notify::new()), hub.addresses[0], path.local_addr().unwrap());
+    let is_cut = cut.clone();
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = path.accept().await {
+            let mut far = tokio::net::TcpStream::connect(to_hub).await.unwrap();
+            tokio::select! {
+                _ = tokio::io::copy_bidirectional(&mut near, &mut far) => {}
+                () = is_cut.notified() => {}
+            }
+        }
+    });
+    let builder = hub.builder().key(&Key::generate()).reconnect(true);
+    let (sender, other) =
+        (builder.connect(&via.to_string()).await.unwrap(), builder.connect(&hub.address()).await.unwrap());
+    let mut events = sender.events();
+    for number in 0..150 {
+        sender.send(&to, numbered(number)).await.unwrap();
+        if number % 50 == 49 {
+            cut.notify_one();
+            reconnected(&mut events).await;
+        }
+    }
+    // Another program with the same key still has turns of its own.
+    other.send(&to, numbered(1000)).await.unwrap();
+
+    let mut numbers = Vec::new();
+    while numbers.last() != Some(&149) {
+        numbers.push(number_of(soon(inbox.recv()).await.unwrap().payload()));
+    }
+    assert!(numbers[..50].contains(&1000), "{numbers:?}");
+    numbers.retain(|&number| number != 1000);
+    assert_eq!(numbers, Vec::from_iter(0..150));
+}

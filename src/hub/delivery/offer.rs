@@ -7,7 +7,7 @@ use super::destination::{Destinations, Offer, Priority};
 use super::report::{DeliveryResult, ReportAddress, Route};
 use super::requests;
 use crate::hub::memory::QueueLimits;
-use crate::hub::queue::{Block, MessageHeader};
+use crate::hub::queue::{Block, MessageHeader, Run};
 use crate::hub::refusal::Refusal;
 use crate::hub::state::{PendingRequest, PollContext, SMALL_RESPONSE};
 use crate::protocol::send::{Flags, MessageId};
@@ -112,7 +112,11 @@ impl Delivery {
         } else {
             ctx.queue_limits_for(block)
         };
-        let queued = ctx.queue(recipient, |outbox| outbox.offer(sender, block, &self.header, &limits, now));
+        let sealer =
+            (!self.header.flags.has(Flags::CLEAR | Flags::RESPONSE)).then(|| ctx.client.key()).flatten();
+        let run = sealer.and_then(|key| Some(Run::new(key, block.first_id()?)));
+        let queued =
+            ctx.queue(recipient, |outbox| outbox.offer((sender, run), block, &self.header, &limits, now));
         match queued {
             Ok(()) if is_response => requests::end(ctx, recipient, &self.ids),
             Ok(()) => {}

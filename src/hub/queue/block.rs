@@ -12,7 +12,7 @@ use crate::hub::config::Identity;
 use crate::hub::memory::{SMALL_BLOCK, SenderAccount};
 use crate::protocol::ClientId;
 use crate::protocol::command::Command;
-use crate::protocol::send::weight;
+use crate::protocol::send::{MessageId, weight};
 use crate::protocol::{borrowed, command};
 
 /// A block is finished once it costs this much. It is also what one sender may deliver per round of a fair
@@ -74,6 +74,11 @@ impl Block {
     /// The bytes of each command after four bytes of length, little-endian.
     pub(crate) fn packed(&self) -> &[u8] {
         &self.0.packed.bytes
+    }
+
+    /// The id of its first message.
+    pub(crate) fn first_id(&self) -> Option<MessageId> {
+        Some(borrowed::decode_message(&mut commands(self.packed()).next()?)?.id)
     }
 
     /// How much of the recipient's flow-control credit it uses.

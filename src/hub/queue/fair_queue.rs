@@ -2,11 +2,26 @@
 //! those are served by deficit round robin.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
 
 use foldhash::HashMap;
 
 use super::block::{Entry, QUANTUM};
-use crate::protocol::ClientId;
+use crate::protocol::send::MessageId;
+use crate::protocol::{ClientId, KeyId};
+
+/// Stands for one run of a program that has a key, and is the same on each of its connections.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Run(u64);
+
+impl Run {
+    /// The ids of sealed messages start with six bytes that are random for each run.
+    pub(crate) fn new(key: KeyId, id: MessageId) -> Self {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        Self(HASHER.hash_one((key, &id.0[..6])))
+    }
+}
 
 /// Only a sender with something queued has a [`SenderQueue`].
 #[derive(Default)]
@@ -16,6 +31,8 @@ pub(crate) struct FairQueue {
     others: HashMap<ClientId, SenderQueue>,
     /// The senders in `others`, in the order in which they will be served.
     order: VecDeque<ClientId>,
+    /// The sender whose queue holds the sealed messages of each run.
+    runs: HashMap<Run, ClientId>,
     /// The bytes by which one large block has overrun into the last eighth of the limit, which is reserved
     /// for quiet senders. They may exceed the limit by as much.
     overshoot: usize,
@@ -24,6 +41,7 @@ pub(crate) struct FairQueue {
 
 struct SenderQueue {
     from: ClientId,
+    run: Option<Run>,
     entries: VecDeque<Entry>,
     cost: usize,
     /// The bytes that the sender may still deliver in this round. A large block makes it negative, and
@@ -49,6 +67,44 @@ impl FairQueue {
         self.current.as_ref().filter(|sender| sender.from == from).or_else(|| self.others.get(&from))
     }
 
+    fn sender_mut(&mut self, from: ClientId) -> Option<&mut SenderQueue> {
+        self.current.as_mut().filter(|sender| sender.from == from).or_else(|| self.others.get_mut(&from))
+    }
+
+    /// Gives a sender what its run has left here on an earlier connection, in front of its own messages. If the two
+    /// took turns, the recipient would reject the older sealed messages as out of order.
+    pub(crate) fn take_over(&mut self, from: ClientId, run: Run) {
+        let earlier = self.runs.get(&run).copied().filter(|&earlier| earlier != from);
+        let Some(mut merged) = earlier.and_then(|earlier| self.remove(earlier)) else { return };
+        if let Some(own) = self.remove(from) {
+            merged.entries.extend(own.entries);
+            merged.cost += own.cost;
+        }
+        self.runs.insert(run, from);
+        self.enqueue_sender(SenderQueue { from, run: Some(run), ..merged });
+    }
+
+    /// Records the run of a sender that has something queued, for [`Self::take_over`].
+    pub(crate) fn set_run(&mut self, from: ClientId, run: Run) {
+        if let Some(sender) = self.sender_mut(from).filter(|sender| sender.run.is_none()) {
+            sender.run = Some(run);
+            self.runs.insert(run, from);
+        }
+    }
+
+    /// Takes a sender's queue out, with whatever it holds.
+    fn remove(&mut self, from: ClientId) -> Option<SenderQueue> {
+        let removed = self.current.take_if(|sender| sender.from == from);
+        if removed.is_some() {
+            self.serve_next();
+        } else {
+            self.order.retain(|&other| other != from);
+        }
+        let removed = removed.or_else(|| self.others.remove(&from))?;
+        removed.run.iter().for_each(|run| _ = self.runs.remove(run));
+        Some(removed)
+    }
+
     /// Whether the sender's share allows a block of this cost, in a queue that holds `held` of `limit` bytes.
     pub(crate) fn has_room(&self, from: ClientId, cost: usize, held: usize, limit: usize) -> bool {
         let (shared, senders) = (limit - limit / 8, self.order.len() + 1);
@@ -69,12 +125,7 @@ impl FairQueue {
         let (cost, shared) = (entry.usage.cost, limit - limit / 8);
         self.cost += cost;
         self.overshoot = self.overshoot.min(held.saturating_sub(shared));
-        match self
-            .current
-            .as_mut()
-            .filter(|sender| sender.from == from)
-            .or_else(|| self.others.get_mut(&from))
-        {
+        match self.sender_mut(from) {
             Some(sender) => {
                 sender.entries.push_back(entry);
                 sender.cost += cost;
@@ -85,6 +136,7 @@ impl FairQueue {
                 }
                 self.enqueue_sender(SenderQueue {
                     from,
+                    run: None,
                     entries: [entry].into(),
                     cost,
                     deficit: QUANTUM as isize,
@@ -115,10 +167,12 @@ impl FairQueue {
             sender.deficit = sender.deficit.min(0);
         }
         if sender.entries.is_empty() {
-            self.serve_next();
+            let from = sender.from;
+            self.remove(from);
             if self.order.capacity() > 4 * self.order.len().max(2) {
                 self.others.shrink_to_fit();
                 self.order.shrink_to_fit();
+                self.runs.shrink_to_fit();
             }
         } else if sender.entries.capacity() > 4 * sender.entries.len().max(16) {
             sender.entries.shrink_to_fit();

@@ -13,6 +13,7 @@ mod testing;
 mod tests;
 
 pub(crate) use block::{Block, BlockBuilder, Entry, QUANTUM, QueueUsage};
+pub(crate) use fair_queue::Run;
 pub(crate) use header::MessageHeader;
 pub(crate) use outbox::{Outbox, Queued};
 pub(crate) use queues::{QueueKind, Queues};

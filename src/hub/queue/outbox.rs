@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::block::{Block, Entry, QueueUsage};
+use super::fair_queue::Run;
 use super::header::MessageHeader;
 use super::queues::{QueueKind, Queues};
 use super::signal::TaskSignal;
@@ -52,7 +53,7 @@ pub(crate) struct Taken {
 impl State {
     fn queue(
         &mut self,
-        (from, kind): (ClientId, QueueKind<'_>),
+        place: (ClientId, Option<Run>, QueueKind<'_>),
         block: &Block,
         room: &QueueLimits,
         now: Instant,
@@ -60,7 +61,7 @@ impl State {
         if self.closed {
             return Err(Refusal::CLOSING);
         }
-        let charge = self.queues.offer((from, kind), block, self.abilities.copies_messages, room, now)?;
+        let charge = self.queues.offer(place, block, self.abilities.copies_messages, room, now)?;
         Ok(Queued { charge, waker: self.signal.waker_for_new_message() })
     }
 }
@@ -78,7 +79,7 @@ impl Outbox {
 
     pub(crate) fn offer(
         &self,
-        from: ClientId,
+        (from, run): (ClientId, Option<Run>),
         block: &Block,
         header: &MessageHeader,
         room: &QueueLimits,
@@ -92,7 +93,7 @@ impl Outbox {
         } else {
             QueueKind::Endpoint(header.endpoint())
         };
-        state.queue((from, kind), block, room, now)
+        state.queue((from, run, kind), block, room, now)
     }
 
     /// Queues a notice from the hub itself.
@@ -103,12 +104,12 @@ impl Outbox {
         room: &QueueLimits,
         now: Instant,
     ) -> Result<Queued, Refusal> {
-        self.0.lock().queue((HUB, kind), block, room, now)
+        self.0.lock().queue((HUB, None, kind), block, room, now)
     }
 
     /// Queues mail however full the queue is. The caller must keep within [`Self::room_for_mail`].
     pub(crate) fn offer_mail(&self, endpoint: &str, block: &Block, now: Instant) -> Result<Queued, Refusal> {
-        self.0.lock().queue((STORE, QueueKind::Endpoint(endpoint)), block, &QueueLimits::UNLIMITED, now)
+        self.0.lock().queue((STORE, None, QueueKind::Endpoint(endpoint)), block, &QueueLimits::UNLIMITED, now)
     }
 
     /// How much more mail the client's credit allows at this endpoint, with `most` queued at a time. It is 0

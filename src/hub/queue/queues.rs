@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::block::{Block, Entry, QueueUsage};
-use super::fair_queue::FairQueue;
+use super::fair_queue::{FairQueue, Run};
 use crate::hub::memory::{QueueLimits, SMALL_BLOCK};
 use crate::hub::refusal::Refusal;
 use crate::protocol::{ClientId, same_name};
@@ -202,7 +202,7 @@ impl Queues {
     /// Queues a block if there is room, and gives what the budget is to be charged.
     pub(crate) fn offer(
         &mut self,
-        (from, kind): (ClientId, QueueKind<'_>),
+        (from, run, kind): (ClientId, Option<Run>, QueueKind<'_>),
         block: &Block,
         copied: bool,
         room: &QueueLimits,
@@ -236,6 +236,7 @@ impl Queues {
         {
             limit = limit_beside(elsewhere, room.normal);
         }
+        run.into_iter().for_each(|run| queue.messages.take_over(from, run));
         if queue.messages.has_room(from, cost, held, limit) {
             if queue.messages.is_empty() {
                 queue.progress_at = now;
@@ -243,6 +244,7 @@ impl Queues {
             let entry = Entry::new(block, copied);
             let usage = entry.usage;
             queue.messages.push(from, entry, held, limit);
+            run.into_iter().for_each(|run| queue.messages.set_run(from, run));
             self.held += usage;
             return Ok(usage.charge);
         }

@@ -47,8 +47,13 @@ fn offer(outbox: &Outbox, sender: u64, number: u64, limit: usize) -> Result<(), 
     builder.push(1, |out| out.extend([sender, number].map(u64::to_be_bytes).concat()));
     let block = builder.finish(1, || unreachable!("a small block for one recipient has no account"));
     let limits = QueueLimits { normal: limit, limit, largest_block: usize::MAX, first_block: 0 };
-    let queued =
-        outbox.offer(ClientId::new(sender), &block, &MessageHeader::RELAY, &limits, Instant::now())?;
+    let queued = outbox.offer(
+        (ClientId::new(sender), None),
+        &block,
+        &MessageHeader::RELAY,
+        &limits,
+        Instant::now(),
+    )?;
     queued.waker.into_iter().for_each(Waker::wake);
     Ok(())
 }
