@@ -52,7 +52,7 @@ pub(super) struct ConnectionOptions {
     #[arg(long, env = "BHUB_NO_TLS", global = true, value_parser = FalseyValueParser::new())]
     no_tls: bool,
 
-    /// Tunnel through this HTTP proxy, as in http://USER:PASSWORD@HOST:PORT; "" means none. Without this, TLS
+    /// Tunnel through this HTTP proxy, as in http://USER:PASSWORD@HOST:PORT; --proxy "" means none. Without this, TLS
     /// goes through https_proxy unless no_proxy lists the hub, and directly if that fails
     #[arg(long, env = "BHUB_PROXY", global = true, value_name = "URL")]
     #[allow(rustdoc::bare_urls, reason = "this is help text")]

@@ -111,6 +111,11 @@ impl Error {
         }
     }
 
+    /// Names the proxy, which may have cut or intercepted the connection.
+    pub(crate) fn through(self, proxy: impl fmt::Display) -> Self {
+        Self { text: format!("through the proxy {proxy}, {self}").into(), ..self }
+    }
+
     pub(crate) fn caused_by(self, source: io::Error) -> Self {
         Self { source: Some(Arc::new(AssertUnwindSafe(source))), ..self }
     }

@@ -55,6 +55,8 @@ struct Handshake<'a> {
     /// The address that the client has connected to.
     local: SocketAddr,
     from: &'a mut SocketAddr,
+    /// False after a PROXY header with no address, since the request may then be anybody's own.
+    believes_forwarded_for: bool,
     peer: Peer,
     /// What a TLS client presented, which may be nothing.
     chain: Option<Arc<[CertificateDer<'static>]>>,
@@ -79,12 +81,15 @@ pub(super) async fn admit(
         started,
         local,
         from,
+        believes_forwarded_for: true,
         peer: Peer::default(),
         chain: None,
         slot,
     };
     if handshake.listen.proxy_protocol {
-        if let Some(ends) = proxy_header::read(&mut tcp).await? {
+        let ends = proxy_header::read(&mut tcp).await?;
+        handshake.believes_forwarded_for = ends.is_some();
+        if let Some(ends) = ends {
             (*handshake.from, handshake.local) = (ends.client, ends.proxy);
         }
         // A trusted address may be a further proxy, which names its client in a request.
@@ -167,7 +172,9 @@ impl Handshake<'_> {
             let (status, text) = self.service.health_page().await;
             return Ok(http::answer(&mut stream, Some(&request), status, "", &text).await?);
         }
-        *self.from = web::client_address(&request, *self.from, &self.listen);
+        if self.believes_forwarded_for {
+            *self.from = web::client_address(&request, *self.from, &self.listen);
+        }
         let acceptance = match self.judge(&request) {
             Ok(acceptance) => acceptance,
             Err(refusal) => return refuse(&mut stream, Some(&request), refusal).await,

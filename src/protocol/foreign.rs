@@ -11,9 +11,9 @@ pub(crate) fn is_proxy_header(start: &[u8]) -> bool {
 pub(crate) fn explain_foreign(start: &[u8]) -> Option<&'static str> {
     match start {
         [0x16, ..] => Some("this looks like a TLS handshake, but the listener has tls = false"),
-        [b'G', b'E', b'T', b' ', ..] => {
-            Some("this looks like HTTP, but the listener does not have protocol = \"websocket\"")
-        }
+        [b'G', b'E', b'T', b' ', ..] => Some(
+            "this looks like HTTP, but the listener does not have protocol = \"websocket\", or has \"auto\" and the request came too late",
+        ),
         _ => is_proxy_header(start).then_some(STRAY_PROXY_HEADER),
     }
 }

@@ -164,7 +164,8 @@ pub(crate) fn explain_certificate(error: &CertificateError, ca: Option<&Pem>) ->
             format!("its certificate was not signed by {trusted}, {OR_TOO_WEAK}; trust the hub's own CA file (Builder::ca_file)")
         }
         CertificateError::UnknownIssuer => {
-            format!("its certificate was not signed by {trusted}; trust the hub's own CA file (Builder::ca_file)")
+            let public = if ca.is_some() { ", or none if it has a public certificate" } else { "" };
+            format!("its certificate was not signed by {trusted}; trust the hub's own CA file (Builder::ca_file){public}")
         }
         CertificateError::Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {
             "its certificate is self-signed or marked as a CA, and is not the one trusted; give that very certificate as the CA (Builder::ca_file)".to_owned()

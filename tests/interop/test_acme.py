@@ -181,10 +181,16 @@ def test_a_hub_on_another_port_answers_over_http_and_has_an_external_account(sit
     hub = Hub(site, pebble, f'http_address = "127.0.0.1:{pebble.http_port}"', port=free_port())
     assert "externalAccountRequired" in hub.logged("cannot get a certificate")
     hub.change("[acme]", '[acme]\nexternal_account_id = "ours"\nexternal_account_key_file = "account.txt"')
-    assert "tls-alpn-01" in hub.logged("cannot get a certificate")
-    hub.command("reload")
     hub.logged("got a certificate")
     assert hub.serial()
+
+
+def test_with_both_challenges_a_closed_port_costs_one_try(site: Site) -> None:
+    pebble = started(site)
+    hub = Hub(site, pebble, f'http_address = "127.0.0.1:{free_port()}"')
+    assert str(pebble.http_port) in hub.logged("cannot get a certificate")
+    hub.command("reload")
+    hub.logged("got a certificate")
 
 
 def test_a_refusal_is_reported_in_the_words_of_the_ca_and_restarts_do_not_hurry_the_next_try(site: Site) -> None:
@@ -242,3 +248,32 @@ def test_renewal_follows_the_window_that_the_ca_gives(site: Site) -> None:
         hub.logged("got a certificate")
         assert hub.serial() != first
         eventually(lambda: hub.status()["next_order_at"] > time.time() + 3000)
+
+
+def test_a_directory_that_is_wrong_or_in_maintenance_is_reported_and_the_hub_recovers(site: Site) -> None:
+    pebble = started(site)
+    good = json.loads(pebble.fetch(pebble.directory))
+    answers: list[tuple[int, dict[str, str], object]] = [(200, {}, good | {"newNonce": "not a url"})]
+    with front(site, lambda _: answers[-1]) as url:
+        hub = Hub(site, pebble, directory=f"{url}/dir")
+        hub.logged("its newNonce is not a URL")
+        answers.append((503, {}, {"type": "urn:ietf:params:acme:error:serverInternal", "detail": "back at noon"}))
+        hub.command("reload")
+        hub.logged("503 Service Unavailable: back at noon")
+        answers.append((200, {}, good))
+        hub.command("reload")
+        hub.logged("got a certificate")
+
+
+def test_a_ca_that_hangs_uses_up_no_tries_and_does_not_hold_up_a_change_of_ca(site: Site) -> None:
+    pebble = started(site)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        hanging = f"https://localhost:{silent.getsockname()[1]}/dir"
+        hub = Hub(site, pebble, directory=hanging)
+        for _ in range(5):
+            hub.logged("ordering a certificate")
+            hub.restart()
+        hub.logged("ordering a certificate")
+        hub.change(hanging, pebble.directory)
+        hub.logged("got a certificate")
+        assert hub.status()["failures"] == 0

@@ -84,7 +84,8 @@ async fn x_forwarded_for_counts_only_if_the_address_in_the_proxy_header_is_trust
         assert_eq!(first_line(&mut tcp).await.get(9..12).unwrap_or_default(), answer, "{real} for {claimed}");
         streams.push(tcp);
     }
-    let clients = hub.until_clients(3).await;
+    streams.push(after(&hub, format!("PROXY UNKNOWN\r\n{}", upgrade("198.51.100.1")).as_bytes()).await);
+    let clients = hub.until_clients(4).await;
     assert!(
         clients.contains("192.0.2.1:1")
             && clients.contains("198.51.100.3")

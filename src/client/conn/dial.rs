@@ -116,7 +116,7 @@ impl Dialler {
                     // Only the hub can deny a client, so the proxy has done its part.
                     (Err(error), Some(report)) if error.kind() != ErrorKind::Denied => {
                         report(&format!(
-                            "dialling {hub} directly, since the way through https_proxy failed: {error}"
+                            "dialling {hub} directly, since this failed with https_proxy: {error}"
                         ));
                     }
                     (opened, _) => return opened,
@@ -142,7 +142,10 @@ impl Dialler {
         let tcp = tcp.map_err(unreachable)?;
         socket::tune(&(&tcp).into(), socket::DEAD_PEER_TIMEOUT).map_err(unreachable)?;
         let (mut stream, channel) = match tls {
-            Some(tls) => self.secure(tcp, hub, tls).await?,
+            Some(tls) => self.secure(tcp, hub, tls).await.map_err(|error| match proxy {
+                Some(proxy) => error.through(proxy),
+                None => error,
+            })?,
             None => (Box::pin(tcp) as Stream, None),
         };
         let dialled = hub.to_string();

@@ -8,8 +8,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Limited};
-use hyper::header::{CONTENT_TYPE, HOST, HeaderValue, RETRY_AFTER};
-use hyper::{Request, Response, StatusCode};
+use hyper::header::{HOST, HeaderValue, RETRY_AFTER};
+use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient};
 use tokio_rustls::TlsConnector;
@@ -49,7 +49,7 @@ impl Https {
     }
 
     async fn send(&self, mut request: Request<BodyWrapper<Bytes>>) -> Result<BytesResponse, String> {
-        let url = request.uri().clone();
+        let (url, is_post) = (request.uri().clone(), request.method() == Method::POST);
         let authority =
             url.authority().filter(|_| url.scheme_str() == Some("https")).ok_or("it is not https")?;
         let host =
@@ -79,11 +79,11 @@ impl Https {
             response = &mut exchange => response,
             _ = connection => exchange.await,
         };
-        self.check(response.map_err(|error| error.to_string())?)
+        self.check(response.map_err(|error| error.to_string())?, is_post)
     }
 
-    /// Notes any `Retry-After` of a refusal. A failure that is not in ACME's own form comes from a proxy or a wrong URL.
-    fn check(&self, response: Response<Bytes>) -> Result<BytesResponse, String> {
+    /// Notes any `Retry-After` of a refusal. A failure that is no verdict on the hub's request counts as a CA that cannot be reached.
+    fn check(&self, response: Response<Bytes>, is_post: bool) -> Result<BytesResponse, String> {
         let (parts, body) = response.into_parts();
         let header =
             |name| parts.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default().trim();
@@ -93,8 +93,15 @@ impl Https {
         if is_limited {
             self.retry_after.fetch_max(now() + wait, Relaxed);
         }
-        if !parts.status.is_success() && !header(CONTENT_TYPE).contains("json") {
-            return Err(format!("it answered {}", parts.status));
+        let json = serde_json::from_slice::<serde_json::Value>(&body).unwrap_or_default();
+        let is_acme_error = is_post && json["type"].is_string() && !parts.status.is_server_error();
+        if !parts.status.is_success() && !is_acme_error {
+            let detail = json["detail"].as_str().map(|detail| format!(": {detail}")).unwrap_or_default();
+            return Err(format!("it answered {}{detail}", parts.status));
+        }
+        // instant-acme would panic at this.
+        if json["newNonce"].as_str().is_some_and(|url| url.parse::<Uri>().is_err()) {
+            return Err("its newNonce is not a URL".into());
         }
         let mut parts = parts;
         // instant-acme adds this to the time unchecked.

@@ -20,11 +20,14 @@ const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::f
 /// The stored account, if there is one. This fetches the CA's directory, so it fails if the CA is down.
 pub(super) async fn stored_account(setup: &Setup) -> Result<Option<Account>, Failure> {
     let Some(stored) = setup.folder.account()? else { return Ok(None) };
-    Ok(Some(
-        Account::builder_with_http(Box::new(setup.https.clone()))
-            .from_credentials(stored.credentials)
-            .await?,
-    ))
+    match Account::builder_with_http(Box::new(setup.https.clone())).from_credentials(stored.credentials).await
+    {
+        Err(Error::KeyRejected) => {
+            tracing::warn!("the key of the stored ACME account is damaged, and the account will be replaced");
+            Ok(None)
+        }
+        account => Ok(Some(account?)),
+    }
 }
 
 pub(super) async fn new_account(setup: &Setup) -> Result<Account, Failure> {

@@ -27,6 +27,8 @@ impl Setup {
     pub(crate) fn load(section: &AcmeSection) -> Result<Self, SetupError> {
         let account = section.external_account_id.as_ref().zip(section.external_account_key_file.as_ref());
         let folder = Folder::of(section);
+        // A file that cannot be read is found now, and not when the certificate is due.
+        folder.account().and(folder.history())?;
         Ok(Self {
             section: section.clone(),
             https: Https::new(section.ca.as_deref())?,

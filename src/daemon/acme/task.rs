@@ -10,18 +10,23 @@ use super::failure::Failure;
 use super::schedule::{self, DAY, HOUR, History, MINUTE};
 use super::setup::Setup;
 use super::{Acme, covers_all, now, order};
-use crate::transport::certificate::Date;
+use crate::transport::certificate::{Certificate, Date};
 use crate::transport::credentials::Credentials;
 use crate::transport::pem::Pem;
 
 /// No order takes longer than this, whatever the CA does.
 const LONGEST_ORDER: Duration = Duration::from_mins(15);
 
+/// A new certificate may start this many seconds ahead of this machine's clock.
+const CLOCK_ERROR: i64 = 5 * MINUTE;
+
 /// The work for one [`Setup`], from a start or a reload until the next reload.
 struct Renewer<'a> {
     acme: &'a Acme,
     setup: Arc<Setup>,
     history: History,
+    /// Those of the config, as one text.
+    names: String,
     /// The last certificate from this CA.
     certificate: Option<Arc<Credentials>>,
     /// A certificate that the disk has not taken yet.
@@ -44,6 +49,12 @@ impl Acme {
             }
         }
     }
+
+    async fn section_changed(&self, from: &Setup) {
+        while self.setup.load().as_ref().is_some_and(|latest| latest.section == from.section) {
+            self.reconfigured.notified().await;
+        }
+    }
 }
 
 impl<'a> Renewer<'a> {
@@ -62,6 +73,7 @@ impl<'a> Renewer<'a> {
         newest.iter().for_each(|newest| acme.certificate.store(Some(newest.clone())));
         Self {
             acme,
+            names: setup.section.name_list(),
             setup,
             history,
             certificate: newest,
@@ -73,35 +85,56 @@ impl<'a> Renewer<'a> {
         }
     }
 
-    /// Returns at a reload. An order that is under way is finished first, since the CA counts it either way.
+    /// Returns at a reload. An order that is under way is given up only if the reload has changed `[acme]`.
     async fn run(&mut self) {
+        self.history.correct(now());
         if let Some(certificate) = self.current() {
-            let (names, until) = (self.setup.section.name_list(), certificate.leaf.not_after);
-            tracing::info!("the certificate for {names} lasts until {until}");
+            tracing::info!("the certificate for {} lasts until {}", self.names, certificate.leaf.not_after);
         }
-        if let Some(failure) = self.history.failure.as_ref().filter(|_| self.history.earliest_try() > now()) {
-            let next = Date(self.history.earliest_try());
-            tracing::warn!(
-                "no certificate is ordered before {next}, to stay within the CA's limits; last time {failure}"
-            );
+        if self.due() <= now() && self.history.earliest_try(&self.names) > now() {
+            let next = Date(self.history.earliest_try(&self.names));
+            let last = self
+                .history
+                .failure
+                .as_ref()
+                .map(|failure| format!("; last time {failure}"))
+                .unwrap_or_default();
+            tracing::warn!("no certificate is ordered before {next}, to stay within the CA's limits{last}");
         }
         loop {
             self.history.correct(now());
             self.publish();
             self.save_certificate().await;
-            if self.ask_at <= now() {
-                self.ask_for_window().await;
+            let (acme, setup) = (self.acme, self.setup.clone());
+            tokio::select! {
+                () = self.do_what_is_due() => {}
+                () = acme.section_changed(&setup) => return,
+            }
+            if acme.setup.load().as_ref().is_none_or(|latest| !Arc::ptr_eq(latest, &setup)) {
+                return;
             }
             let wait = self.publish() - now();
-            if wait <= 0 {
-                self.renew().await;
-            }
             // The clock may be set, or the machine suspended, during a long sleep.
             let sleep = Duration::from_secs(wait.min(self.ask_at - now()).clamp(0, MINUTE).unsigned_abs());
             if tokio::time::timeout(sleep, self.acme.reconfigured.notified()).await.is_ok() {
                 return;
             }
         }
+    }
+
+    async fn do_what_is_due(&mut self) {
+        if self.ask_at <= now() {
+            self.ask_for_window().await;
+        }
+        if self.publish() <= now() {
+            self.renew().await;
+        }
+    }
+
+    /// When a new certificate is needed.
+    fn due(&self) -> i64 {
+        self.current()
+            .map_or(0, |current| self.history.renewal_time(&self.names, &current.leaf, self.window.as_ref()))
     }
 
     /// The certificate, if it has all the names.
@@ -111,13 +144,15 @@ impl<'a> Renewer<'a> {
 
     /// Updates the status, and gives the time of the next order.
     fn publish(&self) -> i64 {
-        let due = self
-            .current()
-            .map_or(0, |current| self.history.renewal_time(&current.leaf, self.window.as_ref()));
-        let next = due.max(self.paused_until).max(self.history.earliest_try()).max(now());
+        let due = self.due();
+        let next = due.max(self.paused_until).max(self.history.earliest_try(&self.names)).max(now());
         let mut progress = self.acme.progress.lock();
         progress.next_order_at = next;
-        progress.failure = self.history.failure.clone().filter(|_| due <= now() || self.unsaved.is_some());
+        progress.failure = self
+            .history
+            .failure
+            .clone()
+            .filter(|_| due <= now() || self.failures_in_a_row > 0 || self.unsaved.is_some());
         next
     }
 
@@ -146,7 +181,7 @@ impl<'a> Renewer<'a> {
     }
 
     async fn renew(&mut self) {
-        let names = self.setup.section.name_list();
+        let names = self.names.clone();
         tracing::info!("ordering a certificate for {names} from {}", self.setup.section.directory);
         self.setup.https.take_retry_after();
         let ordered = tokio::time::timeout(LONGEST_ORDER, self.order()).await;
@@ -157,8 +192,7 @@ impl<'a> Renewer<'a> {
                 self.acme.progress.lock().certificates += 1;
                 (self.certificate, self.unsaved, self.window, self.ask_at) =
                     (certificate, Some(pem), None, 0);
-                (self.history, self.failures_in_a_row) = (History::default(), 0);
-                self.history.issued_at = now();
+                (self.history.failure, self.failures_in_a_row) = (None, 0);
                 self.save_history().await;
                 self.save_certificate().await;
                 self.publish();
@@ -189,25 +223,20 @@ impl<'a> Renewer<'a> {
         // With both, each try takes the other first, so one closed port does not stop every order.
         let mut kinds = Vec::from_iter(setup.section.http_address.map(|_| ChallengeType::Http01));
         kinds.insert(
-            if self.history.tries().is_multiple_of(2) { kinds.len() } else { 0 },
+            if self.history.count_tries(&self.names).is_multiple_of(2) { kinds.len() } else { 0 },
             ChallengeType::TlsAlpn01,
         );
         let challenges = (&self.acme.challenges, &kinds[..]);
 
-        // The try is on the disk before it begins, so that it counts even if the hub crashes.
-        self.history.add_try(now());
-        let account = async {
-            setup.folder.save_history(&self.history).await?;
-            match order::stored_account(setup).await? {
-                Some(account) => Ok(account),
-                None => order::new_account(setup).await,
-            }
+        // An account that could not be stored would be made again at each try.
+        setup.folder.save_history(&self.history).await?;
+        let account = match order::stored_account(setup).await? {
+            Some(account) => account,
+            None => order::new_account(setup).await?,
         };
-        let account = account.await.inspect_err(|failure: &Failure| {
-            if failure.kind == Failure::UNREACHABLE {
-                self.history.remove_try();
-            }
-        })?;
+        // The order is on the disk before it begins, so that it counts even if the hub crashes.
+        self.history.add_try(&self.names, now());
+        setup.folder.save_history(&self.history).await.inspect_err(|_| self.history.remove_try())?;
         let pem = match order::order(setup, &account, challenges, self.current().map(Arc::as_ref)).await {
             Err(failure) if failure.kind == "accountDoesNotExist" => {
                 tracing::warn!("the CA no longer knows the hub's account, so a new one is made");
@@ -216,16 +245,31 @@ impl<'a> Renewer<'a> {
             ordered => ordered?,
         };
         let text = Pem::new("the certificate from the CA", pem.clone());
-        let certificate =
-            Credentials::load(&text, &text).map_err(|error| Failure::new(Failure::OTHER, error))?;
-        if !covers_all(&certificate, &setup.section.names) {
-            let covered = certificate.leaf.name_list();
-            return Err(Failure::new(
-                Failure::OTHER,
-                format_args!("the certificate from the CA covers only {covered}"),
-            ));
-        }
-        Ok((pem, certificate))
+        let certificate = Credentials::load(&text, &text).map_err(|_| {
+            Failure::new(Failure::OTHER, "what the CA sent is not a certificate for the hub's key")
+        })?;
+        self.history.add_certificate(&certificate.leaf);
+        let (leaf, is_valid) = (&certificate.leaf, |leaf: &Certificate| {
+            (leaf.not_before.0 - CLOCK_ERROR..leaf.not_after.0).contains(&now())
+        });
+        let why = if !covers_all(&certificate, &setup.section.names) {
+            format!("covers only {}", leaf.name_list())
+        } else if !is_valid(leaf) && self.certificate.as_ref().is_some_and(|old| is_valid(&old.leaf)) {
+            format!(
+                "is valid only from {} to {}; check this machine's clock",
+                leaf.not_before, leaf.not_after
+            )
+        } else {
+            if !is_valid(leaf) {
+                tracing::error!(
+                    "the CA's certificate is valid only from {} to {}; check this machine's clock",
+                    leaf.not_before,
+                    leaf.not_after
+                );
+            }
+            return Ok((pem, certificate));
+        };
+        Err(Failure::new(Failure::OTHER, format_args!("the certificate from the CA {why}")))
     }
 
     async fn save_history(&self) {

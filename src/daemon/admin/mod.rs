@@ -24,6 +24,9 @@ pub(super) use status::Status;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// The hub gives its verdict within 2 s, and the image allows its health check 5 s.
+const HEALTH_PATIENCE: Duration = Duration::from_secs(4);
+
 pub(super) const NO_MAILBOXES: &str = "this hub has no mailboxes; set dir in [mailbox], and restart it";
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,7 +47,7 @@ pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Fai
 }
 
 pub(super) fn health(socket_path: &SocketPath) -> Result<String, Failure> {
-    ask(socket_path, &Request::Health)
+    ask_within(socket_path, &Request::Health, HEALTH_PATIENCE)
 }
 
 pub(super) fn reload(socket_path: &SocketPath) -> Result<String, Failure> {
@@ -90,18 +93,26 @@ pub(super) fn find_clients(socket_path: &SocketPath, address: Address) -> Option
 }
 
 fn ask<T: DeserializeOwned>(socket_path: &SocketPath, request: &Request) -> Result<T, Failure> {
+    ask_within(socket_path, request, PATIENCE)
+}
+
+fn ask_within<T: DeserializeOwned>(
+    socket_path: &SocketPath,
+    request: &Request,
+    patience: Duration,
+) -> Result<T, Failure> {
     let mut stream = socket_path.connect().map_err(Failure::Other)?;
     let line = serde_json::to_string(request).map_err(garbled)? + "\n";
     let mut answer = Vec::new();
     let mut exchange = || {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(patience))?;
+        stream.set_write_timeout(Some(patience))?;
         stream.write_all(line.as_bytes())?;
         (&stream).take(1 << 30).read_to_end(&mut answer)
     };
     exchange().map_err(|error| match error.kind() {
         std::io::ErrorKind::WouldBlock => {
-            Failure::Other(format!("the hub did not answer within {PATIENCE:?}"))
+            Failure::Other(format!("the hub did not answer within {patience:?}"))
         }
         _ => Failure::Other(format!("the hub did not answer: {error}")),
     })?;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::values::{self, Endpoint};
 use crate::printable::Printable;
+use crate::transport::dial::Location;
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
@@ -82,7 +83,8 @@ fn names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeSet<String>,
 fn email<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
     let text = String::deserialize(deserializer)?;
     let address = text.trim().strip_prefix("mailto:").unwrap_or(text.trim());
-    let is_one = address.matches('@').count() == 1 && !address.contains([' ', ',', '<', '?']);
+    let is_one =
+        address.trim_matches('@').matches('@').count() == 1 && !address.contains([' ', ',', '<', '?']);
     is_one
         .then(|| Some(address.to_owned()))
         .ok_or_else(|| Error::custom("give one address, such as ops@example.org"))
@@ -90,7 +92,10 @@ fn email<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D
 
 fn directory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     let text = String::deserialize(deserializer)?.trim().to_owned();
-    let is_url = text.starts_with("https://") && !text.contains('@') && text.parse::<hyper::Uri>().is_ok();
+    let is_url = text.starts_with("https://")
+        && !text.contains('@')
+        && text.parse::<hyper::Uri>().is_ok()
+        && Location::parse(&text.replacen("https", "wss", 1)).is_ok();
     is_url
         .then_some(text)
         .ok_or_else(|| Error::custom(format_args!("give an https:// URL, such as {LETS_ENCRYPT}")))

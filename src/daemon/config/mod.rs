@@ -232,6 +232,14 @@ impl Config {
         warnings.extend(acme.filter(|name| own.clone().any(|own| own.eq_ignore_ascii_case(name))).map(|name| {
             format!("{name} is in both [acme] and [tls], so clients that dial it can no longer trust the hub's own CA alone")
         }));
+        let trusts_all =
+            |listen: &&Listen| listen.trusted_proxies.iter().any(|network| network.prefix_len() == 0);
+        warnings.extend(self.listen.iter().filter(trusts_all).map(|listen| {
+            format!(
+                "{} has every address in trusted_proxies, so any client can claim to come from anywhere",
+                listen.address
+            )
+        }));
         for Listen { address, tls, .. } in &self.listen {
             let anyone = self.access.admits_anonymous() && !(certified && *tls);
             if !tls && !address.is_loopback() {
