@@ -18,7 +18,6 @@ use super::service::{Service, Settings};
 use super::stream::{OnSocket, Peek};
 use super::{reload, web};
 use crate::hub::{CloseReason, Hub, Peer, Principal};
-
 use crate::protocol::{Abilities, ClientId, KeyId, STRAY_PROXY_HEADER, frame_bounds, is_proxy_header};
 use crate::transport::certificate::Certificate;
 use crate::transport::http::{self, BadHead, Head};

@@ -59,7 +59,6 @@ pub use config::{Access, GroupRule, Limits, Peer, Who};
 pub(crate) use config::{Clients, Listing, Principal, Right, SendRule};
 pub use conn::Connection;
 pub(crate) use conn::StreamHooks;
-
 pub(crate) use remote::{Connectivity, LAST_HUB_NUMBER, LinkEnd, RemoteHubs};
 pub(crate) use state::MemoryUse;
 pub use state::{ClientInfo, Stats, Traffic};

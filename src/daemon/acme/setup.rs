@@ -9,6 +9,7 @@ use instant_acme::ExternalAccountKey;
 use super::covers_all;
 use super::folder::Folder;
 use super::https::Https;
+use super::schedule::History;
 use crate::daemon::config::AcmeSection;
 use crate::transport::credentials::Credentials;
 use crate::transport::{SetupError, file};
@@ -20,6 +21,8 @@ pub(crate) struct Setup {
     pub(super) folder: Folder,
     /// The certificate that was in the folder.
     pub(super) stored: Option<Arc<Credentials>>,
+    /// The orders that were on record there.
+    pub(super) history: History,
 }
 
 impl Setup {
@@ -28,12 +31,13 @@ impl Setup {
         let account = section.external_account_id.as_ref().zip(section.external_account_key_file.as_ref());
         let folder = Folder::of(section);
         // A file that cannot be read is found now, and not when the certificate is due.
-        folder.account().and(folder.history())?;
+        folder.account()?;
         Ok(Self {
             section: section.clone(),
             https: Https::new(section.ca.as_deref())?,
             external_account: account.map(|(id, path)| external_account(id, path)).transpose()?,
             stored: folder.certificate()?.map(Arc::new),
+            history: folder.history()?,
             folder,
         })
     }

@@ -63,10 +63,7 @@ impl<'a> Renewer<'a> {
         let (history, certificate, unsaved) =
             match earlier.filter(|earlier| earlier.setup.folder == setup.folder) {
                 Some(earlier) => (earlier.history, earlier.certificate, earlier.unsaved),
-                None => {
-                    let history = setup.folder.history().inspect_err(|error| tracing::warn!("{error}"));
-                    (history.unwrap_or_default(), None, None)
-                }
+                None => (setup.history.clone(), None, None),
             };
         let newest =
             certificate.into_iter().chain(setup.stored.clone()).max_by_key(|found| found.leaf.not_before);

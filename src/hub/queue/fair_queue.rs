@@ -94,13 +94,14 @@ impl FairQueue {
 
     /// Takes a sender's queue out, with whatever it holds.
     fn remove(&mut self, from: ClientId) -> Option<SenderQueue> {
-        let removed = self.current.take_if(|sender| sender.from == from);
-        if removed.is_some() {
+        let removed = if let Some(current) = self.current.take_if(|sender| sender.from == from) {
             self.serve_next();
+            current
         } else {
+            let waiting = self.others.remove(&from)?;
             self.order.retain(|&other| other != from);
-        }
-        let removed = removed.or_else(|| self.others.remove(&from))?;
+            waiting
+        };
         removed.run.iter().for_each(|run| _ = self.runs.remove(run));
         Some(removed)
     }
