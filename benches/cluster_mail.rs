@@ -7,7 +7,6 @@
 mod support;
 
 use std::collections::VecDeque;
-use std::fs;
 use std::time::{Duration, Instant};
 
 use bhub::client::Sender;
@@ -198,7 +197,5 @@ async fn report(state: &str, hub: &mut Daemon, api: &JetStream) {
 
 /// The memory that is the process's own, in MiB.
 fn memory(process: &Running) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with("RssAnon")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    process.memory("RssAnon") as f64 / 1024.0
 }

@@ -128,9 +128,9 @@ async fn scale() {
     };
     for total in [500_000, 5_000_000] {
         fill(&senders(&hub).await, total - stored).await;
-        let (peak, start) = (memory(&hub, "VmHWM"), Instant::now());
+        let (peak, start) = (hub.process.memory("VmHWM") >> 10, Instant::now());
         hub = hub.crash_and_restart().await;
-        let (ready, resident) = (start.elapsed(), memory(&hub, "VmRSS"));
+        let (ready, resident) = (start.elapsed(), hub.process.memory("VmRSS") >> 10);
         let before = processor_time(&hub);
         let rate = fill(&senders(&hub).await, MEASURED).await;
         let cost = (processor_time(&hub) - before).as_secs_f64() * 1e6 / MEASURED as f64;
@@ -144,12 +144,6 @@ async fn scale() {
 }
 
 /// A field of `/proc/PID/status`, in MiB.
-fn memory(hub: &Daemon, field: &str) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", hub.process.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
-}
-
 fn processor_time(hub: &Daemon) -> Duration {
     let threads = fs::read_dir(format!("/proc/{}/task", hub.process.pid())).unwrap();
     let times =

@@ -44,6 +44,7 @@ mod cluster;
 pub mod daemon;
 #[cfg(all(unix, any(feature = "cli", feature = "daemon")))]
 mod descriptors;
+mod error_text;
 mod field_names;
 #[cfg(all(any(test, fuzzing), feature = "cli", feature = "daemon"))]
 pub mod fuzz;
@@ -60,9 +61,6 @@ pub mod hub;
 mod identity;
 #[cfg(feature = "daemon")]
 mod nats;
-#[cfg(all(unix, any(feature = "cli", feature = "daemon")))]
-mod notify;
-mod plain_words;
 mod printable;
 #[cfg_attr(
     not(feature = "daemon"),
@@ -74,6 +72,8 @@ mod random;
 mod redact;
 #[cfg(feature = "daemon")]
 mod store;
+#[cfg(all(unix, any(feature = "cli", feature = "daemon")))]
+mod systemd_notify;
 #[cfg(test)]
 mod testing;
 #[cfg_attr(

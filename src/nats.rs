@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::plain_words::tls_in_words;
+use crate::error_text::tls_in_words;
 use crate::printable::Printable;
 
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);

@@ -12,7 +12,7 @@ use bhub::{Client, Key, KeyId};
 use futures_util::future::join_all;
 use tokio::time::timeout_at;
 
-use crate::scene::Scene;
+use crate::fixture::Fixture;
 use crate::support::{Daemon, Nats, PATIENCE, PLAIN, Site, issue};
 
 const RULES: &str = "[access]\nallow = []\nmailbox = [\"role:door\"]\n[[access.send]]\nfrom = [\"role:operator\"]\nto = [\"role:door\"]\n\
@@ -27,7 +27,7 @@ const LAST_MAIL: Duration = Duration::from_secs(60);
 type Ids = Vec<[u8; 16]>;
 
 struct Post {
-    scene: Rc<Scene>,
+    fixture: Rc<Fixture>,
     /// The hubs' addresses, and the folder with the tokens.
     hubs: Vec<String>,
     site: Site,
@@ -39,7 +39,7 @@ struct Post {
 }
 
 /// With `is_cluster`, three hubs keep the mail in three NATS servers, and those are killed too.
-pub async fn run(scene: Rc<Scene>, owners: usize, is_cluster: bool) {
+pub async fn run(fixture: Rc<Fixture>, owners: usize, is_cluster: bool) {
     let mut hub = if is_cluster {
         Daemon::cluster(&format!("{PLAIN}{RULES}[mailbox]\njetstream = true"), Nats::with_jetstream("").await)
             .await
@@ -48,7 +48,7 @@ pub async fn run(scene: Rc<Scene>, owners: usize, is_cluster: bool) {
     };
     let hubs = hub.all().map(|hub| format!("localhost:{}", hub.port)).collect();
     let post = Post {
-        scene,
+        fixture,
         hubs,
         site: hub.site.clone(),
         accepted: RefCell::default(),
@@ -126,7 +126,7 @@ impl Post {
         let (client, mut receipts, mut number) =
             (self.connect(key, "operator").await, VecDeque::new(), 0_u64);
         let sender = client.to(&to.parse().unwrap()).keep().wait_for_room(PATIENCE);
-        while self.scene.goes_on() {
+        while self.fixture.goes_on() {
             for _ in 0..fastrand::u8(1..20) {
                 let len = if fastrand::u16(..2000) == 0 {
                     fastrand::usize(..500_000)
@@ -144,9 +144,9 @@ impl Post {
             while let Some(receipt) = receipts.pop_front() {
                 assert!(receipt.await.unwrap().is_success());
                 *self.accepted.borrow_mut().entry(key.id()).or_default() += 1;
-                self.scene.ledger.count("kept messages accepted");
+                self.fixture.tally.count("kept messages accepted");
             }
-            self.scene.pause(0..10).await;
+            self.fixture.pause(0..10).await;
         }
     }
 
@@ -171,7 +171,7 @@ impl Post {
                 let mut got = self.got.borrow_mut();
                 let ids = got.entry((key.id(), message.from().key().unwrap())).or_default();
                 assert!(number <= ids.len(), "kept message {number} came before {}", ids.len());
-                self.scene.ledger.count(if number == ids.len() {
+                self.fixture.tally.count(if number == ids.len() {
                     "kept messages delivered"
                 } else {
                     "kept messages delivered again"
@@ -185,30 +185,30 @@ impl Post {
                 }
             }
             client.close().await;
-            self.scene.pause(0..20).await;
+            self.fixture.pause(0..20).await;
         }
     }
 
     async fn kill(&self, hub: &mut Daemon) {
         loop {
-            self.scene.pause(5..40).await;
-            if !self.scene.goes_on() {
+            self.fixture.pause(5..40).await;
+            if !self.fixture.goes_on() {
                 return;
             }
             let chosen = fastrand::usize(..1 + hub.others.len() + hub.nats.len());
             if let Some(server) = chosen.checked_sub(1 + hub.others.len()).map(|place| &mut hub.nats[place]) {
                 server.kill().await;
-                self.scene.pause(0..10).await;
+                self.fixture.pause(0..10).await;
                 server.revive().await;
-                self.scene.ledger.count("kills of a NATS server");
+                self.fixture.tally.count("kills of a NATS server");
                 continue;
             }
             let one = if chosen == 0 { &mut *hub } else { &mut hub.others[chosen - 1] };
             assert_eq!(one.process.child.try_wait().unwrap(), None, "{:?}", one.process.log());
             one.process.child.kill().await.unwrap();
-            self.scene.pause(0..5).await;
+            self.fixture.pause(0..5).await;
             one.revive().await;
-            self.scene.ledger.count("kills of a hub with mail");
+            self.fixture.tally.count("kills of a hub with mail");
         }
     }
 }

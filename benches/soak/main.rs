@@ -1,15 +1,15 @@
-//! Keeps a real `bhd` under mixed and unkind load on loopback, and then checks its books:
+//! Keeps a real `bhd` under mixed and faulty load on loopback, and checks every receipt against what arrived:
 //! `cargo bench --bench soak -- [--clients N] [--duration TIME] [--cluster]`. It needs Linux.
 
-mod ledger;
+mod faulty_clients;
+mod fixture;
 mod mail;
-mod nuisances;
 mod operator;
-mod scene;
 #[path = "../../tests/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the soak uses a part of it")]
 mod support;
 mod talkers;
+mod tally;
 mod usage;
 
 use std::rc::Rc;
@@ -20,7 +20,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::{JoinSet, LocalSet};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use scene::Scene;
+use fixture::Fixture;
 use usage::Usage;
 
 /// Clients arrive this far apart at the start.
@@ -54,49 +54,49 @@ async fn main() {
     );
     setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard }).unwrap();
 
-    let scene = Rc::new(Scene::start(*duration).await);
-    let before = Usage::of(&scene.hub).await;
+    let fixture = Rc::new(Fixture::start(*duration).await);
+    let before = Usage::of(&fixture.hub).await;
     println!("before: {before}");
-    let peak = LocalSet::new().run_until(play(&scene, clients, cluster)).await;
+    let peak = LocalSet::new().run_until(play(&fixture, clients, cluster)).await;
 
-    let mut after = Usage::of(&scene.hub).await;
+    let mut after = Usage::of(&fixture.hub).await;
     let deadline = Instant::now() + RECOVERY;
     while !after.is_back_to(&before) && Instant::now() < deadline {
         sleep(Duration::from_secs(1)).await;
-        after = Usage::of(&scene.hub).await;
+        after = Usage::of(&fixture.hub).await;
     }
     println!("peak:   {peak}\nafter:  {after}");
-    let Scene { hub, ledger, .. } = Rc::into_inner(scene).unwrap();
-    println!("closes: {}\n{ledger}", hub.status().await["totals"]["closes"]);
+    let Fixture { hub, tally, .. } = Rc::into_inner(fixture).unwrap();
+    println!("closes: {}\n{tally}", hub.status().await["totals"]["closes"]);
     let log = hub.stop().await;
 
-    ledger.assert_balanced();
+    tally.assert_balanced();
     assert!(after.is_back_to(&before), "the hub has not given back what it took");
     assert_eq!(log.iter().find(|line| line.contains("panicked")), None);
     println!("The soak is clean.");
 }
 
 /// Gives the hub's usage at its largest.
-async fn play(scene: &Rc<Scene>, clients: u32, cluster: bool) -> Usage {
+async fn play(fixture: &Rc<Fixture>, clients: u32, cluster: bool) -> Usage {
     let mut players = JoinSet::new();
-    players.spawn_local(operator::reload(scene.clone()));
-    players.spawn_local(operator::rotate(scene.clone()));
-    players.spawn_local(mail::run(scene.clone(), clients as usize / 25, cluster));
+    players.spawn_local(operator::reload(fixture.clone()));
+    players.spawn_local(operator::rotate(fixture.clone()));
+    players.spawn_local(mail::run(fixture.clone(), clients as usize / 25, cluster));
     for seat in 0..clients {
-        let scene = scene.clone();
+        let fixture = fixture.clone();
         players.spawn_local(async move {
             sleep(STAGGER * seat).await;
-            while scene.goes_on() {
+            while fixture.goes_on() {
                 match seat % 100 {
-                    0 if seat % 500 == 0 => talkers::flood(&scene).await,
-                    1 | 2 => nuisances::stall(&scene).await,
-                    3..=5 => nuisances::stop_halfway(&scene).await,
-                    6 | 7 => talkers::spot(&scene).await,
-                    8 => talkers::watch(&scene).await,
-                    9 => nuisances::idle_in_group(&scene).await,
-                    10..=15 => talkers::upload(&scene).await,
-                    16 if seat % 500 == 16 => talkers::collect(&scene).await,
-                    _ => talkers::talk(&scene).await,
+                    0 if seat % 500 == 0 => talkers::flood(&fixture).await,
+                    1 | 2 => faulty_clients::stall(&fixture).await,
+                    3..=5 => faulty_clients::stop_halfway(&fixture).await,
+                    6 | 7 => talkers::spot(&fixture).await,
+                    8 => talkers::watch(&fixture).await,
+                    9 => faulty_clients::idle_in_group(&fixture).await,
+                    10..=15 => talkers::upload(&fixture).await,
+                    16 if seat % 500 == 16 => talkers::collect(&fixture).await,
+                    _ => talkers::talk(&fixture).await,
                 }
             }
         });
@@ -108,12 +108,12 @@ async fn play(scene: &Rc<Scene>, clients: u32, cluster: bool) -> Usage {
             let Some(ended) = ended else { return peak };
             ended.expect("a client saw something wrong");
         }
-        let now = Usage::of(&scene.hub).await;
+        let now = Usage::of(&fixture.hub).await;
         if look % 12 == 0 {
             println!("{:>2} min: {now}", look / 12);
         }
         peak = peak.max(&now);
-        usage::assert_within_bounds(&scene.hub).await;
+        usage::assert_within_bounds(&fixture.hub).await;
     }
     peak
 }

@@ -62,7 +62,7 @@ impl ReceiveOptions {
 /// Tells systemd, if it is there, that the command can now be reached.
 pub(super) fn notify_ready(status: &str) {
     #[cfg(unix)]
-    if let Err(error) = crate::notify::notify(&format!("READY=1\nSTATUS={status}\n")) {
+    if let Err(error) = crate::systemd_notify::notify(&format!("READY=1\nSTATUS={status}\n")) {
         complain(format_args!("cannot notify systemd: {error}"));
     }
 }

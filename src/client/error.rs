@@ -4,7 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use crate::plain_words::tls_in_words;
+use crate::error_text::tls_in_words;
 use crate::protocol::{AddressError, Fault, Status};
 use crate::transport::SetupError;
 

@@ -18,7 +18,7 @@ pub(super) fn is_supervised() -> bool {
 
 fn notify(states: &[NotifyState<'_>]) {
     let lines = String::from_iter(states.iter().map(|state| format!("{state}\n")));
-    if let Err(error) = crate::notify::notify(&lines) {
+    if let Err(error) = crate::systemd_notify::notify(&lines) {
         tracing::warn!("cannot notify systemd: {error}");
     }
 }

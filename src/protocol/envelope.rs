@@ -9,8 +9,8 @@ use serde_json::value::RawValue;
 use super::command::{Command, KEYS};
 use super::{Fault, FaultKind};
 use crate::cbor::{self, Major};
+use crate::error_text::numbers_in_words;
 use crate::field_names::field_names;
-use crate::plain_words::numbers_in_words;
 
 const VERSION: u64 = 1;
 

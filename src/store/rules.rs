@@ -7,9 +7,10 @@ use std::borrow::Cow;
 
 use super::message::{MESSAGE_COST, SET_ASIDE};
 use super::settings::Settings;
-use crate::hub::mail::Rejection;
+use crate::hub::mail::{Answer, Envelope, Rejection};
 use crate::hub::{Access, Principal};
-use crate::protocol::Status;
+use crate::protocol::mail::KeepResponse;
+use crate::protocol::{KeyId, Status};
 
 /// The most mailboxes that one key has.
 const MOST_PER_KEY: usize = 64;
@@ -47,7 +48,7 @@ pub(super) const MAILBOX_FORBIDDEN_IN_GROUP: Rejection = refusal(
     Status::DENIED,
     "one of your mailboxes was last opened with roles that may not join that group; open it again, or delete it",
 );
-pub(super) const NO_OTHER_MEMBER: Rejection = refusal(Status::NO_SERVICE, "the group has no other member");
+
 pub(super) const OWNER_FORBIDDEN: Rejection = refusal(Status::DENIED, "that key may no longer own a mailbox");
 pub(super) const OUT_OF_ORDER: Rejection =
     refusal(Status::OUT_OF_ORDER, "the message that it was to follow has not been accepted");
@@ -69,6 +70,30 @@ pub(super) fn may_be_member(
     mut mailboxes: impl Iterator<Item = Principal>,
 ) -> bool {
     mailboxes.all(|mailbox| access.may_stay_in(group, &mailbox))
+}
+
+/// Whom the send rules judge a sender against: the owner, with the roles that it had when it last opened the mailbox. With
+/// no such mailbox, those of another of its own count, so that only a sender who may reach the owner learns that there is none.
+pub(super) fn recipient(
+    owner: KeyId,
+    mailbox: Option<Principal>,
+    mut others: impl Iterator<Item = Principal>,
+) -> Principal {
+    mailbox.or_else(|| others.next()).unwrap_or_else(|| Principal::of_key(owner))
+}
+
+/// The answer for a message to a group, once each lasting member has got it or is named in the receipt. `is_new` if it
+/// was stored for any of them now.
+pub(super) fn answer_for_group(
+    envelope: &Envelope,
+    mut receipt: KeepResponse,
+    is_new: bool,
+) -> Result<Answer, Rejection> {
+    if receipt.reached == 0 && receipt.missed_keys.is_empty() && receipt.failures.is_empty() {
+        return Err(refusal(Status::NO_SERVICE, "the group has no other member"));
+    }
+    receipt.repeat = receipt.reached > 0 && !is_new;
+    Ok(envelope.answer_for_group(receipt))
 }
 
 pub(super) fn is_new_card(known: Option<&[u8]>, card: &[u8]) -> bool {

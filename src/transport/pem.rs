@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use rustls::pki_types::pem::{PemObject, SectionKind};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls_pemfile::Item;
 
 use super::{SetupError, file};
 
@@ -61,10 +61,7 @@ impl Pem {
 
     /// At least one certificate.
     pub(crate) fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, SetupError> {
-        self.items("certificate", "x509", |item| match item {
-            Item::X509Certificate(certificate) => Some(certificate),
-            _ => None,
-        })
+        self.items("certificate", "x509", CertificateDer::from_pem)
     }
 
     pub(crate) fn is_certificate_alone(&self) -> bool {
@@ -82,13 +79,7 @@ impl Pem {
         if text.contains("BEGIN OPENSSH PRIVATE KEY") {
             return Err(self.unusable("it is in OpenSSH's own format, and PKCS#8, PKCS#1 or SEC1 is needed"));
         }
-        let mut keys = self.items("private key", "pkey", |item| match item {
-            Item::Pkcs1Key(key) => Some(key.into()),
-            Item::Pkcs8Key(key) => Some(key.into()),
-            Item::Sec1Key(key) => Some(key.into()),
-            _ => None,
-        })?;
-        Ok(keys.swap_remove(0))
+        Ok(self.items("private key", "pkey", PrivateKeyDer::from_pem)?.swap_remove(0))
     }
 
     /// At least one public key, bare or in a certificate, each as a DER SubjectPublicKeyInfo.
@@ -108,9 +99,9 @@ impl Pem {
                 "it is in OpenSSH's own format; convert it with `ssh-keygen -e -m PKCS8 -f FILE`",
             ));
         }
-        self.items("public key", "pkey -pubin", |item| match item {
-            Item::SubjectPublicKeyInfo(key) => Some(key.to_vec()),
-            Item::X509Certificate(der) => {
+        self.items("public key", "pkey -pubin", |kind, der| match kind {
+            SectionKind::PublicKey => Some(der),
+            SectionKind::Certificate => {
                 super::certificate::Certificate::parse(&der).map(|found| found.public_key)
             }
             _ => None,
@@ -126,28 +117,32 @@ impl Pem {
     pub(crate) fn revocation_lists(
         &self,
     ) -> Result<Vec<rustls::pki_types::CertificateRevocationListDer<'static>>, SetupError> {
-        self.items("revocation list", "crl", |item| match item {
-            Item::Crl(list) => Some(list),
-            _ => None,
-        })
+        self.items("revocation list", "crl", PemObject::from_pem)
     }
 
     /// The sections that `pick` takes, which must be at least one. `tool` is OpenSSL's command for them.
-    fn items<T>(&self, kind: &str, tool: &str, pick: fn(Item) -> Option<T>) -> Result<Vec<T>, SetupError> {
+    fn items<T>(
+        &self,
+        kind: &str,
+        tool: &str,
+        pick: fn(SectionKind, Vec<u8>) -> Option<T>,
+    ) -> Result<Vec<T>, SetupError> {
         let text = tidy(&file::decode(&self.bytes));
 
-        let sections: Vec<Item> = rustls_pemfile::read_all(&mut text.as_bytes())
+        let sections: Vec<(SectionKind, Vec<u8>)> = PemObject::pem_reader_iter(text.as_bytes())
             .collect::<Result<_, _>>()
             .map_err(|_| self.unusable("a PEM section is damaged or cut short; copy the file again"))?;
-        let other = sections.first().map(|section| match section {
-            Item::X509Certificate(_) => "a certificate",
-            Item::Pkcs1Key(_) | Item::Pkcs8Key(_) | Item::Sec1Key(_) => "a private key",
-            Item::SubjectPublicKeyInfo(_) => "a public key",
-            Item::Csr(_) => "a certificate request",
-            Item::Crl(_) => "a revocation list",
+        let other = sections.first().map(|(kind, _)| match kind {
+            SectionKind::Certificate => "a certificate",
+            SectionKind::RsaPrivateKey | SectionKind::PrivateKey | SectionKind::EcPrivateKey => {
+                "a private key"
+            }
+            SectionKind::PublicKey => "a public key",
+            SectionKind::Csr => "a certificate request",
+            SectionKind::Crl => "a revocation list",
             _ => "something else",
         });
-        let items: Vec<T> = sections.into_iter().filter_map(pick).collect();
+        let items: Vec<T> = sections.into_iter().filter_map(|(kind, der)| pick(kind, der)).collect();
         Err(self.unusable(match other {
             _ if !items.is_empty() => return Ok(items),
             Some(other) => format!("it holds {other}, and no {kind}"),

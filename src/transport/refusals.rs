@@ -2,7 +2,7 @@
 
 use rustls::CertificateError;
 
-use crate::plain_words::tls_in_words;
+use crate::error_text::tls_in_words;
 
 /// What a signature that does not verify may also mean.
 pub(super) const OR_TOO_WEAK: &str =

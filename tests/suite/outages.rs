@@ -87,6 +87,23 @@ async fn a_send_can_wait_for_the_connection_unless_it_is_to_a_number() {
 }
 
 #[tokio::test]
+async fn a_kept_message_that_may_not_wait_for_the_connection_fails_at_once() {
+    let hub = Daemon::start(&format!("{PLAIN}\n[mailbox]\ndir = \"mail\"")).await;
+    let (_, owner) = crate::support::mail::away(&hub).await;
+    let client = hub.builder().reconnect(true).connect(&hub.address()).await.unwrap();
+    let sealed = client.to(&owner).keep().wait_for_connection(Duration::ZERO);
+    let clear = sealed.clone().clear();
+    clear.send("while it is there").await.unwrap();
+
+    let _site = stop_keeping_the_port(hub).await;
+    eventually(async || client.connection_state() == ConnectionState::Reconnecting).await;
+    for sender in [sealed, clear] {
+        let error = soon(sender.send("")).await.unwrap_err();
+        assert_eq!((error.kind(), error.may_have_arrived()), (ErrorKind::Disconnected, false));
+    }
+}
+
+#[tokio::test]
 async fn lines_piped_to_a_key_go_on_across_restarts_and_to_a_number_end_at_once() {
     let mut hub = Daemon::start(PLAIN).await;
     hub.bhclient(&["keygen", "me.key"]).await.success();

@@ -94,6 +94,14 @@ impl Running {
         Pid::from_raw(self.child.id().unwrap() as i32).unwrap()
     }
 
+    /// The KiB of this field in its `/proc` status, such as `VmRSS`.
+    #[allow(dead_code, reason = "the benchmarks use it")]
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(self.pid(), signal).unwrap();
     }

@@ -4,7 +4,7 @@ mod load;
 mod options;
 mod report;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use std::io::{IsTerminal, Write, stderr};
 
 use super::connection::ConnectionOptions;
 use super::failure::Failure;
@@ -18,18 +18,13 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     crate::descriptors::raise_limit();
     let load = Load::connect(hub, &options).await?;
 
-    // It draws only when stderr is a terminal.
-    let bar = ProgressBar::new(options.duration.as_millis() as u64);
-    bar.set_style(
-        ProgressStyle::with_template("{bar:40} {elapsed} {msg}")
-            .unwrap_or_else(|_| ProgressStyle::default_bar()),
-    );
     let totals = load.run(&options, |elapsed, delivered| {
-        bar.set_position(elapsed.as_millis() as u64);
-        bar.set_message(format!("{:.0} deliveries/s", delivered as f64 / elapsed.as_secs_f64()));
+        let (rate, left) =
+            (delivered as f64 / elapsed.as_secs_f64(), options.duration.saturating_sub(elapsed));
+        show_progress(&format!("{rate:.0} deliveries/s, {:.0} s left", left.as_secs_f64().ceil()));
     });
     let totals = totals.await;
-    bar.finish_and_clear();
+    show_progress("");
 
     let report = Report::new(&options, &totals?);
     print_lines([if options.json {
@@ -43,4 +38,11 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
         );
     }
     report.verdict().map_err(Failure::Other)
+}
+
+/// Replaces the terminal's current line. It shows nothing if stderr is no terminal.
+fn show_progress(text: &str) {
+    if stderr().is_terminal() {
+        let _the_report_does_not_depend_on_it = write!(stderr(), "\r{text:50}\r");
+    }
 }

@@ -147,6 +147,9 @@ impl Builder {
 
     /// Whether [`connect`](Self::connect) keeps trying until a hub can be reached. Default: no.
     /// It still fails if a hub denies the client, or a key or certificate cannot be read.
+    ///
+    /// A hub's certificate that is refused does not end the wait, since a device's clock may not be set yet. To learn of a
+    /// wrong CA, connect once without this first.
     pub fn wait_for_hub(self, wait_for_hub: bool) -> Self {
         Self(ClientOptions { wait_for_hub, ..self.0 })
     }

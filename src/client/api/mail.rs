@@ -11,7 +11,6 @@ use super::sender::{KeepOptions, Sender, check_size};
 use crate::client::calls::Answer;
 use crate::client::error::{Error, ErrorKind};
 use crate::client::mail::{FAULT_PAUSE, KeptMessage, Patience};
-
 use crate::protocol::mail::{DeleteMailboxRequest, JoinLastingRequest, LeaveLastingRequest, MailCardRequest};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::{Flags, MessageId};
@@ -91,6 +90,7 @@ impl Sender {
     ///
     /// The library sends a message again while the hub or its store is away, and the hub stores it once. That goes on for the
     /// hub's repeat window, or for [`wait_for_connection`](Self::wait_for_connection) if that is set and shorter.
+    /// With zero, a message that finds the hub or its store away fails at once.
     /// [`wait_for_room`](Self::wait_for_room) applies only while the owner of a full mailbox is connected, or may be reconnecting.
     /// A kept message cannot be confirmed, go to any one member, or be a request.
     pub fn keep(self) -> Self {
@@ -134,14 +134,13 @@ impl Sender {
         notify.as_deref().map(check_endpoint).transpose()?;
         let window = state.check_mailboxes()?;
         check_size(payload, state.hub_info.lock().largest_payload)?;
-        let for_hub =
-            if self.wait_for_connection.is_zero() { window } else { window.min(self.wait_for_connection) };
+        let for_hub = self.wait_for_connection.map_or(window, |wait| wait.min(window));
         let keep = time.map(|time| time.as_millis().div_ceil(1000) as u64);
         let payload = match self.to.key().filter(|_| !self.flags.has(Flags::CLEAR)) {
             Some(owner) => self.seal(owner, id, keep, payload, for_hub).await?,
             None => payload.to_vec(),
         };
-        let (patience, _client) = (Patience { for_hub, for_room: self.wait }, Box::new(self.client.clone()));
+        let (patience, _client) = (Patience::new(for_hub, self.wait, window), Box::new(self.client.clone()));
         let message = KeptMessage { id, flags: self.flags, keep, notify, payload, patience, _client };
         state.outgoing.start(&state.calls, &self.to, message).await.map(PendingReceipt::of_message)
     }

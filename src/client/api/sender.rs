@@ -56,7 +56,8 @@ pub struct Sender {
     pub(super) wait: Duration,
     pub(super) skips_stalled: bool,
     pub(super) timeout: Duration,
-    pub(super) wait_for_connection: Duration,
+    /// Unless it is set, a live message does not wait, and a kept one waits for the hub's repeat window.
+    pub(super) wait_for_connection: Option<Duration>,
     /// Set if messages are to be kept.
     pub(super) keep: Option<KeepOptions>,
 }
@@ -77,7 +78,7 @@ impl Sender {
             wait: Duration::ZERO,
             skips_stalled: false,
             timeout,
-            wait_for_connection: Duration::ZERO,
+            wait_for_connection: None,
             keep: None,
         }
     }
@@ -112,7 +113,7 @@ impl Sender {
     /// A message to a number is never held, because after a restart of the hub that number may be another client's.
     pub fn wait_for_connection(self, wait: Duration) -> Self {
         let wait = if self.to.client().is_some() { Duration::ZERO } else { wait.min(LONGEST_TIMEOUT) };
-        Self { wait_for_connection: wait, ..self }
+        Self { wait_for_connection: Some(wait), ..self }
     }
 
     /// Gives the receipt only once the recipient's program has taken the message. A whole group
@@ -206,17 +207,13 @@ impl Sender {
     }
 
     async fn start_call(&self, flags: Flags, payload: &[u8]) -> Result<Call, Error> {
-        let mut deadline = None;
+        let (wait, mut deadline) = (self.wait_for_connection.unwrap_or_default(), None);
         loop {
             let error = match self.try_start_call(flags, payload).await {
-                Err(error)
-                    if error.kind() == ErrorKind::Disconnected && !self.wait_for_connection.is_zero() =>
-                {
-                    error
-                }
+                Err(error) if error.kind() == ErrorKind::Disconnected && !wait.is_zero() => error,
                 started => return started,
             };
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + self.wait_for_connection);
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + wait);
             let reconnected = self.client.state().calls.reconnected();
             Box::pin(tokio::time::timeout_at(deadline, reconnected)).await.unwrap_or(Err(error))?;
         }

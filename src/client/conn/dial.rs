@@ -10,8 +10,8 @@ use tokio_rustls::TlsConnector;
 
 use crate::client::error::{Error, ErrorKind};
 use crate::client::options::{ClientOptions, ProxyChoice};
+use crate::error_text::tls_in_words;
 use crate::identity::proof::{Channel, EXPORTER_LABEL};
-use crate::plain_words::tls_in_words;
 use crate::protocol::KeyId;
 use crate::transport::credentials::Credentials;
 use crate::transport::dial::Location;

@@ -48,9 +48,19 @@ pub(crate) struct KeptMessage {
 #[derive(Clone, Copy)]
 pub(crate) struct Patience {
     /// For the connection, the hub's answer and its store. It is no longer than the hub's repeat window.
-    pub(crate) for_hub: Duration,
+    for_hub: Duration,
+    /// If not, `for_hub` is only for the answer.
+    waits_out_outages: bool,
     /// For room in a mailbox whose owner is reading.
-    pub(crate) for_room: Duration,
+    for_room: Duration,
+}
+
+impl Patience {
+    /// A sender that will not wait for the hub at all still waits for the answer, for the hub's repeat `window` at most.
+    pub(crate) fn new(for_hub: Duration, for_room: Duration, window: Duration) -> Self {
+        let waits_out_outages = !for_hub.is_zero();
+        Self { for_hub: if waits_out_outages { for_hub } else { window }, waits_out_outages, for_room }
+    }
 }
 
 #[derive(Default)]
@@ -252,6 +262,11 @@ impl Task {
             }
             ErrorKind::Refused(Status::NO_BUFFER) if error.is_busy() => {
                 entry.started + patience.for_room.max(LEAST_WAIT_FOR_ROOM)
+            }
+            ErrorKind::Disconnected | ErrorKind::Refused(Status::CONNECTION_ERROR)
+                if !patience.waits_out_outages =>
+            {
+                now
             }
             // The time also runs for the messages behind this one, or each would wait that long in turn.
             ErrorKind::Refused(Status::CONNECTION_ERROR) if error.is_busy() => {

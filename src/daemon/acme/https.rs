@@ -16,7 +16,7 @@ use tokio_rustls::TlsConnector;
 
 use super::failure::Failure;
 use super::now;
-use crate::plain_words::tls_in_words;
+use crate::error_text::tls_in_words;
 use crate::transport::dial::{self, Location};
 use crate::transport::pem::Pem;
 use crate::transport::{SetupError, tls_error};

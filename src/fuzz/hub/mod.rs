@@ -4,9 +4,9 @@
 //! to as many as its receipt says. Every account of memory is within its bound after each step, and
 //! the hubs drain once their clients read. When all have left, the hubs hold nothing.
 
-mod ledger;
-mod seat;
+mod connection;
 mod step;
+mod tally;
 
 use std::time::Duration;
 
@@ -16,9 +16,9 @@ use tokio::task::JoinHandle;
 use super::{on_virtual_clock, settle};
 use crate::hub::{Access, Connectivity, Hub, Limits, LinkEnd};
 use crate::protocol::ClientId;
-use ledger::Ledger;
-use seat::Seat;
+use connection::Connection;
 pub(super) use step::{Few, Step};
+use tally::Tally;
 
 const MOST_STEPS: usize = 100;
 const MOST_EXTRAS: usize = 48;
@@ -44,14 +44,14 @@ pub(super) fn steps<'a, T: arbitrary::Arbitrary<'a>>(input: &'a [u8]) -> impl It
     std::iter::from_fn(move || (!input.is_empty()).then(|| input.arbitrary().ok())?).take(MOST_STEPS)
 }
 
-/// Four seats for clients, dealt out among the hubs.
+/// Four clients, spread over the hubs.
 pub(super) struct World {
     hubs: Vec<Hub>,
     /// The four that steps name, and then those of crowds and idlers.
-    seats: Vec<Seat>,
+    connections: Vec<Connection>,
     /// The largest that each account's bound has been.
     bounds: Vec<usize>,
-    ledger: Ledger,
+    tally: Tally,
 }
 
 impl World {
@@ -60,18 +60,20 @@ impl World {
             Hub::numbered(&format!("h{number}"), Some(number), step::limits(0), Access::default())
         }));
         hubs.iter().for_each(|hub| hub.remote().unwrap().set_connectivity(Connectivity::Connected));
-        let seats = Vec::from_iter((0..4).map(|seat| Seat::new(&hubs[seat % hubs.len()], None, false)));
+        let connections = Vec::from_iter(
+            (0..4).map(|connection| Connection::new(&hubs[connection % hubs.len()], None, false)),
+        );
         let bounds = hubs[0].memory().map(|memory| memory.bound).into();
-        Self { hubs, seats, bounds, ledger: Ledger::default() }
+        Self { hubs, connections, bounds, tally: Tally::default() }
     }
 
     /// Frames need then only be whole.
     pub(super) fn allow_forgery(&mut self) {
-        self.ledger.suspended = true;
+        self.tally.suspended = true;
     }
 
-    pub(super) fn id(&self, seat: Few) -> ClientId {
-        self.seats[seat.of(4)].id
+    pub(super) fn id(&self, connection: Few) -> ClientId {
+        self.connections[connection.of(4)].id
     }
 
     /// The end, at this hub, of a link to the hub with that number.
@@ -101,30 +103,33 @@ impl World {
 
     pub(super) async fn take(&mut self, step: Step<'_>) {
         match step {
-            Step::Connect { seat, key, json } => {
-                let hub = &self.hubs[seat.of(4) % self.hubs.len()];
-                let left = std::mem::replace(&mut self.seats[seat.of(4)], Seat::new(hub, key, json));
-                self.ledger.cut(left.id);
+            Step::Connect { connection, key, json } => {
+                let hub = &self.hubs[connection.of(4) % self.hubs.len()];
+                let left = std::mem::replace(
+                    &mut self.connections[connection.of(4)],
+                    Connection::new(hub, key, json),
+                );
+                self.tally.cut(left.id);
             }
-            Step::Say(seat, command) => {
+            Step::Say(connection, command) => {
                 let ids = self.ids();
-                self.seats[seat.of(4)].say(&command, &ids, &mut self.ledger);
+                self.connections[connection.of(4)].say(&command, &ids, &mut self.tally);
             }
             Step::Crowd { to, senders, size } => {
-                let (to, size) = (seat::address(to, &self.ids()), size.among(&[9000, 30_000]));
-                for seat in self.add_seats(senders.among(&[3, 24])) {
-                    self.seats[seat].send_and_wait(&to, size, &mut self.ledger);
+                let (to, size) = (connection::address(to, &self.ids()), size.among(&[9000, 30_000]));
+                for connection in self.add_connections(senders.among(&[3, 24])) {
+                    self.connections[connection].send_and_wait(&to, size, &mut self.tally);
                 }
                 self.run().await;
             }
             Step::Idlers { group, members } => {
-                self.add_seats(members.among(&[1, 12]))
-                    .for_each(|seat| self.seats[seat].idle_in(group.group()));
+                self.add_connections(members.among(&[1, 12]))
+                    .for_each(|connection| self.connections[connection].idle_in(group.group()));
                 self.run().await;
             }
-            Step::Stall(seat, stalled) => self.seats[seat.of(4)].stalled = stalled,
-            Step::Leave(seat) => self.seats[seat.of(4)].leaving = true,
-            Step::Kick(seat) => _ = self.hubs.iter().any(|hub| hub.kick(self.id(seat))),
+            Step::Stall(connection, stalled) => self.connections[connection.of(4)].stalled = stalled,
+            Step::Leave(connection) => self.connections[connection.of(4)].leaving = true,
+            Step::Kick(connection) => _ = self.hubs.iter().any(|hub| hub.kick(self.id(connection))),
             Step::Reconfigure(limits, access) => {
                 self.hubs.iter().for_each(|hub| hub.reconfigure(step::limits(limits), step::access(access)));
             }
@@ -136,19 +141,22 @@ impl World {
     }
 
     fn ids(&self) -> [ClientId; 4] {
-        std::array::from_fn(|seat| self.seats[seat].id)
+        std::array::from_fn(|connection| self.connections[connection].id)
     }
 
-    fn add_seats(&mut self, count: usize) -> std::ops::Range<usize> {
-        let added = self.seats.len()..MOST_EXTRAS.min(self.seats.len() + count);
-        self.seats
-            .extend(added.clone().map(|seat| Seat::new(&self.hubs[seat % self.hubs.len()], None, false)));
+    fn add_connections(&mut self, count: usize) -> std::ops::Range<usize> {
+        let added = self.connections.len()..MOST_EXTRAS.min(self.connections.len() + count);
+        self.connections.extend(
+            added
+                .clone()
+                .map(|connection| Connection::new(&self.hubs[connection % self.hubs.len()], None, false)),
+        );
         added
     }
 
     fn check_bounds(&mut self) {
         for hub in &self.hubs {
-            let connections = hub.stats().clients + self.seats.len() * (self.hubs.len() - 1);
+            let connections = hub.stats().clients + self.connections.len() * (self.hubs.len() - 1);
             for (memory, bound) in hub.memory().into_iter().zip(&mut self.bounds) {
                 // What was taken under earlier limits is kept.
                 *bound = memory.bound.max(*bound);
@@ -168,8 +176,8 @@ impl World {
     /// Everyone reads and gives credit, and soon nothing is queued or waits.
     async fn drain(&mut self) {
         // Stray bytes may have left a client's acknowledgements inside another frame.
-        if self.ledger.trusts_all() {
-            self.seats.iter_mut().for_each(Seat::resume);
+        if self.tally.trusts_all() {
+            self.connections.iter_mut().for_each(Connection::resume);
             for tenths in 0.. {
                 self.run().await;
                 let held: usize = self.hubs.iter().map(|hub| hub.stats().queued_bytes).sum();
@@ -183,25 +191,29 @@ impl World {
         }
     }
 
-    /// Has every seat write and read what it can, and says whether any byte moved.
+    /// Has every connection write and read what it can, and says whether any byte moved.
     pub(super) async fn exchange(&mut self) -> bool {
-        let moved = Vec::from_iter(self.seats.iter_mut().map(|seat| seat.exchange(&mut self.ledger)));
+        let moved = Vec::from_iter(
+            self.connections.iter_mut().map(|connection| connection.exchange(&mut self.tally)),
+        );
         settle().await;
         moved.contains(&true)
     }
 
     /// Everyone says what is left, leaves, and reads to the end.
-    pub(super) async fn wind_down(&mut self) -> &Ledger {
-        self.seats.iter_mut().for_each(|seat| (seat.stalled, seat.leaving) = (false, true));
+    pub(super) async fn wind_down(&mut self) -> &Tally {
+        self.connections
+            .iter_mut()
+            .for_each(|connection| (connection.stalled, connection.leaving) = (false, true));
         for _ in 0..1000 {
             while self.exchange().await {}
-            if self.seats.iter().all(Seat::has_ended) {
-                for seat in &mut self.seats {
-                    if !seat.left_cleanly().await {
-                        self.ledger.cut(seat.id);
+            if self.connections.iter().all(Connection::has_ended) {
+                for connection in &mut self.connections {
+                    if !connection.left_cleanly().await {
+                        self.tally.cut(connection.id);
                     }
                 }
-                return &self.ledger;
+                return &self.tally;
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }

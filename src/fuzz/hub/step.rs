@@ -9,14 +9,14 @@ use crate::protocol::KeyId;
 
 #[derive(Arbitrary, Debug)]
 pub(crate) enum Step<'a> {
-    /// In place of the seat's connection, which is cut.
+    /// In place of that connection, which is cut.
     Connect {
-        seat: Few,
+        connection: Few,
         key: Option<Few>,
         json: bool,
     },
     Say(Few, Command<'a>),
-    /// More clients, outside the seats, that each send one large message which may wait.
+    /// Further clients that each send one large message which may wait.
     Crowd {
         to: Recipient,
         senders: Few,
@@ -42,7 +42,7 @@ pub(crate) enum Command<'a> {
         separate: bool,
     },
     Relay {
-        seats: u8,
+        connections: u8,
         size: Few,
         times: Few,
     },
@@ -71,7 +71,7 @@ pub(crate) enum Command<'a> {
 
 #[derive(Arbitrary, Clone, Copy, Debug)]
 pub(crate) enum Recipient {
-    Seat(Few),
+    Connection(Few),
     Key(Few),
     Group(Few),
 }

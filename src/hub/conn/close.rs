@@ -2,9 +2,9 @@
 
 use std::io;
 
+use crate::error_text::tls_in_words;
 use crate::hub::close_reason::CloseReason;
 use crate::hub::session::Dismissal;
-use crate::plain_words::tls_in_words;
 use crate::protocol::{Fault, FaultKind};
 
 #[derive(Debug)]

@@ -86,11 +86,9 @@ impl Engine {
         if copies > 0 {
             self.tables.add_copies(entry.seq, copies)?;
         } else if receipt.reached > 0 {
-            (receipt.repeat, self.totals.repeats) = (true, self.totals.repeats + 1);
-        } else if receipt.missed_keys.is_empty() && receipt.failures.is_empty() {
-            return Ok(Err(rules::NO_OTHER_MEMBER));
+            self.totals.repeats += 1;
         }
-        Ok(Ok(envelope.answer_for_group(receipt)))
+        Ok(rules::answer_for_group(envelope, receipt, copies > 0))
     }
 
     /// Tells a sender what has become of its message to `recipient`. `reason` is a value of `ntc`.

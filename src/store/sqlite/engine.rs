@@ -16,8 +16,8 @@ use super::messages::MessageWriter;
 use super::recent_ids::RecentIds;
 use super::rows::State;
 use super::tables::Tables;
+use crate::hub::Access;
 use crate::hub::mail::{MailClient, Permit, Rejection, Ticket};
-use crate::hub::{Access, Principal};
 use crate::protocol::{KeyId, Status};
 use crate::store::command::OperatorReply;
 use crate::store::log_line::LogLine;
@@ -143,8 +143,6 @@ impl Engine {
         found.ok_or_else(|| rules::no_mailbox(self.mailboxes.owners.contains_key(&owner)))
     }
 
-    /// Checks a sender against the roles that the owner had when it last opened this mailbox. With no such mailbox,
-    /// those of another of its own count, so that only a sender who may reach the owner learns that there is none.
     pub(super) fn check_permit(
         &self,
         permit: Option<&Permit>,
@@ -152,8 +150,9 @@ impl Engine {
         endpoint: &str,
     ) -> std::result::Result<(), Rejection> {
         let Some(permit) = permit else { return Ok(()) };
-        let mailbox = self.mailboxes.find(owner, endpoint).or_else(|| self.mailboxes.of(owner).next());
-        Ok(permit.check(&mailbox.map_or_else(|| Principal::of_key(owner), Mailbox::principal), endpoint)?)
+        let mailbox = self.mailboxes.find(owner, endpoint).map(Mailbox::principal);
+        let others = self.mailboxes.of(owner).map(Mailbox::principal);
+        Ok(permit.check(&rules::recipient(owner, mailbox, others), endpoint)?)
     }
 
     /// Why nothing new can be stored just now, if that is so.

@@ -10,12 +10,12 @@ mod disk;
 mod engine;
 mod entries;
 mod file;
-mod inbox;
 mod mailboxes;
 mod messages;
 mod owners;
 mod recent_ids;
 mod remove;
+mod request_queue;
 mod rows;
 mod tables;
 #[cfg(test)]
@@ -37,11 +37,11 @@ use crate::hub::Access;
 use crate::hub::mail::{MailClient, MailStore, MailTerms, Request, Ticket};
 pub(super) use file::write_backup;
 pub(crate) use file::{backup, check};
-use inbox::Inbox;
+use request_queue::RequestQueue;
 use worker::Worker;
 
 pub(crate) struct FileStore {
-    inbox: Arc<Inbox>,
+    queue: Arc<RequestQueue>,
     terms: Mutex<MailTerms>,
     pub(super) status: Arc<Mutex<MailStatus>>,
     thread: StoreThread,
@@ -50,28 +50,28 @@ pub(crate) struct FileStore {
 impl FileStore {
     /// Opens the store in this folder, or makes an empty one where there is none. This blocks.
     pub(crate) fn open(folder: &Path, settings: Settings) -> Result<Self, String> {
-        let (worker, inbox) = (Worker::open(folder, settings)?, Arc::<Inbox>::default());
-        let (status, requests) = (worker.status(), inbox.clone());
+        let (worker, queue) = (Worker::open(folder, settings)?, Arc::<RequestQueue>::default());
+        let (status, requests) = (worker.status(), queue.clone());
         let thread = StoreThread::spawn(move || worker.run(&requests))?;
-        Ok(Self { inbox, terms: Mutex::new(settings.terms()), status, thread })
+        Ok(Self { queue, terms: Mutex::new(settings.terms()), status, thread })
     }
 
     pub(super) fn command(&self, command: Command) {
         if let Command::Configure(settings) = &command {
             *self.terms.lock() = settings.terms();
         }
-        self.inbox.command(command);
+        self.queue.command(command);
     }
 
     pub(super) fn close(&self) {
-        self.inbox.close();
+        self.queue.close();
         self.thread.join();
     }
 }
 
 impl Drop for FileStore {
     fn drop(&mut self) {
-        self.inbox.close();
+        self.queue.close();
     }
 }
 
@@ -81,7 +81,7 @@ impl MailStore for FileStore {
     }
 
     fn submit(&self, client: &Arc<MailClient>, requests: Vec<(Ticket, Request)>) {
-        self.inbox.submit(client, requests);
+        self.queue.submit(client, requests);
     }
 
     fn set_access(&self, access: Arc<Access>) {

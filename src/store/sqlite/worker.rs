@@ -9,8 +9,8 @@ use rusqlite::{ErrorCode, Result, ffi};
 
 use super::engine::{Engine, JobKind, Outcome, Pending, Requester, or_reject};
 use super::file::{Folder, explain_sqlite};
-use super::inbox::{ClientRequests, Inbox};
 use super::messages::MessageReader;
+use super::request_queue::{ClientRequests, RequestQueue};
 use crate::hub::mail::{Answer, MailClient, Rejection, Request, Ticket};
 use crate::protocol::{Address, Status};
 use crate::store::command::{Action, Command, OperatorReply, no_such_mailbox};
@@ -85,11 +85,11 @@ impl Worker {
         self.status.clone()
     }
 
-    pub(super) fn run(mut self, inbox: &Inbox) {
-        while let Some(commands) = inbox.wait(self.time_to_wait()) {
-            self.turn(inbox, commands);
+    pub(super) fn run(mut self, queue: &RequestQueue) {
+        while let Some(commands) = queue.wait(self.time_to_wait()) {
+            self.turn(queue, commands);
             if self.clients_answered > 0 {
-                inbox.gather(self.clients_answered);
+                queue.gather(self.clients_answered);
             }
         }
         let engine = &mut self.engine;
@@ -112,14 +112,14 @@ impl Worker {
         Duration::from_millis((next - self.engine.clock.now()).clamp(0, UPKEEP_INTERVAL) as u64)
     }
 
-    fn turn(&mut self, inbox: &Inbox, commands: Vec<Command>) {
+    fn turn(&mut self, queue: &RequestQueue, commands: Vec<Command>) {
         self.must_save_clock |= self.engine.clock.update(system_time());
         self.check_disk();
         let actions = Vec::from_iter(commands.into_iter().filter_map(|command| self.command(command)));
         let (totals, changes, now) =
             (self.engine.totals, self.engine.tables.changes(), self.engine.clock.now());
         let has_upkeep = now >= self.next_upkeep;
-        match self.transaction(inbox, actions, has_upkeep) {
+        match self.transaction(queue, actions, has_upkeep) {
             Ok(()) => self.committed(self.engine.tables.changes() != changes),
             Err(error) => {
                 self.engine.totals = totals;
@@ -169,7 +169,7 @@ impl Worker {
     /// Every request that it takes gets a place in `self.answers`, even after an error.
     fn transaction(
         &mut self,
-        inbox: &Inbox,
+        queue: &RequestQueue,
         actions: Vec<(Action, Address, OperatorReply)>,
         has_upkeep: bool,
     ) -> Result<()> {
@@ -188,7 +188,7 @@ impl Worker {
         }
         while self.engine.pending.work < most_work
             && self.unfinished.is_none()
-            && let Some(mut waiting) = inbox.next_client()
+            && let Some(mut waiting) = queue.next_client()
         {
             let (mut answers, until) = (Vec::new(), self.engine.pending.work + WORK_PER_TURN.min(most_work));
             let mut is_unfinished = false;
@@ -228,7 +228,7 @@ impl Worker {
                 waiting.requests.pop_front();
             }
             self.answers.push((waiting.client.clone(), answers));
-            if is_unfinished { self.unfinished = Some(waiting) } else { inbox.put_back(waiting) }
+            if is_unfinished { self.unfinished = Some(waiting) } else { queue.put_back(waiting) }
         }
         let is_worth_waiting = self.engine.pending.work < most_work && self.engine.totals.accepted > accepted;
         self.clients_answered = if is_worth_waiting { self.answers.len() } else { 0 };
@@ -239,7 +239,7 @@ impl Worker {
             {
                 self.answers.push((unfinished.client.clone(), vec![(ticket, Answer::Done)]));
             }
-            inbox.put_back(unfinished);
+            queue.put_back(unfinished);
         }
         result
     }

@@ -27,7 +27,7 @@ use super::pem::Pem;
 use super::refusals::{OR_TOO_WEAK, explain_other};
 use super::revocation::{CertificateId, Record, Revocations};
 use super::{PROVIDER, SetupError, tls_error};
-use crate::plain_words::tls_in_words;
+use crate::error_text::tls_in_words;
 use crate::protocol::KeyId;
 
 pub(crate) struct ServerTls {

@@ -10,7 +10,6 @@ use std::sync::Arc;
 use super::clients::Client;
 use super::delivery::SEQS_PER_OP;
 use super::{Then, Waiter, Worker};
-use crate::hub::Principal;
 use crate::hub::mail::{Answer, Keep, MailClient, Permit, Rejection, Request, Ticket};
 use crate::protocol::send::Flags;
 use crate::protocol::{KeyId, Status};
@@ -42,8 +41,7 @@ enum Step {
     Done,
 }
 
-/// Checks a sender against the roles that the owner had when it last opened this mailbox. With no such mailbox, those
-/// of another of its own count, so that only a sender who may reach the owner learns that there is none.
+/// A denial is logged only if `is_final`.
 fn check_permit(
     index: &Index,
     permit: Option<&Permit>,
@@ -52,12 +50,12 @@ fn check_permit(
     is_final: bool,
 ) -> Result<(), Rejection> {
     let Some(permit) = permit else { return Ok(()) };
-    let mailbox =
-        index.find(owner.into(), endpoint).ok().or_else(|| index.state.mailboxes_of(owner.into()).next());
-    let principal = mailbox.map_or_else(|| Principal::of_key(owner), |(_, mailbox)| mailbox.principal());
+    let mailbox = index.find(owner.into(), endpoint).ok().map(|(_, mailbox)| mailbox.principal());
+    let others = index.state.mailboxes_of(owner.into()).map(|(_, mailbox)| mailbox.principal());
+    let principal = rules::recipient(owner, mailbox, others);
     match permit.allows(&principal, endpoint) {
         true => Ok(()),
-        // This one logs the denial.
+
         false if is_final => Ok(permit.check(&principal, endpoint)?),
         false => Err(Rejection::new(Status::DENIED, "")),
     }
@@ -85,11 +83,8 @@ pub(super) fn answer_for(index: &Index, outcome: Outcome, then: &Then) -> Answer
             let mut receipt = envelope
                 .receipt_for_group(|key| lasting.is_some_and(|lasting| lasting.contains(&key.into())));
             receipt.missed_keys.extend(missed);
-            (receipt.reached, receipt.repeat) = (reached, reached > 0 && !is_new);
-            if reached == 0 && receipt.missed_keys.is_empty() && receipt.failures.is_empty() {
-                return Answer::Refused(rules::NO_OTHER_MEMBER);
-            }
-            envelope.answer_for_group(receipt)
+            receipt.reached = reached;
+            rules::answer_for_group(envelope, receipt, is_new).unwrap_or_else(Answer::Refused)
         }
         (Ok(_), _) => Answer::Done,
     }
@@ -220,6 +215,7 @@ impl Worker {
                 self.write_what_delivery_has();
                 return Ok(Step::Done);
             }
+            // `submit` has carried these out already.
             Request::Resume(..) => return Ok(Step::Done),
             Request::RecordRoles(owner, endpoint) => {
                 self.note_roles(client, *owner, endpoint);

@@ -1,54 +1,28 @@
 //! Delivers committed mail to the connections that have opened their mailboxes. It only reads the store.
-//!
-//! A mailbox has a cursor, and needs no memory for what lies behind it. A sender whose message has failed gets a
-//! [`Hold`]: the cursor passes over its mail, which follows once that message is out of the way.
+
+mod position;
+mod source;
+mod turn;
 
 use std::collections::{BTreeSet, VecDeque};
-use std::fmt::Display;
-use std::ops::ControlFlow::{self, Break, Continue};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::message::{Attempts, Entry, MESSAGE_COST, MailboxId, Message, SET_ASIDE};
-use crate::hub::mail::{MailClient, MailWriter, Room};
-use crate::protocol::mail::{MailRef, MailboxIndication};
-use crate::protocol::payload::Bytes;
-use crate::protocol::{ClientId, KeyId};
+use super::message::MailboxId;
+use crate::hub::mail::MailClient;
+use crate::protocol::ClientId;
+use crate::protocol::mail::MailboxIndication;
+use position::Position;
+pub(super) use source::{Entries, Messages, Read};
+use turn::{Stop, Turn};
 
-/// The entries that one mailbox may read in its turn, and all of them between two transactions.
-const ROWS_PER_TURN: usize = 4096;
+/// The entries that all mailboxes together may read between two transactions.
 const ROWS_PER_ROUND: usize = 16_384;
 
 /// The milliseconds before another try, when the hub is short of memory and after an error.
 const MEMORY_PAUSE: i64 = 100;
 const ERROR_PAUSE: i64 = 5000;
-
-/// Lists what each mailbox holds.
-pub(super) trait Entries {
-    type Error: Display;
-
-    /// Gives a mailbox's entries in this range, in order, until `visit` has had enough.
-    fn each(
-        &self,
-        mailbox: MailboxId,
-        seqs: RangeInclusive<i64>,
-        visit: impl FnMut(Entry, Attempts) -> Result<ControlFlow<()>, Self::Error>,
-    ) -> Result<(), Self::Error>;
-}
-
-/// Reads the message that an entry stands for.
-pub(super) trait Messages<Error> {
-    fn read(&mut self, mailbox: MailboxId, seq: i64) -> Result<Read<'_>, Error>;
-}
-
-pub(super) enum Read<'a> {
-    Found(Message<'a>),
-    Damaged,
-    /// It is being fetched, and [`Change::Ready`] will follow.
-    Later,
-}
 
 /// What a change in the store means for delivery. It is applied once that is committed.
 pub(super) enum Change {
@@ -104,53 +78,6 @@ struct Reader {
     is_short: bool,
     has_been_short: bool,
     position: Position,
-}
-
-/// What the newest attachment has been sent.
-#[derive(Default)]
-struct Position {
-    /// Every message up to this one has been sent, passed over for good, or left to a hold.
-    cursor: i64,
-    /// By sender's tag.
-    holds: HashMap<i64, Hold>,
-    /// The senders whose holds wait for nothing.
-    released: VecDeque<i64>,
-    restored: VecDeque<i64>,
-}
-
-struct Hold {
-    /// The sender's mail from this number on has yet to be sent.
-    next: i64,
-    /// The failed message that the rest is behind.
-    behind: Option<i64>,
-}
-
-/// Why a mailbox's turn has ended.
-enum Stop {
-    NoRoom,
-    NoMemory,
-    NotFetched,
-    TurnOver,
-}
-
-/// One mailbox's turn.
-struct Turn<'a, E, M> {
-    entries: &'a E,
-    mailbox: MailboxId,
-    endpoint: &'a str,
-    revision: u64,
-    now: i64,
-    room: Room,
-    writer: MailWriter<'a>,
-    messages: &'a mut M,
-    rows: usize,
-    sent: u64,
-    stop: Option<Stop>,
-    /// The last sender, and its address as text.
-    last_sender: (Option<KeyId>, String),
-    timers: &'a mut BTreeSet<(i64, MailboxId, Option<i64>)>,
-    unsaved_tries: &'a mut HashMap<(MailboxId, i64), i64>,
-    damaged: &'a mut Vec<(MailboxId, i64)>,
 }
 
 impl Readers {
@@ -342,168 +269,5 @@ impl Reader {
                 attachments.drain(..).for_each(|attachment| tell(&attachment, MailboxIndication::DELETED))
             }
         }
-    }
-}
-
-impl Position {
-    /// Has the sender's mail sent again from this message on, which the next turn finds to have failed.
-    fn hold(&mut self, sender_tag: i64, seq: i64) {
-        match self.holds.get_mut(&sender_tag) {
-            _ if seq > self.cursor => {}
-            Some(hold) => {
-                hold.next = hold.next.min(seq);
-                if hold.behind.is_some_and(|behind| seq <= behind) {
-                    self.release(sender_tag);
-                }
-            }
-            None => {
-                self.holds.insert(sender_tag, Hold { next: seq, behind: None });
-                self.released.push_back(sender_tag);
-            }
-        }
-    }
-
-    fn release(&mut self, sender_tag: i64) {
-        if self.holds.get_mut(&sender_tag).and_then(|hold| hold.behind.take()).is_some() {
-            self.released.push_back(sender_tag);
-        }
-    }
-
-    /// Releases a hold whose failed message has not been sent again yet.
-    fn end_pause(&mut self, sender_tag: i64) {
-        if self.holds.get(&sender_tag).is_some_and(|hold| hold.behind >= Some(hold.next)) {
-            self.release(sender_tag);
-        }
-    }
-}
-
-impl<E: Entries, M: Messages<E::Error>> Turn<'_, E, M> {
-    fn run(&mut self, position: &mut Position) -> Result<(), E::Error> {
-        let (entries, mailbox) = (self.entries, self.mailbox);
-        while self.stop.is_none()
-            && let Some(&seq) = position.restored.front()
-        {
-            self.rows += 1;
-            entries.each(mailbox, seq..=seq, |entry, attempts| self.offer(&entry, &attempts))?;
-            if self.stop.is_none() {
-                position.restored.pop_front();
-            }
-        }
-        while self.stop.is_none()
-            && let Some(&sender_tag) = position.released.front()
-        {
-            if let Some(hold) = position.holds.get_mut(&sender_tag) {
-                self.catch_up(sender_tag, hold, position.cursor)?;
-                if self.stop.is_some() {
-                    break;
-                }
-                if hold.behind.is_none() {
-                    position.holds.remove(&sender_tag);
-                }
-            }
-            position.released.pop_front();
-        }
-        if self.stop.is_some() {
-            return Ok(());
-        }
-        entries.each(mailbox, position.cursor + 1..=i64::MAX, |entry, attempts| {
-            let mut flow = self.count_row();
-            if flow.is_continue() && !position.holds.contains_key(&entry.sender_tag) {
-                if (1..SET_ASIDE).contains(&attempts.failures) {
-                    position.holds.insert(entry.sender_tag, Hold { next: entry.seq, behind: None });
-                    position.released.push_back(entry.sender_tag);
-                } else {
-                    flow = self.offer(&entry, &attempts)?;
-                }
-            }
-            if flow.is_continue() {
-                position.cursor = entry.seq;
-            }
-            Ok(flow)
-        })?;
-        if !position.released.is_empty() {
-            self.stop.get_or_insert(Stop::TurnOver);
-        }
-        Ok(())
-    }
-
-    /// Sends one sender's mail up to the cursor, or up to and with its next failed message.
-    fn catch_up(&mut self, sender_tag: i64, hold: &mut Hold, cursor: i64) -> Result<(), E::Error> {
-        self.rows += 1;
-        self.entries.each(self.mailbox, hold.next..=cursor, |entry, attempts| {
-            let has_failed = (1..SET_ASIDE).contains(&attempts.failures) && entry.expires > self.now;
-            hold.next = entry.seq;
-            if self.count_row().is_break() {
-                return Ok(Break(()));
-            }
-            if entry.sender_tag != sender_tag {
-                return Ok(Continue(()));
-            }
-            if has_failed && attempts.retry_at > self.now {
-                self.timers.insert((attempts.retry_at, self.mailbox, Some(sender_tag)));
-            } else if self.offer(&entry, &attempts)?.is_break() {
-                return Ok(Break(()));
-            } else {
-                hold.next += 1;
-            }
-            hold.behind = has_failed.then_some(entry.seq);
-            Ok(if has_failed { Break(()) } else { Continue(()) })
-        })
-    }
-
-    fn count_row(&mut self) -> ControlFlow<()> {
-        self.rows += 1;
-        if self.rows > ROWS_PER_TURN { self.stop_for(Stop::TurnOver) } else { Continue(()) }
-    }
-
-    fn stop_for(&mut self, stop: Stop) -> ControlFlow<()> {
-        self.stop = Some(stop);
-        Break(())
-    }
-
-    /// Sends a message, unless it has expired or is set aside. It breaks if the message has to wait.
-    fn offer(&mut self, entry: &Entry, attempts: &Attempts) -> Result<ControlFlow<()>, E::Error> {
-        if entry.expires <= self.now || attempts.failures >= SET_ASIDE {
-            return Ok(Continue(()));
-        } else if self.room.weight == 0 {
-            return Ok(self.stop_for(Stop::NoRoom));
-        } else if i64::from(entry.cost) - MESSAGE_COST > self.room.largest.try_into().unwrap_or(i64::MAX) {
-            return Ok(self.stop_for(Stop::NoMemory));
-        }
-        let message = match self.messages.read(self.mailbox, entry.seq)? {
-            Read::Found(message) => message,
-            Read::Later => return Ok(self.stop_for(Stop::NotFetched)),
-            Read::Damaged => {
-                self.damaged.push((self.mailbox, entry.seq));
-                return Ok(Continue(()));
-            }
-        };
-        let unsaved = self.unsaved_tries.entry((self.mailbox, entry.seq)).or_default();
-        *unsaved += 1;
-        let (tries, extras) = (attempts.tries.saturating_add(*unsaved), u64::from(self.revision > 0));
-        if self.last_sender.0 != message.sender {
-            self.last_sender =
-                (message.sender, message.sender.map(|key| key.to_string()).unwrap_or_default());
-        }
-        self.writer.push(&MailRef {
-            sequence: entry.seq as u64,
-            key: &self.last_sender.1,
-            endpoint: self.endpoint,
-            group: message.group.unwrap_or_default(),
-            name: message.name,
-            roles: message.roles,
-            accepted_at: message.accepted_at as u64,
-            tries: tries.try_into().unwrap_or(u32::MAX),
-            flags: message.flags,
-            id: message.id,
-            notice: message.notice.unwrap_or_default(),
-            revision: self.revision,
-            sender_tag: extras * entry.sender_tag as u64,
-            seconds_left: extras * ((entry.expires - self.now) as u64).div_ceil(1000),
-            payload: Bytes(message.payload),
-        });
-
-        (self.room.weight, self.sent) = (self.room.weight.saturating_sub(entry.cost as usize), self.sent + 1);
-        Ok(Continue(()))
     }
 }

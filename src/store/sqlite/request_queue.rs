@@ -17,7 +17,7 @@ const GATHERED_CLIENTS: RangeInclusive<usize> = 8..=96;
 const WAIT_PER_CLIENT: Duration = Duration::from_micros(50);
 
 #[derive(Default)]
-pub(super) struct Inbox {
+pub(super) struct RequestQueue {
     state: Mutex<State>,
     has_work: Condvar,
 }
@@ -40,7 +40,7 @@ pub(super) struct ClientRequests {
     pub(super) requests: VecDeque<(Ticket, Request)>,
 }
 
-impl Inbox {
+impl RequestQueue {
     pub(super) fn submit(&self, client: &Arc<MailClient>, requests: Vec<(Ticket, Request)>) {
         let mut state = self.state.lock();
 

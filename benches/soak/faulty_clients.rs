@@ -7,11 +7,11 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
-use crate::scene::Scene;
+use crate::fixture::Fixture;
 use crate::support::{Raw, relay_frame};
 
-async fn connect(scene: &Scene) -> TlsStream<TcpStream> {
-    let stream = scene.hub.tls_stream(&scene.hub.connector(&TLS13)).await;
+async fn connect(fixture: &Fixture) -> TlsStream<TcpStream> {
+    let stream = fixture.hub.tls_stream(&fixture.hub.connector(&TLS13)).await;
     if fastrand::bool() {
         stream.get_ref().0.set_zero_linger().unwrap();
     }
@@ -19,18 +19,18 @@ async fn connect(scene: &Scene) -> TlsStream<TcpStream> {
 }
 
 /// Lets itself be flooded, and never reads.
-pub async fn stall(scene: &Scene) {
-    let mut raw = Raw::new(connect(scene).await);
+pub async fn stall(fixture: &Fixture) {
+    let mut raw = Raw::new(connect(fixture).await);
     let address = Address::from(raw.identify().await);
-    scene.stallers.add(&address);
-    scene.ledger.count("connections that never read");
-    scene.pause(5..60).await;
-    scene.stallers.remove(&address);
+    fixture.stallers.add(&address);
+    fixture.tally.count("connections that never read");
+    fixture.pause(5..60).await;
+    fixture.stallers.remove(&address);
 }
 
 /// Joins the group that gets large messages, and gives no credit.
-pub async fn idle_in_group(scene: &Scene) {
-    let mut raw = Raw::new(connect(scene).await);
+pub async fn idle_in_group(fixture: &Fixture) {
+    let mut raw = Raw::new(connect(fixture).await);
     for (command, body) in [
         ("hi", cbor!({ "win" => 0 })),
         ("op", cbor!({ "ept" => "feed" })),
@@ -38,26 +38,26 @@ pub async fn idle_in_group(scene: &Scene) {
     ] {
         raw.request(command, body).await;
     }
-    scene.ledger.count("members that gave no credit");
-    scene.pause(10..50).await;
+    fixture.tally.count("members that gave no credit");
+    fixture.pause(10..50).await;
 }
 
 /// Stops inside a handshake, a small frame or a large one, or sends rubbish.
-pub async fn stop_halfway(scene: &Scene) {
-    scene.ledger.count("connections that stopped halfway");
+pub async fn stop_halfway(fixture: &Fixture) {
+    fixture.tally.count("connections that stopped halfway");
     let mut bytes = match fastrand::u8(..4) {
         0 => {
-            let mut tcp = scene.hub.tcp().await;
+            let mut tcp = fixture.hub.tcp().await;
             tcp.write_all(b"\x16\x03\x01\x02\x00\x01").await.unwrap();
-            return scene.pause(1..20).await;
+            return fixture.pause(1..20).await;
         }
         1 => relay_frame(1, &[0], &[0; 100]),
         2 => relay_frame(1, &[0], &vec![0; fastrand::usize(10_000..1 << 20)]),
         _ => Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(..)).take(100)),
     };
     bytes.truncate(fastrand::usize(1..bytes.len()));
-    let mut stream = connect(scene).await;
+    let mut stream = connect(fixture).await;
     let writing = async { stream.write_all(&bytes).await.and(stream.flush().await) };
-    let _the_hub_may_have_closed = tokio::time::timeout_at(scene.within(10..11), writing).await;
-    scene.pause(1..30).await;
+    let _the_hub_may_have_closed = tokio::time::timeout_at(fixture.within(10..11), writing).await;
+    fixture.pause(1..30).await;
 }

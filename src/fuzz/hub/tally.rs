@@ -8,7 +8,7 @@ use crate::protocol::send::{Flags, MessageIndication, MessageRef, SendResponse};
 use crate::protocol::{ClientId, Encoding, Envelope, Fault, Status};
 
 #[derive(Default)]
-pub(crate) struct Ledger {
+pub(crate) struct Tally {
     /// By request, from 1.
     sent: Vec<Sent>,
     /// The last request to arrive, by sender, recipient and queue. Responses have no endpoint's.
@@ -32,7 +32,7 @@ struct Sent {
     arrived: u64,
 }
 
-impl Ledger {
+impl Tally {
     /// The id and payload of a new message.
     pub(super) fn send(&mut self, from: ClientId, named: usize, size: usize) -> (u32, Vec<u8>) {
         self.sent.push(Sent { from, named, reached: None, arrived: 0 });

@@ -6,8 +6,8 @@ use std::task::{Context, Poll, Waker};
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::task::JoinHandle;
 
-use super::ledger::Ledger;
 use super::step::{Command, Few, Recipient};
+use super::tally::Tally;
 use crate::hub::{CloseReason, Hub, Peer};
 use crate::protocol::payload::Bytes;
 use crate::protocol::presence::{JoinRequest, LeaveRequest, MembersRequest, UnwatchRequest, WatchRequest};
@@ -17,15 +17,15 @@ use crate::protocol::{ClientId, Encoding, Framer, borrowed, frame_bounds};
 
 const CARD: &[u8] = b"card";
 
-pub(super) fn address(to: Recipient, seats: &[ClientId; 4]) -> String {
+pub(super) fn address(to: Recipient, connections: &[ClientId; 4]) -> String {
     match to {
-        Recipient::Seat(seat) => seat.among(seats).to_string(),
+        Recipient::Connection(connection) => connection.among(connections).to_string(),
         Recipient::Key(key) => key.key().to_string(),
         Recipient::Group(group) => format!("g.{}", group.group()),
     }
 }
 
-pub(super) struct Seat {
+pub(super) struct Connection {
     pub(super) id: ClientId,
     pub(super) stalled: bool,
     pub(super) leaving: bool,
@@ -37,7 +37,7 @@ pub(super) struct Seat {
     ended: bool,
 }
 
-impl Seat {
+impl Connection {
     pub(super) fn new(hub: &Hub, key: Option<Few>, json: bool) -> Self {
         let ((stream, far), mut peer) = (tokio::io::duplex(4 << 10), Peer::default());
         peer.key = key.map(Few::key);
@@ -55,29 +55,33 @@ impl Seat {
         }
     }
 
-    pub(super) fn say(&mut self, command: &Command<'_>, seats: &[ClientId; 4], ledger: &mut Ledger) {
+    pub(super) fn say(&mut self, command: &Command<'_>, connections: &[ClientId; 4], tally: &mut Tally) {
         if self.leaving {
             return;
         }
         let (encoding, out) = (self.encoding, &mut self.output);
         match *command {
             Command::Hello { window, separate } => {
-                ledger.set_separate(self.id, separate);
+                tally.set_separate(self.id, separate);
                 encoding.write(
                     0,
                     &HelloRequest { wants_senders: true, window: window.map(u64::from), separate },
                     out,
                 )
             }
-            Command::Relay { seats: named, size, times } => {
-                let to = Vec::from_iter((0..4).filter(|seat| named >> seat & 1 == 1).map(|seat| seats[seat]));
+            Command::Relay { connections: named, size, times } => {
+                let to = Vec::from_iter(
+                    (0..4)
+                        .filter(|connection| named >> connection & 1 == 1)
+                        .map(|connection| connections[connection]),
+                );
                 for _ in 0..times.among(&[1, 2, 20]) {
-                    let (id, payload) = ledger.send(self.id, to.len(), size.among(&[4, 1024, 1025]));
+                    let (id, payload) = tally.send(self.id, to.len(), size.among(&[4, 1024, 1025]));
                     borrowed::write_request(encoding, id, &to, &payload, out);
                 }
             }
             Command::SendRequestRef { ref to, endpoint, id, flags, wait, ttl, size, times } => {
-                let to = address(*to, seats);
+                let to = address(*to, connections);
                 let post = SendRequestRef {
                     to: &format!("{to}/{}", endpoint.endpoint()),
                     flags: Flags(flags & Flags::ALL.0),
@@ -89,7 +93,7 @@ impl Seat {
                 };
                 let (size, times) = (size.among(&[4, 1000, 20_000]), times.among(&[1, 2, 20]));
                 for time in 0..times.min(40_000 / size) {
-                    let (request, payload) = ledger.send(self.id, 0, size);
+                    let (request, payload) = tally.send(self.id, 0, size);
                     let post = SendRequestRef {
                         id: Bytes([(id.of(4) + time) as u8; 16]),
                         payload: Bytes(&payload),
@@ -123,16 +127,16 @@ impl Seat {
                 out,
             ),
             Command::Bytes(bytes) => {
-                ledger.distrust(self.id);
+                tally.distrust(self.id);
                 out.extend_from_slice(bytes);
             }
         }
     }
 
     /// Says hello, and sends one message that may wait for longer than any check lasts.
-    pub(super) fn send_and_wait(&mut self, to: &str, size: usize, ledger: &mut Ledger) {
+    pub(super) fn send_and_wait(&mut self, to: &str, size: usize, tally: &mut Tally) {
         self.encoding.write(0, &HelloRequest::default(), &mut self.output);
-        let (request, payload) = ledger.send(self.id, 0, size);
+        let (request, payload) = tally.send(self.id, 0, size);
         let post = SendRequestRef {
             to,
             flags: Flags::CLEAR,
@@ -161,7 +165,7 @@ impl Seat {
     }
 
     /// Whether any byte moved.
-    pub(super) fn exchange(&mut self, ledger: &mut Ledger) -> bool {
+    pub(super) fn exchange(&mut self, tally: &mut Tally) -> bool {
         let (cx, mut stream) = (&mut Context::from_waker(Waker::noop()), Pin::new(&mut self.stream));
         let written = match stream.as_mut().poll_write(cx, &self.output) {
             Poll::Ready(written) => self.output.drain(..written.unwrap_or(self.output.len())).len(),
@@ -175,18 +179,18 @@ impl Seat {
         if !self.stalled && stream.poll_read(cx, &mut read).is_ready() {
             self.ended = read.filled().is_empty();
             self.input.extend_from_slice(read.filled());
-            self.sort(ledger);
+            self.sort(tally);
         }
         written + read.filled().len() > 0
     }
 
     /// The hub writes CBOR until it has heard a byte, so each frame shows its own encoding.
-    fn sort(&mut self, ledger: &mut Ledger) {
+    fn sort(&mut self, tally: &mut Tally) {
         while let Some(encoding) = self.input.first().copied().map(Encoding::opening_with)
             && let Some(len) =
                 Framer::for_own_frames(encoding).scan(&self.input, frame_bounds(1 << 20, 8)).unwrap()
         {
-            ledger.heard(self.id, encoding, &self.input[..len]);
+            tally.heard(self.id, encoding, &self.input[..len]);
             self.input.drain(..len);
         }
     }

@@ -8,7 +8,7 @@ use std::fmt;
 use bhub::{ClientId, Error, ErrorKind, Message};
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct Tally {
     last_serial: Cell<u64>,
     /// Messages that have yet to get their receipt, or to reach as many as it says.
     open: RefCell<HashMap<u64, Entry>>,
@@ -29,7 +29,7 @@ enum Receipt {
     InDoubt,
 }
 
-impl Ledger {
+impl Tally {
     pub fn count(&self, what: impl Into<String>) {
         *self.counts.borrow_mut().entry(what.into()).or_default() += 1;
     }
@@ -110,7 +110,7 @@ impl Ledger {
     }
 }
 
-impl fmt::Display for Ledger {
+impl fmt::Display for Tally {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.counts.borrow().iter().try_for_each(|(what, count)| writeln!(f, "{count:>10} {what}"))
     }

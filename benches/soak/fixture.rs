@@ -8,13 +8,13 @@ use std::time::Duration;
 use bhub::{Address, Client, ClientId, Key};
 use tokio::time::Instant;
 
-use crate::ledger::Ledger;
 use crate::support::{Authority, Daemon, Site, WEB};
+use crate::tally::Tally;
 
-pub struct Scene {
+pub struct Fixture {
     pub hub: Daemon,
     pub authority: Authority,
-    pub ledger: Ledger,
+    pub tally: Tally,
     /// Those who account for all that they are sent.
     pub talkers: Directory,
     /// The talkers that have not begun to leave.
@@ -36,7 +36,7 @@ pub fn config() -> String {
     )
 }
 
-impl Scene {
+impl Fixture {
     pub async fn start(duration: Duration) -> Self {
         let authority = Authority::new();
         let site = Site::with_certificate(&authority.issue("localhost"), &authority.pem());
@@ -45,7 +45,7 @@ impl Scene {
         Self {
             hub,
             authority,
-            ledger: Ledger::default(),
+            tally: Tally::default(),
             talkers: Directory::default(),
             staying: RefCell::default(),
             rooms: RefCell::default(),
@@ -80,7 +80,7 @@ impl Scene {
             builder = builder.encoding(bhub::protocol::Encoding::Json);
         }
         let web = format!("wss://localhost:{}", self.hub.addresses[1].port());
-        self.ledger.count("connections by the library");
+        self.tally.count("connections by the library");
         builder.connect(&if fastrand::u8(..4) == 0 { web } else { self.hub.address() }).await.unwrap()
     }
 }
