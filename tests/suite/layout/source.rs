@@ -64,6 +64,8 @@ impl File {
         let lines = text.lines().take_while(|line| *line != "mod tests {").map(str::trim);
         let code = Vec::from_iter(lines.filter(|line| !line.starts_with("//") && !line.starts_with("#[cfg")))
             .join(" ");
+        // The path in a visibility is no import.
+        let code = code.replace("pub(in crate::", "pub(in ");
         let children = Vec::from_iter(code.split("mod ").skip(1).filter_map(|rest| rest.split(';').next()));
 
         let (mut used, mut exported) = (Vec::new(), Vec::new());
