@@ -49,7 +49,7 @@ pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(
         signals.next().await;
         std::process::exit(0);
     });
-    receive::report_events(&client);
+    receive::report_events(client.events());
 
     let (mut known, mut reader_gone) = (MemberSet::default(), pin!(stdout_closed()));
     loop {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::connection::ConnectionOptions;
 use super::output::{complain, note};
-use crate::client::Event;
+use crate::client::{Event, Events};
 use crate::protocol::{AddressError, KeyId, check_endpoint, check_group};
 use crate::{Client, Error, Inbox};
 
@@ -40,6 +40,8 @@ impl ReceiveOptions {
         let builder =
             if self.allow.is_empty() { builder } else { builder.only_from(self.allow.iter().copied()) };
         let client = hub.connect_with(builder).await?;
+        // Mail that was waiting may be rejected as soon as the mailbox is open.
+        let events = client.events();
         let inbox = match (self.mailbox, serving) {
             (false, false) => client.inbox_at(endpoint).await?,
             (false, true) => client.serve(endpoint).await?,
@@ -54,7 +56,7 @@ impl ReceiveOptions {
         }
         note(client.address());
         notify_ready(&format!("Receiving as {}", client.address()));
-        report_events(&client);
+        report_events(events);
         Ok((client, inbox))
     }
 }
@@ -75,8 +77,7 @@ pub(super) async fn stop_receiving(client: &Client) {
 }
 
 /// Prints the client's events on stderr. An outage is printed again only when its reason changes.
-pub(super) fn report_events(client: &Client) {
-    let mut events = client.events();
+pub(super) fn report_events(mut events: Events) {
     tokio::spawn(async move {
         let mut outage = String::new();
         while let Some(event) = events.recv().await {

@@ -161,7 +161,7 @@ pub(super) async fn run(hub: &ConnectionOptions, options: Options) -> Result<(),
     }
     match (reconnects, &options.keep) {
         (false, _) => {}
-        (true, None) => receive::report_events(&client),
+        (true, None) => receive::report_events(client.events()),
         (true, Some(_)) => receive::report_long_outages(&client),
     }
     let senders = Vec::from_iter(options.to.0.iter().map(|to| (to, options.sender(&client, to))));

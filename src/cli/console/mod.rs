@@ -50,7 +50,7 @@ pub(super) async fn run(hub: &ConnectionOptions, roger_count: u16) -> Result<(),
         Some(rogers) => rogers,
         None => Rogers::start(hub, roger_count).await?,
     });
-    receive::report_events(&client);
+    receive::report_events(client.events());
 
     let (mut input, mut printer) = Input::open();
     if input.is_typed() {

@@ -20,6 +20,7 @@ use crate::protocol::send::{Flags, LONGEST_WAIT, SendRequestRef};
 use crate::protocol::{
     Address, ClientId, LONGEST_TIMEOUT, MAX_RELAY_BYTES, MAX_RELAY_RECIPIENTS, Status, borrowed,
 };
+use crate::random::random;
 
 /// The pause between tries at a core-only hub doubles from the first of these to the second.
 const FIRST_RETRY: Duration = Duration::from_millis(1);
@@ -136,7 +137,8 @@ impl Sender {
     /// in the order in which they were started.
     pub async fn start(&self, payload: impl AsRef<[u8]>) -> Result<PendingReceipt, Error> {
         if self.keep.is_some() {
-            return Box::pin(self.start_with_id(self.client.state().next_kept_id(), payload.as_ref())).await;
+            // All senders with no key share one set of ids, so whoever could guess the next could have it dropped as a repeat.
+            return Box::pin(self.start_with_id(random(), payload.as_ref())).await;
         }
         if !self.client.state().is_core_only() {
             return self.start_call(self.flags, payload.as_ref()).await.map(PendingReceipt::of_message);

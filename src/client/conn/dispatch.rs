@@ -354,6 +354,7 @@ impl Dispatcher {
         weight: u64,
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
+        let details = message.bytes_of_details();
         let Some(queue) = self.inbox(endpoint) else { return Err(message.reply_to) };
         match queue.push(message, |unread, message| unread.push(message, weight, sequence)) {
             Ok(MessageCredit::Held(weight)) => self.arrived += weight,
@@ -366,6 +367,7 @@ impl Dispatcher {
                 return Err(message.reply_to);
             }
         }
+        self.state.credit.count_details(details);
         Ok(())
     }
 

@@ -96,7 +96,10 @@ impl Driver {
             Err(error) => return Poll::Ready(error),
         };
 
-        let next_marks = self.state.marks.poll(cx, &self.state.calls, now);
+        let next_marks = match self.state.marks.poll(cx, &self.state.calls, now) {
+            Ok(moment) => moment,
+            Err(error) => return Poll::Ready(error),
+        };
         let status = self.state.calls.poll(cx.waker(), now, &mut self.output);
         if status.internal_bytes as u64 > self.state.credit.most_internal_bytes() {
             return Poll::Ready(Error::new(ErrorKind::Protocol, "the hub keeps asking, and reads no answer"));

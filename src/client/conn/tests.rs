@@ -3,7 +3,7 @@
 mod vectors;
 
 use std::sync::Arc;
-use std::task::Waker;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
 use ciborium::{Value, cbor};
@@ -148,6 +148,23 @@ fn credit_goes_back_for_the_endpoint_when_its_message_is_taken() {
     let message = inbox.with(|buffer| buffer.pop("a", &client.state.credit, &client.state.calls));
     assert_eq!(message.unwrap().payload.len(), LIMIT);
     assert_eq!(client.written()[0]["ak"], json!({ "n": LIMIT + 256, "ept": "a" }));
+}
+
+#[test]
+fn roles_count_towards_what_a_hub_that_ignores_credit_can_send() {
+    let (mut client, inbox) = Harness::with_inbox("");
+    let state = client.state.clone();
+    let may_read = || state.credit.poll_may_read(&mut Context::from_waker(Waker::noop()), false).is_ready();
+    client.hub_sends(0, "SI", cbor!({ "src" => 2, "rol" => "r".repeat(4096) }));
+    let messages = frame(0, "MI", cbor!({ "src" => 2, "flg" => 4 })).repeat(1000);
+    for _ in 0..32 {
+        client.dispatcher.dispatch(&messages).unwrap();
+    }
+    assert!(!may_read());
+    for _ in 0..2000 {
+        inbox.with(|buffer| buffer.pop("", &state.credit, &state.calls)).unwrap();
+    }
+    assert!(may_read());
 }
 
 #[test]

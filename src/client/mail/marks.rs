@@ -21,9 +21,22 @@ const MOST_UNANSWERED: usize = 8;
 /// The shortest time before marks are sent again that the hub could not store.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+/// The most memory that marks may take until the hub has stored them, and what each request takes beside its contents.
+const MOST_BYTES: usize = if cfg!(test) { 64 << 10 } else { 64 << 20 };
+const REQUEST_BYTES: usize = 128;
+
 enum Mark {
     Done(DoneRequest),
     Failed(FailRequest),
+}
+
+impl Mark {
+    fn bytes(&self) -> usize {
+        match self {
+            Self::Done(done) => REQUEST_BYTES + done.endpoint.len() + size_of_val(&done.sequence[..]),
+            Self::Failed(failed) => REQUEST_BYTES + failed.endpoint.len(),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -41,6 +54,8 @@ struct State {
     unanswered: VecDeque<(Call, Mark)>,
     /// Those that have to be sent again, ahead of `unsent`.
     refused: Vec<Mark>,
+    /// What all three take.
+    bytes: usize,
     retry_at: Option<Instant>,
     /// Why the hub has refused a mark, until [`Marks::flushed`] has said so.
     error: Option<Error>,
@@ -57,7 +72,8 @@ impl Marks {
         let mut state = self.state.lock();
         match state.unsent.back_mut() {
             Some(Mark::Done(last)) if last.endpoint == endpoint && last.sequence.len() < LARGEST_BATCH => {
-                last.sequence.push(seq)
+                last.sequence.push(seq);
+                state.bytes += size_of_val(&seq);
             }
             _ => state.add(Mark::Done(DoneRequest { endpoint: endpoint.to_owned(), sequence: vec![seq] })),
         }
@@ -68,19 +84,32 @@ impl Marks {
     }
 
     /// For the client's task: takes the hub's answers, and sends what is new. Gives when to call it again.
+    ///
+    /// After an error the marks are forgotten and the connection must end, so that their mail comes again.
     #[inline]
-    pub(crate) fn poll(&self, cx: &mut Context<'_>, calls: &Calls, now: Instant) -> Option<Instant> {
+    pub(crate) fn poll(
+        &self,
+        cx: &mut Context<'_>,
+        calls: &Calls,
+        now: Instant,
+    ) -> Result<Option<Instant>, Error> {
         if !self.is_used.load(Relaxed) {
-            return None;
+            return Ok(None);
         }
         let mut state = self.state.lock();
         state.driver = Some(cx.waker().clone());
         self.take_answers(&mut state, cx, now);
+        if state.bytes > MOST_BYTES {
+            let error = Error::new(ErrorKind::Protocol, "the hub keeps sending mail, and stores no mark");
+            *state = State { error: Some(error.clone()), ..State::default() };
+            self.answered.notify_waiters();
+            return Err(error);
+        }
         state.retry_at.take_if(|moment| *moment <= now);
         if state.retry_at.is_none() {
             state.send(calls, MOST_UNANSWERED);
         }
-        state.retry_at
+        Ok(state.retry_at)
     }
 
     /// Sends every mark now. Call it before a mailbox is opened, or the hub would deliver those messages again.
@@ -97,13 +126,18 @@ impl Marks {
             && let Some((_, mark)) = state.unanswered.pop_front()
         {
             match result {
-                Ok(_) => {}
+                Ok(_) => state.bytes -= mark.bytes(),
                 Err(error) if error.is_temporary_refusal() => {
                     state.refused.push(mark);
                     (state.retry_at, state.error) = (Some(now + RETRY_AFTER), Some(error));
                 }
-                Err(error) if matches!(error.kind(), ErrorKind::Refused(_)) => state.error = Some(error),
-                Err(_) => state.refused.push(mark),
+                Err(error) if matches!(error.kind(), ErrorKind::Refused(_)) => {
+                    (state.bytes, state.error) = (state.bytes - mark.bytes(), Some(error));
+                }
+                Err(_) => {
+                    state.refused.push(mark);
+                    state.retry_at = Some(now + RETRY_AFTER);
+                }
             }
             self.answered.notify_waiters();
         }
@@ -123,6 +157,7 @@ impl Marks {
 
 impl State {
     fn add(&mut self, mark: Mark) {
+        self.bytes += mark.bytes();
         self.unsent.push_back(mark);
         self.driver.take().into_iter().for_each(Waker::wake);
     }
@@ -146,5 +181,28 @@ impl State {
         // A refusal that is tried again no longer counts once the mark has gone through.
         self.error.take_if(|error| is_empty && error.is_temporary_refusal());
         self.error.take().map(Err).or(is_empty.then_some(Ok(())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Encoding;
+
+    #[test]
+    fn marks_that_the_hub_never_stores_end_the_connection_and_are_forgotten() {
+        let (marks, calls) = (Marks::default(), Calls::new(Encoding::Cbor, Duration::from_secs(5)));
+        let poll = || marks.poll(&mut Context::from_waker(Waker::noop()), &calls, Instant::now());
+        marks.enable();
+        calls.set_connected();
+        let held = (0..MOST_BYTES as u64).take_while(|&seq| {
+            marks.done("", seq);
+            poll().is_ok()
+        });
+        assert!((MOST_BYTES / 10..MOST_BYTES / 8).contains(&held.count()));
+
+        let flushed = || tokio_test::assert_ready!(tokio_test::task::spawn(marks.flushed()).poll());
+        assert_eq!(flushed().unwrap_err().kind(), ErrorKind::Protocol);
+        assert!(flushed().is_ok() && poll().is_ok());
     }
 }

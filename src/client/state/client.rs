@@ -28,7 +28,6 @@ use crate::protocol::command::Command;
 use crate::protocol::send::CardRequest;
 use crate::protocol::session::{Acknowledgement, PingRequest, ShutRequest};
 use crate::protocol::{Address, ClientId, Contact, KeyId, MAX_RELAY_BYTES, Status};
-use crate::random::random;
 
 /// Locks are taken in this order: `registrations`, `opener` or a [`ReceiveQueue`], `credit` or a mailbox and then
 /// `marks`, `calls`, a [`SealContext`].
@@ -50,7 +49,7 @@ pub(crate) struct ClientState {
     pub(crate) mail_owners: MailOwners,
     pub(crate) marks: Arc<Marks>,
     pub(crate) outgoing: Arc<Outgoing>,
-    next_kept_id: Mutex<Option<u128>>,
+
     pub(crate) reply_locks: ReplyLocks,
     /// Every message that awaits a response or a mark holds a receiver, so this is closed while there is none.
     pub(crate) unanswered: tokio::sync::watch::Sender<()>,
@@ -108,7 +107,7 @@ impl ClientState {
             calls: Arc::new(Calls::new(options.encoding, options.timeout)),
             marks: Arc::default(),
             outgoing: Arc::default(),
-            next_kept_id: Mutex::default(),
+
             mail_opener: OnceLock::new(),
             mail_owners: MailOwners::default(),
             credit: Credit::new(options.inbox_limit as u64),
@@ -176,14 +175,6 @@ impl ClientState {
 
     pub(crate) fn mail_sealing_key(&self) -> &Key {
         self.key.as_ref().unwrap_or_else(|| self.temporary_key.get_or_init(Key::generate))
-    }
-
-    /// An id that no other kept message has.
-    pub(crate) fn next_kept_id(&self) -> [u8; 16] {
-        let mut next = self.next_kept_id.lock();
-        let id = next.get_or_insert_with(|| u128::from_be_bytes(random()));
-        *id = id.wrapping_add(1);
-        id.to_be_bytes()
     }
 
     /// The hub's repeat window, or an error if it has no mailboxes.

@@ -3,6 +3,7 @@
 //! A hub sends no more than it has credit for, so the stream can always be read and responses always
 //! get through. With a hub that knows nothing of credit, the stream is left unread instead.
 
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -71,6 +72,8 @@ impl CreditWindow {
 
 pub(crate) struct Credit {
     pub(crate) limit: u64,
+    /// The bytes of the senders' names and roles in unread messages. They take memory, and no credit.
+    details: AtomicI64,
     state: Mutex<State>,
 }
 
@@ -96,7 +99,7 @@ impl State {
 
 impl Credit {
     pub(crate) fn new(limit: u64) -> Self {
-        Self { limit: limit.min(1 << 48), state: Mutex::default() }
+        Self { limit: limit.min(1 << 48), details: AtomicI64::new(0), state: Mutex::default() }
     }
 
     /// A bound on the acknowledgements and confirmations that an honest hub can cause before it reads
@@ -116,8 +119,10 @@ impl Credit {
     /// The credit that a new connection starts with.
     pub(crate) fn connect(&self) -> u64 {
         let mut state = self.state.lock();
-        (state.mode, state.left_over) =
-            (CreditMode::Off, (state.connection.unread + state.early).max(0) as u64);
+        (state.mode, state.left_over) = (
+            CreditMode::Off,
+            (state.connection.unread + state.early + self.details.load(Relaxed)).max(0) as u64,
+        );
         state.connection.restart(self.limit)
     }
 
@@ -148,6 +153,14 @@ impl Credit {
         let mut state = self.state.lock();
         state.connection.arrived(open);
         state.early += early as i64;
+    }
+
+    /// Counts a sender's name and roles that have been put in an inbox, or with a negative number taken out.
+    #[inline]
+    pub(crate) fn count_details(&self, bytes: i64) {
+        if bytes != 0 {
+            self.details.fetch_add(bytes, Relaxed);
+        }
     }
 
     /// A message has left the inbox for `endpoint`, which has this window.
@@ -196,7 +209,7 @@ impl Credit {
     /// has answered the hello.
     pub(crate) fn poll_may_read(&self, cx: &mut Context<'_>, greeting: bool) -> Poll<()> {
         let mut state = self.state.lock();
-        let unread = state.connection.unread + state.early;
+        let unread = state.connection.unread + state.early + self.details.load(Relaxed);
         let most = match state.mode {
             // What is left from an earlier connection must not keep this one from starting.
             CreditMode::Off if greeting => {

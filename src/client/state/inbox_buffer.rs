@@ -57,6 +57,7 @@ impl InboxBuffer {
 
     pub(crate) fn pop(&mut self, endpoint: &str, credit: &Credit, calls: &Calls) -> Option<Received> {
         let (message, weight) = self.messages.pop()?;
+        credit.count_details(-message.bytes_of_details());
         match weight {
             MessageCredit::Held(weight) => credit.taken((endpoint, &mut self.window), weight, calls),
             MessageCredit::AlreadyReturned(weight) => credit.taken_early(weight),
