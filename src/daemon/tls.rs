@@ -72,7 +72,10 @@ impl<'a> TlsInputs<'a> {
                 OffsetDateTime::now_utc(),
             )
         });
-        let plan = plan.transpose()?;
+        Self::with_plan(files, known, plan.transpose()?)
+    }
+
+    fn with_plan(files: &'a TlsFiles, known: &'a Record, plan: Option<Plan>) -> Result<Self, SetupError> {
         let read =
             |what, path| plan.as_ref().map_or_else(|| Pem::read(what, path), |plan| plan.read(what, path));
         let ca = authority::ca_path(&files.cert);
@@ -162,7 +165,18 @@ impl Tls {
         if files.generate {
             authority::make_folder(&files.cert)?;
         }
-        Self::commit(TlsInputs::read(files, known)?)
+        let inputs = TlsInputs::read(files, known)?;
+        let is_routine = inputs.plan.as_ref().is_some_and(Plan::is_routine);
+        Self::commit(inputs).or_else(|error| {
+            let as_it_is = is_routine.then(|| TlsInputs::with_plan(files, known, None)?.assemble());
+            let tls = as_it_is
+                .and_then(Result::ok)
+                .filter(|tls| tls.leaf.not_after.0 > OffsetDateTime::now_utc().unix_timestamp());
+            tls.inspect(|_| {
+                tracing::warn!("cannot renew the certificate, so the old one stays in use: {error}")
+            })
+            .ok_or(error)
+        })
     }
 
     /// Like [`Self::load`], but `None` if the files are the ones in use.

@@ -260,6 +260,43 @@ async fn a_first_start_can_ask_for_certificates_and_keep_a_revocation_list() {
     assert_relays(&mut hub.client_as("alice").await.unwrap()).await;
 }
 
+/// Runs `bhd`, which cannot write a file of over 512 bytes. That is enough for a key, and not for a certificate.
+fn with_little_room(site: &Site, bhd: &tokio::process::Command) -> tokio::process::Command {
+    let (mut command, bhd) = (site.command("sh"), bhd.as_std());
+    command
+        .args(["-c", "trap '' XFSZ; ulimit -f 1; exec \"$@\"", "sh"])
+        .arg(bhd.get_program())
+        .args(bhd.get_args());
+    command.envs(bhd.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    command
+}
+
+#[tokio::test]
+async fn a_start_or_a_command_that_cannot_write_all_its_files_leaves_none() {
+    let site = Site::new(&format!("{GENERATED}client_ca = 'ca.pem'\ncrl = 'revoked.crl'"));
+    let fails = async |args| {
+        Finished::run(with_little_room(&site, &site.bhd_command(args)), "")
+            .await
+            .assert_fails(1, "cannot write")
+    };
+    fails(&[]).await;
+    let hub = site.start().await;
+    fails(&["cert", "issue", "alice"]).await;
+    site.bhd(&["cert", "issue", "alice"]).await.success();
+    assert_relays(&mut hub.client_as("alice").await.unwrap()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn a_renewal_that_cannot_be_written_does_not_stop_the_start() {
+    let site = Site::new(GENERATED);
+    site.start().await.stop().await;
+    site.write("clock", "+265d");
+    let hub = site.start_with(with_little_room(&site, &site.bhd_with_a_false_clock(&[]))).await;
+    hub.process.logged("the old one stays in use").await;
+    assert_relays(&mut hub.client().await).await;
+}
+
 #[tokio::test]
 async fn issuing_a_certificate_says_so_if_it_makes_a_ca() {
     assert!(Site::new(GENERATED).bhd(&["cert", "issue", "alice"]).await.success().contains("That CA is new"));

@@ -6,6 +6,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use tempfile::NamedTempFile;
+
 use crate::transport::revocation::RECORD_FILE;
 use crate::transport::{SetupError, file};
 
@@ -61,6 +63,11 @@ impl Change {
     }
 
     pub(super) fn write(&self) -> Result<(), SetupError> {
+        self.put_in_place(self.draft()?)
+    }
+
+    /// Writes the text beside its place, under a name that is removed when this is dropped.
+    pub(super) fn draft(&self) -> Result<NamedTempFile, SetupError> {
         make_parent(&self.path)?;
         let folder = parent(&self.path);
         let attempt = || {
@@ -77,9 +84,15 @@ impl Change {
                 let owner = fs::metadata(folder)?;
                 std::os::unix::fs::fchown(draft.as_file(), Some(owner.uid()), Some(owner.gid()))?;
             }
-            draft.as_file().sync_all()?;
+            draft.as_file().sync_all().map(|()| draft)
+        };
+        attempt().map_err(|error| self.failure(&error))
+    }
+
+    pub(super) fn put_in_place(&self, draft: NamedTempFile) -> Result<(), SetupError> {
+        let attempt = || {
             if self.replace { draft.persist(&self.path) } else { draft.persist_noclobber(&self.path) }?;
-            File::open(folder)?.sync_all()
+            File::open(parent(&self.path))?.sync_all()
         };
         attempt().map_err(|error| self.failure(&error))
     }

@@ -23,6 +23,8 @@ pub(super) const KEY_NOTE: &str = "# This CA has a revocation list. Back that up
 pub(super) const KEY_NOTE_WITHOUT_LIST: &str =
     "# bhd notes in ca.record whether this CA has a revocation list.\n";
 
+const AGED: &str = "a third of its life or less was left";
+
 /// The `crl` and `client_ca` of the config.
 #[derive(Clone, Copy)]
 pub(crate) struct ListFiles<'a> {
@@ -81,14 +83,21 @@ impl Plan {
         exists(path) || self.planned(path).is_some()
     }
 
+    /// Whether all that it does is to renew the server certificate for its age.
+    pub(crate) fn is_routine(&self) -> bool {
+        matches!(&self.changes[..], [only] if only.why == AGED)
+    }
+
     /// Fails where carrying the plan out would, as far as that shows without writing.
     pub(crate) fn check(&self) -> Result<(), SetupError> {
         self.changes.iter().try_for_each(Change::check)
     }
 
+    /// No file is put in place until all are written, so a full disk leaves them as they were.
     pub(crate) fn carry_out(self) -> Result<(), SetupError> {
+        let drafts = self.changes.iter().map(Change::draft).collect::<Result<Vec<_>, _>>()?;
         self.before.save(&self.folder.record())?;
-        self.changes.iter().try_for_each(Change::write)?;
+        self.changes.iter().zip(drafts).try_for_each(|(change, draft)| change.put_in_place(draft))?;
         self.after.save(&self.folder.record())
     }
 
@@ -184,7 +193,7 @@ impl Plan {
         } else if BTreeSet::from_iter(leaf.names) != *names {
             Some("the names have changed")
         } else if (end - now) * 3 <= end - start {
-            Some("a third of its life or less was left")
+            Some(AGED)
         } else {
             (now < start).then_some("it was dated in the future")
         }
