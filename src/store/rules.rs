@@ -166,6 +166,11 @@ impl Usage {
             "the mailbox is full"
         } else if !all.has_room(self.owner, added) {
             "the hub's room for mail is full (total_size in [mailbox])"
+        } else if self.owner + cost > size.saturating_mul(2)
+            && self.store + added > total_size / 2
+            && self.mailbox + cost > own.quiet
+        {
+            "the owner's mailboxes hold their share of the hub's room for mail (total_size in [mailbox])"
         } else {
             return Ok(Ok(()));
         };

@@ -23,9 +23,10 @@ pub(super) struct Folder {
     pub(super) path: PathBuf,
     /// The inodes of the file and of its write-ahead log, as they were opened.
     inodes: [u64; 2],
-    /// The length of the file, and when it was last changed.
-    last_written: Option<(u64, SystemTime)>,
-    is_replaced: bool,
+    /// The length of each, and when it was last changed.
+    last_written: [Option<(u64, SystemTime)>; 2],
+    /// Another program has written to one of them.
+    pub(super) is_overwritten: bool,
     _lock: File,
 }
 
@@ -79,10 +80,17 @@ impl Folder {
         let mut folder = Self {
             inodes: inodes(&path).map_err(failed)?,
             path,
-            last_written: None,
-            is_replaced: false,
+            last_written: [None; 2],
+            is_overwritten: false,
             _lock: lock,
         };
+        let writable = |name| {
+            OpenOptions::new()
+                .write(true)
+                .open(folder.path.join(name))
+                .map_err(|error| explain(&folder.path, &error))
+        };
+        disk.set_files(writable(FILE)?, writable(LOG)?);
         folder.note_own_writes();
         Ok((folder, disk, tables))
     }
@@ -112,16 +120,24 @@ impl Folder {
         self.last_written = self.written();
     }
 
-    fn written(&self) -> Option<(u64, SystemTime)> {
-        let found = fs::metadata(self.path.join(FILE)).ok()?;
-        Some((found.len(), found.modified().ok()?))
+    fn written(&self) -> [Option<(u64, SystemTime)>; 2] {
+        std::array::from_fn(|index| {
+            let found = fs::metadata(self.path.join([FILE, LOG][index]))
+                .ok()
+                .filter(|found| found.ino() == self.inodes[index])?;
+            Some((found.len(), found.modified().ok()?))
+        })
     }
 
-    /// Fails once the file has been deleted, replaced or overwritten. What is written to it now would be gone at the
+    /// Fails once the file or its log has been deleted, replaced or overwritten. What is written to it now would be gone at the
     /// next start.
     pub(super) fn check_in_place(&mut self) -> Result<(), String> {
-        self.is_replaced |= self.written().zip(self.last_written).is_some_and(|(now, before)| now != before);
-        if self.is_replaced || inodes(&self.path).ok() != Some(self.inodes) {
+        let written = self.written();
+        self.is_overwritten |= written
+            .iter()
+            .zip(&self.last_written)
+            .any(|(now, before)| now.zip(*before).is_some_and(|(now, before)| now != before));
+        if self.is_overwritten || written.contains(&None) {
             return Err(format!(
                 "{FILE} or {LOG} has been deleted or replaced while the hub runs; restart it"
             ));

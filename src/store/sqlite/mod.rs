@@ -22,6 +22,7 @@ mod tables;
 mod tests;
 pub(super) mod transfer;
 mod upkeep;
+mod watchdog;
 mod worker;
 
 use std::path::Path;
@@ -38,6 +39,7 @@ use crate::hub::mail::{MailClient, MailStore, MailTerms, Request, Ticket};
 pub(super) use file::write_backup;
 pub(crate) use file::{backup, check};
 use request_queue::RequestQueue;
+use watchdog::Watchdog;
 use worker::Worker;
 
 pub(crate) struct FileStore {
@@ -52,7 +54,10 @@ impl FileStore {
     pub(crate) fn open(folder: &Path, settings: Settings) -> Result<Self, String> {
         let (worker, queue) = (Worker::open(folder, settings)?, Arc::<RequestQueue>::default());
         let (status, requests) = (worker.status(), queue.clone());
-        let thread = StoreThread::spawn(move || worker.run(&requests))?;
+        let (folder, watched) = (folder.to_owned(), status.clone());
+        let thread = StoreThread::spawn(move || {
+            Watchdog::run(&folder, &watched, |watchdog| worker.run(&requests, watchdog))
+        })?;
         Ok(Self { queue, terms: Mutex::new(settings.terms()), status, thread })
     }
 

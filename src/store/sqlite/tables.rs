@@ -5,6 +5,7 @@ use std::path::Path;
 
 use std::time::Duration;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Result, Row, params};
 
 use super::clock::SavedClock;
@@ -103,7 +104,17 @@ impl Tables {
     /// Gives up to this many free pages back to the disk. Call it outside a transaction.
     pub(super) fn shrink(&self, pages: usize) -> Result<()> {
         self.each(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
+        self.checkpoint()
+    }
+
+    /// Moves the write-ahead log into the file, so that the next transaction writes the log from its start.
+    pub(super) fn checkpoint(&self) -> Result<()> {
         self.each("PRAGMA wal_checkpoint(PASSIVE)", [], |_| Ok(()))
+    }
+
+    /// Has closing leave the file and its log as they are.
+    pub(super) fn keep_log(&self) -> Result<()> {
+        self.0.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).map(drop)
     }
 
     pub(super) fn run(&self, sql: &str, parameters: impl Params) -> Result<()> {

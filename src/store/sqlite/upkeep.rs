@@ -10,6 +10,9 @@ use crate::store::time::millis;
 /// The file keeps this many free bytes for new mail, or half of its length. It gives the rest back when idle.
 const FREE_BYTES_KEPT: i64 = 8 << 20;
 
+/// It keeps this many even on a full disk, since marking mail as done can need a new page.
+const LEAST_FREE_BYTES: i64 = 128 << 10;
+
 impl Engine {
     /// Starts the jobs that are due. Call it in a transaction. True if there is more to do at once.
     pub(super) fn keep_up(&mut self) -> Result<bool> {
@@ -53,7 +56,7 @@ impl Engine {
     /// a transaction. True if it has.
     pub(super) fn shrink_file(&mut self, is_idle: bool) -> Result<bool> {
         let (free, total) = self.tables.free_and_total()?;
-        let is_worth_it = (free > 0 && self.disk.room() < self.disk.reserve)
+        let is_worth_it = (free > LEAST_FREE_BYTES && self.disk.room() < self.disk.reserve)
             || (is_idle && free > FREE_BYTES_KEPT.max(total / 2));
         if is_worth_it {
             self.tables.shrink(self.disk.most_rows().div_ceil(8))?;

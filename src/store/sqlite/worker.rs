@@ -11,6 +11,7 @@ use super::engine::{Engine, JobKind, Outcome, Pending, Requester, or_reject};
 use super::file::{Folder, explain_sqlite};
 use super::messages::MessageReader;
 use super::request_queue::{ClientRequests, RequestQueue};
+use super::watchdog::Watchdog;
 use crate::hub::mail::{Answer, MailClient, Rejection, Request, Ticket};
 use crate::protocol::{Address, Status};
 use crate::store::command::{Action, Command, OperatorReply, no_such_mailbox};
@@ -85,17 +86,19 @@ impl Worker {
         self.status.clone()
     }
 
-    pub(super) fn run(mut self, queue: &RequestQueue) {
+    pub(super) fn run(mut self, queue: &RequestQueue, watchdog: &Watchdog) {
         while let Some(commands) = queue.wait(self.time_to_wait()) {
-            self.turn(queue, commands);
+            watchdog.during(|| self.turn(queue, commands));
             if self.clients_answered > 0 {
                 queue.gather(self.clients_answered);
             }
         }
+        self.check_disk();
         let engine = &mut self.engine;
-        let saved = engine
-            .tables
-            .begin()
+        // On a full disk the next start needs the space of the log. An overwritten log would damage the file.
+        let keeps_log = engine.disk.is_full() || self.folder.is_overwritten;
+        let saved = if keeps_log { engine.tables.keep_log() } else { Ok(()) }
+            .and_then(|()| engine.tables.begin())
             .and_then(|()| engine.save_tries(usize::MAX))
             .and_then(|_| engine.tables.commit());
         if let Err(error) = saved {
@@ -115,10 +118,16 @@ impl Worker {
     fn turn(&mut self, queue: &RequestQueue, commands: Vec<Command>) {
         self.must_save_clock |= self.engine.clock.update(system_time());
         self.check_disk();
+        if self.engine.disk.is_full() && !self.folder.is_overwritten {
+            let _the_transaction_shows_any_error = self.engine.tables.checkpoint();
+            self.engine.disk.allocate_spare_pages();
+        }
         let actions = Vec::from_iter(commands.into_iter().filter_map(|command| self.command(command)));
         let (totals, changes, now) =
             (self.engine.totals, self.engine.tables.changes(), self.engine.clock.now());
         let has_upkeep = now >= self.next_upkeep;
+        // Only a write shows that a fault is over.
+        self.must_save_clock |= has_upkeep && self.failure.as_ref().is_some_and(|(_, why)| why != DAMAGED);
         match self.transaction(queue, actions, has_upkeep) {
             Ok(()) => self.committed(self.engine.tables.changes() != changes),
             Err(error) => {

@@ -1,6 +1,7 @@
 //! Disks, files and clocks that go wrong.
 
 use std::fs;
+use std::io::Write;
 
 use bhub::{Key, Status};
 
@@ -46,6 +47,69 @@ async fn a_failing_disk_refuses_new_mail_loses_none_and_leaves_live_messages_flo
 }
 
 #[tokio::test]
+async fn a_fault_is_seen_to_be_over_with_no_new_mail() {
+    let site = Site::new(&config(""));
+    let hub = site.start_on_test_disk().await;
+    let sender = hub.client().await.0.to(&away(&hub).await.1).keep();
+    site.set_disk_fault("read_only", true);
+    sender.send("").await.unwrap_err();
+    site.set_disk_fault("read_only", false);
+    hub.process.logged("mail again").await;
+}
+
+/// A small file system in memory, while this lasts.
+struct Mounted(std::path::PathBuf);
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        let _it_may_not_be_mounted = std::process::Command::new("umount").arg("-l").arg(&self.0).status();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the right to mount"]
+async fn mail_is_marked_and_the_hub_restarts_while_another_program_takes_all_free_space() {
+    let site = Site::new(&config(""));
+    let disk = Mounted(site.path("mail"));
+    fs::create_dir(&disk.0).unwrap();
+    assert!(
+        site.command("mount")
+            .args(["-t", "tmpfs", "-o", "size=32m", "tmpfs", "mail"])
+            .status()
+            .await
+            .unwrap()
+            .success()
+    );
+    let hub = site.start().await;
+    let (key, to) = away(&hub).await;
+    let (sender, mut receipts) = (hub.client().await.0.to(&to).keep().clear(), Vec::new());
+    for number in 0..2000 {
+        receipts.push(sender.start(numbered(number)).await.unwrap());
+    }
+    futures_util::future::try_join_all(receipts).await.unwrap();
+
+    let mut other = fs::File::create(site.path("mail/other")).unwrap();
+    let mut fill = move || while other.write_all(&[0; 4096]).is_ok() {};
+    fill();
+    eventually(async || !site.path("mail/reserve").exists()).await;
+    hub.site.bhd(&["mailbox", "list"]).await.success();
+    fill();
+    let read = async |hub: &Daemon, numbers: std::ops::Range<u64>| {
+        let (owner, mut inbox) = open(hub, &key).await;
+        for number in numbers {
+            let message = soon(inbox.recv()).await.unwrap();
+            assert_eq!(number_of(message.payload()), number);
+            message.done();
+        }
+        soon(owner.flush_marks()).await.unwrap();
+    };
+    read(&hub, 0..1000).await;
+    hub.stop().await;
+    fill();
+    read(&site.start().await, 1000..2000).await;
+}
+
+#[tokio::test]
 async fn a_disk_that_hangs_delays_only_kept_messages_even_on_their_own_connection() {
     let site = Site::new(&config("[limits]\nqueue = \"64 KiB\""));
     let hub = site.start_on_test_disk().await;
@@ -57,7 +121,10 @@ async fn a_disk_that_hangs_delays_only_kept_messages_even_on_their_own_connectio
     }
     eventually(async || hub.status().await["totals"]["messages_in"].as_u64() >= Some(500)).await;
     assert_relays(&mut client).await;
+    hub.process.logged("the disk does not answer").await;
+    assert!(hub.site.bhd(&["status"]).await.success().contains("NOT STORING"));
     site.set_disk_fault("hanging", false);
+    hub.process.logged("mail again").await;
     let (_owner, mut inbox) = open(&hub, &key).await;
     for (number, receipt) in (0..).zip(receipts) {
         soon(receipt).await.unwrap();
@@ -113,7 +180,8 @@ async fn a_damaged_payload_is_set_aside_and_not_delivered() {
 
 #[tokio::test]
 async fn no_mail_is_accepted_into_a_file_that_has_been_deleted_or_overwritten() {
-    let changes: [fn(&Site); 2] = [
+    let changes: [fn(&Site); 3] = [
+        |site| site.write("mail/mail.db-wal", ""),
         |site| fs::remove_dir_all(site.path("mail")).unwrap(),
         |site| site.write("mail/mail.db", "overwritten"),
     ];

@@ -221,6 +221,31 @@ async fn a_flood_is_refused_and_leaves_room_for_quiet_senders_and_other_owners()
 }
 
 #[tokio::test]
+async fn an_owner_with_many_mailboxes_leaves_room_for_others() {
+    let hub = hub("size = \"64 KiB\"\ntotal_size = \"512 KiB\"").await;
+    let (greedy, sender) = (hub.keyed(&Key::generate()).await, hub.keyed(&Key::generate()).await);
+    for number in 0..10 {
+        drop(greedy.mailbox_at(&number.to_string()).await.unwrap());
+        let to = format!("{}/{number}", greedy.address()).parse().unwrap();
+        fill_mailbox(&sender.to(&to).keep().clear()).await;
+    }
+    assert!(fill_mailbox(&sender.to(&away(&hub).await.1).keep().clear()).await > 40);
+}
+
+#[tokio::test]
+async fn the_id_of_one_message_does_not_tell_the_next() {
+    let hub = hub("").await;
+    let ((key, to), (sender, _)) = (away(&hub).await, hub.client().await);
+    let (_owner, mut inbox) = open(&hub, &key).await;
+    let mut ids = Vec::new();
+    for _ in 0..2 {
+        sender.to(&to).keep().send("").await.unwrap();
+        ids.push(next(&mut inbox, "").await.kept().unwrap().id());
+    }
+    assert!(ids[0][..8] != ids[1][..8] && ids[0][8..] != ids[1][8..]);
+}
+
+#[tokio::test]
 async fn messages_wait_in_order_for_room_while_the_owner_is_reading() {
     let (hub, key) = (hub("size = \"16 KiB\"").await, Key::generate());
     let (_owner, mut inbox) = open(&hub, &key).await;
