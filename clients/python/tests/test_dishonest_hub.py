@@ -12,6 +12,7 @@ from hubs import HELLO, MAILBOXES, Frame, Hub, Proxy, connect, next_event, respo
 import bhub
 from bhub._connection import driver
 from bhub._identity import seal
+from bhub._mail import marks
 
 
 @dataclass
@@ -244,6 +245,112 @@ async def test_a_hub_that_ignores_credit_is_left_unread(monkeypatch: pytest.Monk
         await client.ping()
     assert inbox._unread < 3 << 20
     assert sum([len((await inbox.recv()).payload) for _ in range(300)]) == 30_000_000
+
+
+class MailHub:
+    """A hub that sends what the test says, whatever its credit is, and answers marks only if `stores_marks`."""
+
+    def __init__(self) -> None:
+        self.stores_marks = False
+        self.requests: list[Frame] = []
+
+    async def connect(self, **options: Any) -> bhub.Client:
+        return await connect(await scripted_hub(self._answer), key=bhub.Key.generate(), **({"timeout": 2} | options))
+
+    async def _answer(self, frame: Frame, writer: asyncio.StreamWriter) -> None:
+        self.writer = writer
+        self.requests.append(frame)
+        if "hi" in frame:
+            writer.write(response(frame, "HI", HELLO | {"sep": True, "kep": 3600, "dup": 120_000}))
+        elif "ak" not in frame and (self.stores_marks or not ("kd" in frame or "kf" in frame)):
+            writer.write(response(frame, "OK", {}))
+
+    def tell(self, command: str, body: Frame) -> None:
+        self.writer.write(response({"id": 0}, command, body))
+
+    def mail(self, seq: int, **fields: object) -> None:
+        self.tell("KI", {"seq": seq, "flg": 4, "rev": 1 << 40} | fields)
+
+    def bodies(self, command: str) -> list[Frame]:
+        return [frame[command] for frame in self.requests if command in frame]
+
+
+@pytest.mark.parametrize(("mark", "count"), [("done", 5000), ("fail", 300), ("reject", 300)])
+async def test_marks_that_are_never_stored_are_forgotten(
+    mark: str, count: int, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    monkeypatch.setattr(marks, "_MOST_MEMORY", 32 << 10)
+    hub = MailHub()
+    client = await hub.connect(sealed_only=mark == "reject")
+    inbox, events = await client.mailbox(), client.events()
+    hub.mail(0)
+    if mark == "reject":
+        await next_event(events, "rejected")
+    else:
+        getattr(await inbox.recv(), mark)()
+    flushes = [asyncio.create_task(client.flush_marks()) for _ in range(2)]
+    for seq in range(1, count):
+        hub.mail(seq)
+    while mark != "reject" and not flushes[0].done():
+        getattr(await inbox.recv(2), mark)()
+        await asyncio.sleep(0)
+    for flush in flushes:
+        with pytest.raises(bhub.ProtocolError, match="stores no mark"):
+            await asyncio.wait_for(flush, 5)
+    hub.stores_marks = True
+    assert isinstance((await next_event(events, "disconnected")).error, bhub.ProtocolError)
+    hub.requests.clear()
+    await next_event(events, "reconnected")
+    await client.flush_marks()
+    repeated = [seq for body in hub.bodies("kd") for seq in body["seq"]] + [body["seq"] for body in hub.bodies("kf")]
+    assert all(seq > count / 2 for seq in repeated)
+
+
+async def test_unstored_marks_count_across_connections(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(marks, "_MOST_MEMORY", 32 << 10)
+    hub = MailHub()
+    client = await hub.connect(sealed_only=True)
+    await client.mailbox()
+    events = client.events()
+    for seq in range(200):
+        hub.mail(seq)
+        if seq == 99:
+            await client.ping()
+            hub.writer.close()
+            await next_event(events, "reconnected")
+    async with asyncio.timeout(5):
+        assert "stores no mark" in str((await next_event(events, "disconnected")).error)
+    hub.stores_marks = True
+    await next_event(events, "reconnected")
+    with pytest.raises(bhub.ProtocolError, match="stores no mark"):
+        await client.flush_marks()
+    await client.flush_marks()
+
+
+async def test_marks_that_are_stored_no_longer_count(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(marks, "_MOST_MEMORY", 1 << 10)
+    hub = MailHub()
+    hub.stores_marks = True
+    client = await hub.connect(reconnect=False)
+    inbox = await client.mailbox()
+    for seq in range(0, 600, 3):
+        for offset, mark in enumerate((bhub.Message.done, bhub.Message.done, bhub.Message.fail)):
+            hub.mail(seq + offset)
+            mark(await inbox.recv())
+        await client.flush_marks()
+
+
+async def test_a_full_mailbox_can_be_rejected_before_the_hub_has_stored_one_mark() -> None:
+    hub = MailHub()
+    client = await hub.connect(reconnect=False)
+    endpoint = "e" * 256
+    for seq in range((64 << 20) // 256):
+        client._state.marks.rejected(endpoint, seq)
+    # This much from the hub has the client check its memory.
+    hub.tell("MI", {"src": 2, "flg": 4, "msg": bytes(driver._CHECK_MEMORY_EVERY)})
+    await client.ping()
+    hub.writer.close()
+    assert client._state.marks.error is None
 
 
 async def test_a_call_outlasts_its_timeout_while_the_hub_says_that_it_is_arriving() -> None:

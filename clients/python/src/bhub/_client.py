@@ -243,9 +243,13 @@ class Client:
 
     async def flush_marks(self) -> None:
         """Waits until every mark of `Message.done` or `fail` is on the hub's disk, through any reconnection."""
-        marks = self._state.marks
-        await marks.changed.until(lambda: marks.is_flushed or marks.error or self._state.ended)
+        marks, last_loss = self._state.marks, self._state.marks.last_loss
+        await marks.changed.until(
+            lambda: marks.is_flushed or marks.error or marks.last_loss is not last_loss or self._state.ended
+        )
         error, marks.error = marks.error or (None if marks.is_flushed else self._state.ended), None
+        if marks.last_loss is not last_loss:
+            error = marks.last_loss
         if error is not None:
             raise copied(error)
 

@@ -14,7 +14,6 @@ from .stream import Stream
 _OVERDRAFT = 128 << 20  # What an honest hub may send beyond its credit: a whole queue at shutdown, or a large message.
 _BEFORE_HELLO = 16 << 20
 _SLOW_FRAME = 1.0  # A frame that takes longer than this to arrive shows that the link is slow.
-_MOST_UNSENT_MARKS = 1 << 16
 _CHECK_MEMORY_EVERY = 256 << 10
 
 
@@ -59,8 +58,6 @@ class Driver:
         if not self._dispatcher.has_hello:
             most = min(most, self._left_over + _BEFORE_HELLO)
         is_full = state.unread() >= most
-        if state.marks.backlog() > _MOST_UNSENT_MARKS + credit // 256 and self._calls.is_up:
-            return self._stream.abort(ProtocolError("the hub keeps sending mail, and stores no mark"))
         if is_full != self._is_paused:
             self._is_paused = is_full
             (self._stream.transport.pause_reading if is_full else self._stream.transport.resume_reading)()
