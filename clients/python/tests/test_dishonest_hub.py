@@ -333,9 +333,10 @@ async def test_marks_that_are_stored_no_longer_count(monkeypatch: pytest.MonkeyP
     hub.stores_marks = True
     client = await hub.connect(reconnect=False)
     inbox = await client.mailbox()
-    for seq in range(0, 600, 3):
-        for offset, mark in enumerate((bhub.Message.done, bhub.Message.done, bhub.Message.fail)):
-            hub.mail(seq + offset)
+    for seq in range(20 * 11):
+        hub.mail(seq)
+    for _ in range(20):
+        for mark in [bhub.Message.done] * 10 + [bhub.Message.fail]:
             mark(await inbox.recv())
         await client.flush_marks()
 
@@ -351,6 +352,44 @@ async def test_a_full_mailbox_can_be_rejected_before_the_hub_has_stored_one_mark
     await client.ping()
     hub.writer.close()
     assert client._state.marks.error is None
+
+
+@pytest.mark.parametrize("command", ["KI", "MI"])
+async def test_names_and_roles_count_towards_what_is_left_unread(command: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(driver, "_OVERDRAFT", 1 << 20)
+    hub = MailHub()
+    client = await hub.connect(timeout=0.5, inbox_limit=1 << 10)
+    inbox = await client.mailbox()
+    for number in range(1000):
+        details: Frame = {"nam": "n" * 256, "rol": str(number).ljust(4096, "r")}
+        if command == "KI":
+            hub.mail(number, **details)
+        else:
+            hub.tell("SI", {"src": 2} | details)
+            hub.tell("MI", {"src": 2, "flg": 4, "ept": "closed"})
+            hub.tell("MI", {"src": 2, "flg": 4})
+    with pytest.raises(bhub.TimeoutError):
+        await client.ping()
+    assert inbox._unread < 400 * 256
+    for number in range(1000):
+        assert (await inbox.recv()).sender_roles == (str(number).ljust(4096, "r"),)
+    await client.ping()
+    assert sum(body["n"] for body in hub.bodies("ak") if body.get("ept") == "") == 1000 * 256
+    assert client._state.memory() == 0
+
+
+async def test_equal_names_and_roles_count_once(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(driver, "_OVERDRAFT", 1 << 20)
+    hub = MailHub()
+    client = await hub.connect()
+    await client.mailbox()
+    hub.mail(0)
+    await client.ping()
+    assert client._state.memory() == 256
+    for seq in range(1, 1000):
+        hub.mail(seq, rol="ab"[seq % 2] * 4096)
+    await client.ping()
+    assert 1000 * 256 + 2 * 4096 < client._state.memory() < 1000 * 256 + 3 * 4096
 
 
 async def test_a_call_outlasts_its_timeout_while_the_hub_says_that_it_is_arriving() -> None:

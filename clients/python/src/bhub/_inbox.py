@@ -11,6 +11,7 @@ from ._arguments import seconds
 from ._calls import TIME_SLICE
 from ._connection.frames import command
 from ._credit import CreditWindow
+from ._details import NO_DETAILS, SharedDetails
 from ._errors import ClosedError, Error, SealError, SetupError, copied
 from ._events import Event
 from ._mail.mailbox import Mailbox
@@ -42,6 +43,7 @@ class Inbox:
         self._own_credit = CreditWindow(state.calls, state.inbox_limit, endpoint)
         self._credit = state.credit
         self._unread = 0
+        self._details = SharedDetails()
         self._total_weight = 0
         self._backlogs: dict[Hashable, _Backlog] = {}
         self._turns: deque[_Backlog] = deque()
@@ -119,7 +121,7 @@ class Inbox:
             state.credit.give_back(self._unread)
         self._turns.clear()
         self._backlogs.clear()
-        self._unread = 0
+        self._unread, self._details = 0, SharedDetails()
 
     async def __aenter__(self) -> Self:
         return self
@@ -189,6 +191,8 @@ class Inbox:
                 backlogs[sequence] = backlog
                 backlog.names.append(sequence)
         backlog.append(message)
+        if message._details is not NO_DETAILS:
+            message._details = self._details.hold(message._details)
         self._unread += message._weight
         self._total_weight += message._weight
         if self._arrived.waiters:
@@ -212,6 +216,8 @@ class Inbox:
                     del self._backlogs[name]
             elif len(turns) > 1:
                 turns.rotate(-1)
+            if message._details is not NO_DETAILS:
+                self._details.release(message._details)
             self._unread -= message._weight
             self._credit.give_back(message._weight)
             if message._confirmation is not None and not self._holds_confirmations:

@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Awaitable, Hashable
 from dataclasses import dataclass
 from time import monotonic
-from typing import NamedTuple
 
 from ._arguments import Payload, as_bytes, parse_key
 from ._calls import FULL_BUFFER, Call
 from ._connection.frames import ERROR, Fields
+from ._details import NO_DETAILS
 from ._errors import Error, Status, refused
 from ._mail.mailbox import Kept
 from ._receipt import Receipt
@@ -33,16 +33,11 @@ def read_contact(value: object) -> Contact:
     return Contact(contact.number("id"), parse_key(contact.text("key")))
 
 
-class SenderDetails(NamedTuple):
-    name: str = ""
-    roles: str = ""
-
-
 class MessageFields:
     """All of a message that does not depend on how it is answered."""
 
     # Most messages have these values, so they are defaults on the class.
-    _details = SenderDetails()
+    _details = NO_DETAILS
     _sealed_by: str | None = None
     _is_proved = False
     _sequence: Hashable = None  # The same for all sealed messages whose order the seal vouches for.

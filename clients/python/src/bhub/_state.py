@@ -94,6 +94,10 @@ class ClientState:
         """The weight of the messages that the program has not taken."""
         return sum(inbox._unread for inbox in self.inboxes.values())
 
+    def memory(self) -> int:
+        """`unread`, and what the names and roles of those messages' senders take."""
+        return sum(inbox._unread + inbox._details.memory for inbox in self.inboxes.values())
+
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = self.calls.loop.create_task(work, name="bhub")
         _tasks.add(task)

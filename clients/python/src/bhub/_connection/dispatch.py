@@ -5,12 +5,13 @@ from time import monotonic
 from typing import NoReturn
 
 from .._arguments import parse_key
+from .._details import NO_DETAILS, SenderDetails
 from .._errors import DeniedError, DisconnectedError, Error, SealError, Status, printable, refused
 from .._events import Event
 from .._identity.stamp import is_stamp, read_terms
 from .._inbox import Inbox
 from .._mail.mailbox import Kept, Mailbox
-from .._message import Contact, Message, SenderDetails, read_contact
+from .._message import Contact, Message, read_contact
 from .._receipt import read_receipt
 from .._replies import ENDPOINT_CLOSED, Replies, ReplyTo
 from .._state import ClientState
@@ -45,7 +46,7 @@ class Dispatcher:
     def __init__(self, state: ClientState, replies: Replies) -> None:
         self._state, self._calls, self._replies = state, state.calls, replies
         self._last_told: int | None = None  # The sender that the last `SI` was about.
-        self._details = SenderDetails()
+        self._details = NO_DETAILS
         self._indications: dict[str, Callable[[Fields], None]] = {
             "MI": self._message,
             "RI": self._relay,

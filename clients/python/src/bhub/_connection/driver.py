@@ -23,7 +23,7 @@ class Driver:
         self._dispatcher = Dispatcher(state, replies)
         self._reader = Reader(self._dispatcher)
         self._last_sign_of_life = self._last_ping = self._frame_started = self._next_tick = monotonic()
-        self._left_over = state.unread()
+        self._left_over = state.memory()
         self._unchecked = 0
         self._last_unsent = 0
         self._is_paused = False
@@ -57,7 +57,7 @@ class Driver:
         most = credit + _OVERDRAFT
         if not self._dispatcher.has_hello:
             most = min(most, self._left_over + _BEFORE_HELLO)
-        is_full = state.unread() >= most
+        is_full = state.memory() >= most
         if is_full != self._is_paused:
             self._is_paused = is_full
             (self._stream.transport.pause_reading if is_full else self._stream.transport.resume_reading)()
