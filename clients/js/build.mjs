@@ -8,6 +8,14 @@ import { build } from "esbuild";
 process.chdir(import.meta.dirname);
 for (const folder of ["dist/types", "build/types"]) rmSync(folder, { recursive: true, force: true });
 
+// Property names that are shortened, to keep the module small. None may be part of the public API, of a frame or of
+// anything that the platform reads, or be looked up by a string.
+const internalNames = `
+  acknowledgedAt arrivals endpoints firstDue hasConnected hasReceipt hasSeparateCredit inDoubtSince isClosing
+  isConfirmation isFinished isFlushed isHangingUp isUnmarked keptSends lastLoss liveSends nextSerial noteReceipt
+  onReceipt refuseCall replyKey replyTo requireMailboxes responses sealContexts session settings takeAwaiting
+  unacknowledged whyNotConnected`;
+
 await build({
   entryPoints: ["src/index.ts"],
   outfile: "dist/bhub.js",
@@ -15,6 +23,7 @@ await build({
   format: "esm",
   target: "es2022",
   minify: true,
+  mangleProps: new RegExp(`^(${internalNames.trim().split(/\s+/).join("|")})$`),
   sourcemap: true,
 });
 
