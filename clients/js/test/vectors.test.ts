@@ -7,8 +7,9 @@ import { type TestContext, test } from "node:test";
 import { parseAddress } from "../src/address.js";
 import { type Bytes, concat, fromBase64, fromHex, toHex, utf8 } from "../src/bytes.js";
 import { LASTING, LIVE, cardId, makeCard, verifyCard } from "../src/identity/card.js";
-import { cipherKey } from "../src/identity/cipher.js";
-import { type Identity, identityFromDer, proofStatement, sign, verify } from "../src/identity/identity.js";
+import { cipherKey, countedNonce, encrypt } from "../src/identity/cipher.js";
+import { setUpSender } from "../src/identity/hpke.js";
+import { type Identity, identityFromDer, proofStatement, sign, verify, writeSigned } from "../src/identity/identity.js";
 import { MailOpener, MailSealer } from "../src/identity/mail-seal.js";
 import { Opener, Sealer, openResponse, sealResponse } from "../src/identity/seal.js";
 import { readStamp, writeStamp } from "../src/identity/stamp.js";
@@ -233,6 +234,25 @@ section("kept_seals", async (vector, context) => {
 section("bad_kept_seals", async ({ owner, mid, endpoint, msg }) =>
   assert.rejects(new MailOpener(await identity(owner)).open(fromHex(mid), endpoint, fromHex(msg)), { kind: "seal" }),
 );
+
+test("the times of a kept seal are compared exactly past 2^53", async () => {
+  const [key, mid] = [await identity(vectors.kept_seals[0].owner), new Uint8Array(16)];
+  const bigEndian = (value: bigint) => fromHex(value.toString(16).padStart(16, "0"));
+  const open = async (made: bigint, sent: bigint) => {
+    const info = concat("bhub mail v1\0", fromBase64(key.address.slice(2)), key.mailKey.publicKey, key.publicKey);
+    const { enc, exportKey } = await setUpSender(key.mailKey.publicKey, info);
+    const terms = concat(enc, bigEndian(made), [1]);
+    const signed = await writeSigned(key, concat(info, terms));
+    const clear = concat([LASTING.version], terms, signed, ...[1n, sent, 0n].map(bigEndian));
+    const body = await encrypt(await exportKey("bhub mail"), countedNonce(1), concat(clear, mid), utf8("x"));
+    return new MailOpener(key).open(mid, "", concat(clear, body));
+  };
+  const made = 2n ** 63n + 9n;
+  await open(made, made);
+  await assert.rejects(open(made, made - 9n), { kind: "seal" });
+  await open(made, made + 3_600_000n);
+  await assert.rejects(open(made, made + 3_600_001n), { kind: "seal" });
+});
 
 test("no section is left out", () => assert.deepEqual(new Set(Object.keys(vectors)), new Set(tested)));
 

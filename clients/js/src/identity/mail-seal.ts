@@ -1,7 +1,7 @@
 // End-to-end encryption of kept messages ("Sealing kept messages" in docs/protocol.md). The recipient's key follows
 // from its identity, and it remembers nothing, because mail may come any number of times.
 
-import { type Bytes, concat, fromBase64, readBigEndian, toBigEndian } from "../bytes.js";
+import { type Bytes, concat, fromBase64, toBigEndian } from "../bytes.js";
 import { BhubError } from "../error.js";
 import { HOUR } from "../time.js";
 import { LASTING } from "./card.js";
@@ -24,7 +24,7 @@ export interface OpenedMail extends Times {
 
 const EXPORTED = "bhub mail";
 
-const isInLife = (made: number, sent: number) => sent >= made && sent - made <= HOUR;
+const isInLife = (age: number | bigint) => age >= 0 && age <= HOUR;
 
 const setupInfo = (owner: string, encryptionKey: Bytes, sender: Bytes) =>
   concat("bhub mail v1\0", fromBase64(owner.slice(2)), encryptionKey, sender);
@@ -44,7 +44,7 @@ export class MailSealer {
   ) {}
 
   async seal(mid: Bytes, endpoint: string, { sent, expires }: Times, payload: Bytes): Promise<Bytes> {
-    if (!this.#setup || this.#count >= MOST_MESSAGES || !isInLife(this.#made, sent)) {
+    if (!this.#setup || this.#count >= MOST_MESSAGES || !isInLife(sent - this.#made)) {
       [this.#setup, this.#made, this.#count] = [this.#setUp(sent), sent, 0];
     }
     const count = ++this.#count;
@@ -72,8 +72,9 @@ export class MailOpener {
     try {
       const [terms, signed] = [sealed.subarray(1, 42), readSigned(sealed, 42)];
       const { end } = signed;
-      const [made, sent, expires] = [33, end + 8, end + 16].map((at) => readBigEndian(sealed, at));
-      if (sealed[0] !== LASTING.version || sealed[41] > 1 || !isInLife(made, sent)) throw new Error("bad terms");
+      const times = new DataView(sealed.buffer, sealed.byteOffset, sealed.length);
+      const [made, sent, expires] = [33, end + 8, end + 16].map((at) => times.getBigUint64(at));
+      if (sealed[0] !== LASTING.version || sealed[41] > 1 || !isInLife(sent - made)) throw new Error("bad terms");
       const { sender, key } = await this.#setups.get(sealed.subarray(0, end), async () => {
         const { address, mailKey } = this.owner;
         const info = setupInfo(address, mailKey.publicKey, signed.publicKey);
@@ -83,7 +84,7 @@ export class MailOpener {
       const nonce = concat([0, 0, 0, 0], sealed.subarray(end, end + 8));
       const associated = concat(sealed.subarray(0, end + 24), mid, endpoint);
       const payload = await decrypt(key, nonce, associated, sealed.subarray(end + 24));
-      return { sender, isProved: sealed[41] === 1, sent, expires, payload };
+      return { sender, isProved: sealed[41] === 1, sent: Number(sent), expires: Number(expires), payload };
     } catch {
       throw new BhubError("seal", "its seal is broken: it was altered or forged, or sealed for another mailbox");
     }
