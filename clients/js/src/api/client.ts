@@ -219,12 +219,15 @@ export class Client {
   /** Waits until every `done` and `fail` so far is on the hub's disk. It waits through reconnections. */
   async flushMarks(): Promise<void> {
     const session = this.#session;
+    const { marks } = session;
+    const { lastLoss } = marks;
     for (;;) {
-      const error = session.marks.takeError();
+      const error = marks.takeError();
       if (error) throw error;
-      if (session.marks.isFlushed) return;
+      if (marks.lastLoss !== lastLoss) throw marks.lastLoss;
+      if (marks.isFlushed) return;
       if (session.ended) throw session.ended;
-      await session.marks.answers.wait();
+      await marks.answers.wait();
     }
   }
 

@@ -5,6 +5,7 @@ import { BhubError } from "../error.js";
 import { now } from "../time.js";
 import type { Endpoint } from "./endpoint.js";
 import type { Session } from "./session.js";
+import { type SenderDetails, SharedDetails } from "./shared-details.js";
 
 /** What an honest hub may send beyond its credit: a whole queue at a drain or a shutdown, or one large message. */
 const OVERDRAFT = 128 << 20;
@@ -29,6 +30,7 @@ export class CreditWindow {
 export class Credit {
   /** A hub of release 0.1.0 has this window alone. With a later one, it is for presence. */
   readonly #shared = new CreditWindow();
+  readonly #details = new SharedDetails();
   #isSeparate = false;
   #inHello = 0;
 
@@ -54,19 +56,21 @@ export class Credit {
   }
 
   /** Counts a message. It throws if the hub takes no notice of credit, since memory would then have no bound. */
-  arrived(endpoint: Endpoint | undefined, weight: number): void {
+  arrived(endpoint: Endpoint | undefined, weight: number, details: SenderDetails | undefined): void {
     const { endpoints, settings, hub } = this.session;
-    if (this.#shared.unread > OVERDRAFT) {
+    const memory = this.#shared.unread + this.#details.memory;
+    if (memory > OVERDRAFT) {
       const allowed = OVERDRAFT + (endpoints.size + 1) * (settings.inboxLimit + hub.largestPayload);
-      if (this.#shared.unread > allowed)
-        throw new BhubError("protocol", "the hub sends far more than its credit allows");
+      if (memory > allowed) throw new BhubError("protocol", "the hub sends far more than its credit allows");
     }
+    if (details) this.#details.count(details, 1);
     this.#shared.unread += weight;
     if (endpoint) endpoint.window.unread += weight;
   }
 
   /** A message has been taken or thrown away. `endpoint` is the one that it was counted for. */
-  taken(endpoint: Endpoint | undefined, weight: number): void {
+  taken(endpoint: Endpoint | undefined, weight: number, details: SenderDetails | undefined): void {
+    if (details) this.#details.count(details, -1);
     this.#shared.unread -= weight;
     if (endpoint) endpoint.window.unread -= weight;
     if (!this.#isSeparate) this.giveBack(weight);

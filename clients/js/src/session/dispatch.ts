@@ -67,7 +67,7 @@ export class Dispatcher implements Indications {
       delivery: undefined,
       weight: msg.length + MESSAGE_WEIGHT,
     };
-    credit.arrived(endpoint, received.weight);
+    credit.arrived(endpoint, received.weight, received.details);
     if (flags & CLEAR && !settings.sealedOnly) {
       received.replyTo = this.#replyTo(incoming, incoming.ttl, undefined);
       if (arrivals.length === 0) this.#deliver(endpoint, received, isRelay);
@@ -75,7 +75,7 @@ export class Dispatcher implements Indications {
       return;
     }
     const reject = (error: BhubError) => {
-      credit.taken(endpoint, received.weight);
+      credit.taken(endpoint, received.weight, received.details);
       this.session.emit("rejected", error, src);
       const replyTo = this.#replyTo(incoming, incoming.ttl, undefined);
       this.session.responses.decline(replyTo, `the message was rejected: ${error.message}`);
@@ -124,7 +124,7 @@ export class Dispatcher implements Indications {
   #deliver(endpoint: Endpoint | undefined, received: Received, isRelay: boolean): void {
     if (endpoint && !endpoint.isFinished) return endpoint.push(received);
     const { credit, responses, early } = this.session;
-    credit.taken(endpoint, received.weight);
+    credit.taken(endpoint, received.weight, received.details);
     if (isRelay && early && early.length < MOST_EARLY) early.push({ ...received, weight: 0 });
     else responses.decline(received.replyTo, ENDPOINT_CLOSED);
   }
@@ -155,8 +155,8 @@ export class Dispatcher implements Indications {
     const endpoint = endpoints.get(ept);
     const mailbox = endpoint?.mailbox;
     const weight = msg.length + MESSAGE_WEIGHT;
-    credit.arrived(endpoint, weight);
-    if (!mailbox) return credit.taken(endpoint, weight);
+    credit.arrived(endpoint, weight, mail);
+    if (!mailbox) return credit.taken(endpoint, weight, mail);
 
     const expires = mail.kep ? now() + 1000 * mail.kep : Infinity;
     const deliver = (opened?: OpenedMail) => {
@@ -183,7 +183,7 @@ export class Dispatcher implements Indications {
       this.#deliver(endpoint, received, false);
     };
     const reject = (error: BhubError) => {
-      credit.taken(endpoint, weight);
+      credit.taken(endpoint, weight, mail);
       mailbox.reject(seq, error);
     };
     if (!((mail.flg ?? 0) & CLEAR)) arrivals.add(mailbox.opener.open(mail.mid, ept, msg), deliver, reject);

@@ -10,6 +10,7 @@ import type { Delivery, Mailbox } from "./mailbox.js";
 import { Receiver } from "./receiver.js";
 import type { ReplyTo } from "./responses.js";
 import type { Session } from "./session.js";
+import type { SenderDetails } from "./shared-details.js";
 
 export interface Received extends Ordered {
   /** The sender's number and key, as far as the hub's word can be taken. */
@@ -17,7 +18,7 @@ export interface Received extends Ordered {
   key: string | undefined;
   /** The key that a reply can go to. The hub has no say in it if the message is sealed by a proved key. */
   from: string | undefined;
-  details: { nam?: string; rol?: string } | undefined;
+  details: SenderDetails | undefined;
   group: string | undefined;
   payload: Bytes;
   sealedBy: string | undefined;
@@ -80,7 +81,7 @@ export class Endpoint extends Receiver<Message> {
 
   #shift(): Received | undefined {
     const received = this.#unread.shift();
-    if (received?.weight) this.session.credit.taken(this, received.weight);
+    if (received?.weight) this.session.credit.taken(this, received.weight, received.details);
     return received;
   }
 
