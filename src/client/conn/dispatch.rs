@@ -44,6 +44,7 @@ pub(crate) struct Dispatcher {
     last_group: Option<Arc<str>>,
     /// The last sender that the hub has told of.
     last_sender: Option<Arc<SenderIndication>>,
+    last_mail_sender: Option<Arc<SenderIndication>>,
 }
 
 impl Dispatcher {
@@ -61,6 +62,7 @@ impl Dispatcher {
             last_key: Default::default(),
             last_group: None,
             last_sender: None,
+            last_mail_sender: None,
         }
     }
 
@@ -203,7 +205,8 @@ impl Dispatcher {
             self.inbox(incoming.endpoint).and_then(|queue| queue.with(|unread| unread.mailbox.clone()))
         {
             let key = self.sender_key(incoming.key);
-            match mail::open(&self.state, mailbox.clone(), incoming, key) {
+            let details = mail::details(incoming, &mut self.last_mail_sender);
+            match mail::open(&self.state, mailbox.clone(), incoming, key, details) {
                 Ok(message) => {
                     if self.deliver(incoming.endpoint, message, weight, None).is_ok() {
                         return;
@@ -354,9 +357,12 @@ impl Dispatcher {
         weight: u64,
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
-        let details = message.bytes_of_details();
-        let Some(queue) = self.inbox(endpoint) else { return Err(message.reply_to) };
-        match queue.push(message, |unread, message| unread.push(message, weight, sequence)) {
+        let (Some(_), Some((_, queue))) = (self.inbox(endpoint).map(drop), &self.last_inbox) else {
+            return Err(message.reply_to);
+        };
+        match queue
+            .push(message, |unread, message| unread.push(message, (weight, &self.state.credit), sequence))
+        {
             Ok(MessageCredit::Held(weight)) => self.arrived += weight,
             Ok(MessageCredit::AlreadyReturned(weight)) => {
                 self.arrived_early += weight;
@@ -367,7 +373,7 @@ impl Dispatcher {
                 return Err(message.reply_to);
             }
         }
-        self.state.credit.count_details(details);
+
         Ok(())
     }
 

@@ -14,17 +14,28 @@ use crate::protocol::{ClientId, Contact, KeyId, Status};
 /// The connection that sent a kept message is long gone, so it stands under a number that nobody has.
 pub(super) const NO_CONNECTION: ClientId = ClientId::new(0);
 
+/// The sender's name and roles. Consecutive messages share one copy, which is kept in `last`.
+pub(super) fn details(
+    mail: &MailRef<'_>,
+    last: &mut Option<Arc<SenderIndication>>,
+) -> Option<Arc<SenderIndication>> {
+    if mail.name.is_empty() && mail.roles.is_empty() {
+        return None;
+    }
+    last.take_if(|last| last.name != mail.name || last.roles != mail.roles);
+    let new = || SenderIndication { from: NO_CONNECTION, name: mail.name.into(), roles: mail.roles.into() };
+    Some(last.get_or_insert_with(|| new().into()).clone())
+}
+
 /// Opens the message if it is sealed, or says why it is rejected. `key` is the sender's, by the hub's word.
 pub(super) fn open(
     state: &ClientState,
     mailbox: Arc<Mailbox>,
     mail: &MailRef<'_>,
     key: Option<KeyId>,
+    details: Option<Arc<SenderIndication>>,
 ) -> Result<Received, &'static str> {
     let mut sender = Contact { id: NO_CONNECTION, key };
-    let details = (!mail.name.is_empty() || !mail.roles.is_empty()).then(|| {
-        Arc::new(SenderIndication { from: NO_CONNECTION, name: mail.name.into(), roles: mail.roles.into() })
-    });
     if mail.flags.has(Flags::CLEAR) {
         if state.sealed_only {
             return Err("it is in the clear, and only sealed messages are taken here");

@@ -155,8 +155,11 @@ fn roles_count_towards_what_a_hub_that_ignores_credit_can_send() {
     let (mut client, inbox) = Harness::with_inbox("");
     let state = client.state.clone();
     let may_read = || state.credit.poll_may_read(&mut Context::from_waker(Waker::noop()), false).is_ready();
-    client.hub_sends(0, "SI", cbor!({ "src" => 2, "rol" => "r".repeat(4096) }));
-    let messages = frame(0, "MI", cbor!({ "src" => 2, "flg" => 4 })).repeat(1000);
+    let (sender, message) = (
+        frame(0, "SI", cbor!({ "src" => 2, "rol" => "r".repeat(4096) })),
+        frame(0, "MI", cbor!({ "src" => 2, "flg" => 4 })),
+    );
+    let messages = [&sender[..], &message].concat().repeat(1000);
     for _ in 0..32 {
         client.dispatcher.dispatch(&messages).unwrap();
     }
@@ -164,6 +167,9 @@ fn roles_count_towards_what_a_hub_that_ignores_credit_can_send() {
     for _ in 0..2000 {
         inbox.with(|buffer| buffer.pop("", &state.credit, &state.calls)).unwrap();
     }
+    assert!(may_read());
+    // These share the roles of the last.
+    client.dispatcher.dispatch(&message.repeat(10_000)).unwrap();
     assert!(may_read());
 }
 

@@ -28,13 +28,6 @@ pub(crate) struct Received {
     pub(crate) kept: Option<Box<Kept>>,
 }
 
-impl Received {
-    #[inline]
-    pub(crate) fn bytes_of_details(&self) -> i64 {
-        self.details.as_ref().map_or(0, |details| details.name.len() + details.roles.len()) as i64
-    }
-}
-
 /// What is needed to respond to a message.
 pub(crate) struct ReplyTo {
     pub(crate) requester: ClientId,
