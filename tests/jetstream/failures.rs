@@ -330,3 +330,59 @@ async fn roles_that_an_owner_loses_during_an_outage_are_recorded_after_it_althou
     hub.process.logged("JetStream takes mail again").await;
     assert_eq!(refusal(sender.send("").await), Status::DENIED);
 }
+
+#[tokio::test]
+async fn a_replica_that_drops_out_is_named_in_the_log() {
+    let mut hub = hub("").await;
+    let follower = (JetStream::connect(&hub.nats).await.leader(&hub.nats).await + 1) % 3;
+    hub.nats[follower].kill().await;
+    hub.process.logged("no longer keeps its copy of bhub_mail").await;
+    hub.nats[follower].revive().await;
+    hub.process.logged("keeps its copy of bhub_mail again").await;
+}
+
+/// A way to NATS on which all that a hub sends takes a tenth of a second.
+async fn late_path(to: u16) -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = listener.local_addr().unwrap().port();
+    tokio::spawn(async move {
+        while let Ok((hub, _)) = listener.accept().await {
+            let (mut from_hub, mut to_hub) = hub.into_split();
+            let (mut from_nats, mut to_nats) =
+                TcpStream::connect(("127.0.0.1", to)).await.unwrap().into_split();
+            tokio::spawn(async move { tokio::io::copy(&mut from_nats, &mut to_hub).await });
+            tokio::spawn(async move {
+                let mut buffer = vec![0; 1 << 20];
+                while let Ok(len @ 1..) = from_hub.read(&mut buffer).await {
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    to_nats.write_all(&buffer[..len]).await.unwrap();
+                }
+            });
+        }
+    });
+    port
+}
+
+#[tokio::test]
+async fn a_key_has_left_a_group_by_the_time_that_its_mailbox_is_open_without_the_role() {
+    let nats = [Nats::start("jetstream { store_dir: store }").await];
+    let settings =
+        config("replicas = 1\n[[access.group]]\nname = \"news\"\njoin = [\"role:reader\"]\nsend = [\"*\"]");
+    let near = Daemon::start(&(settings.clone() + &member_of(&nats, 1))).await;
+    let late =
+        member_of(&nats, 2).replace(&nats[0].port.to_string(), &late_path(nats[0].port).await.to_string());
+    let (far, key) = (Daemon::start(&(settings + &late)).await, Key::generate());
+    let connect = async |hub: &Daemon, args| {
+        hub.builder().key(&key).token(issue(&hub.site, args).await).connect(&hub.address()).await.unwrap()
+    };
+    let (reader, sender) =
+        (connect(&near, "r --role reader").await, near.client().await.0.to(&address("g.news")).keep());
+    drop(reader.mailbox().await.unwrap());
+    reader.join_lasting("news").await.unwrap();
+    sender.send("").await.unwrap();
+
+    eventually(async || far.site.bhd(&["mailbox", "list"]).await.stdout.contains("news")).await;
+    let demoted = connect(&far, "r").await;
+    let _inbox = demoted.mailbox().await.unwrap();
+    assert_eq!(refusal(sender.send("").await), Status::NO_SERVICE);
+}

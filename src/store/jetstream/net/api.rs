@@ -177,7 +177,11 @@ impl Api {
         if !self.nats.is_connected() {
             return Err(Error::unreachable());
         }
-        let silent = || Error::away("JetStream does not answer; more than half of its servers must be up");
+        let silent = || {
+            Error::away(
+                "JetStream does not answer; more than half of its servers must be up, with JetStream running",
+            )
+        };
         let asking =
             tokio::time::timeout(patience, self.nats.client.send_request(subject, request.timeout(None)));
         let answer = tokio::select! {

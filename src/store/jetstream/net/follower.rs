@@ -83,6 +83,7 @@ impl Follower {
             };
             tokio::select! {
                 () = self.keep_following(&api) => {}
+                never = super::replicas::watch(&api) => match never {},
                 () = api.nats.status.needs_other_order.notified() => tls_first = !tls_first,
             }
         }

@@ -8,5 +8,6 @@ pub(super) mod cleanup;
 pub(super) mod follower;
 pub(super) mod log;
 mod read_limit;
+mod replicas;
 mod snapshots;
 pub(super) mod streams;

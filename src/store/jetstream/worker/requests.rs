@@ -194,6 +194,7 @@ impl Worker {
                 if self.id_of(*owner, &open.endpoint).is_err() {
                     self.check_stream(0)?;
                 }
+                self.expel_for_roles(client, *owner);
                 let (name, card) =
                     (Name::new(*owner, &open.endpoint), open.card.as_ref().map(|card| card.0.clone()));
                 let op = Op::Open {
@@ -218,6 +219,9 @@ impl Worker {
             // `submit` has carried these out already.
             Request::Resume(..) => return Ok(Step::Done),
             Request::RecordRoles(owner, endpoint) => {
+                if self.id_of(*owner, endpoint).is_ok() {
+                    self.expel_for_roles(client, *owner);
+                }
                 self.note_roles(client, *owner, endpoint);
                 return Ok(Step::Done);
             }
@@ -344,6 +348,18 @@ impl Worker {
                     self.writer.push(Op::Leave { owner, group: group.clone(), is_expelled: true }, None);
                 }
             }
+        }
+    }
+
+    /// Ends the memberships that the roles which this client is about to record forbid. That goes ahead of them in the log,
+    /// so no group's mail comes between the two, whatever becomes of this hub.
+    fn expel_for_roles(&mut self, client: &MailClient, owner: KeyId) {
+        let (Some(access), Some(known)) = (&self.access, self.index.state.owners.get(&owner.into())) else {
+            return;
+        };
+        for group in known.groups.iter().filter(|group| !access.may_stay_in(group, &client.principal())) {
+            self.writer
+                .push(Op::Leave { owner: owner.into(), group: group.clone(), is_expelled: true }, None);
         }
     }
 
