@@ -229,6 +229,22 @@ async def test_everything_is_restored_after_a_restart(hub: Hub) -> None:
     assert await boss.members("old") == []
 
 
+async def test_a_request_is_answered_while_the_rest_is_still_being_restored(hub: Hub) -> None:
+    proxy = Proxy()
+    hub.start(listener=f"tls = false\ndialled_as = {[proxy.name]}")
+    worker, boss = await proxy.connect(hub), await hub.connect()
+    requests, watch = await worker.serve("work"), await boss.watch("team")
+    await worker.join("team")
+    proxy.trick = lambda frame: [] if "OK" in frame and "jn" in proxy.to_hub[-1] else [frame]
+    proxy.upstream.abort()
+    assert sorted([(await watch.recv()).kind for _ in range(4)]) == ["joined", "joined", "left", "snapshot"]
+    asking = asyncio.create_task(boss.request("g.team/work", "question"))
+    request = await requests.recv()
+    assert worker.connection_state == "reconnecting"
+    await request.reply("answer")
+    assert await asking == b"answer"
+
+
 async def test_a_recipient_that_restarts_is_followed_to_its_new_card(hub: Hub) -> None:
     alice, key = await hub.start().connect(), bhub.Key.generate()
     for payload in (b"first run", b"second run"):

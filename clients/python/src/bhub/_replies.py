@@ -98,7 +98,8 @@ class Replies:
     def start(self, reply_to: ReplyTo, flags: int, payload: bytes) -> Call:
         calls, reply = self.state.calls, _Reply(reply_to, flags, payload)
         reply_to.is_answered = True
-        if calls.refusal is not None:
+        # Requests arrive as soon as their endpoint is open again, while the rest is still being restored.
+        if calls.refusal is not None and (calls.is_closing or not calls.is_up):
             reply.finish(None, copied(calls.refusal))
         else:
             call = Call()
