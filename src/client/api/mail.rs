@@ -20,7 +20,7 @@ impl Client {
     /// Like [`inbox`](Self::inbox), and the inbox also gets the mail that the hub has kept for this client's key.
     /// The mailbox is made if there is none, and outlasts the client.
     ///
-    /// Each kept message comes at least once, in order from each sender, until you call
+    /// Each kept message comes at least once, in order from each sender to each address, until you call
     /// [`Message::done`](crate::Message::done). Of several connections with one key, the last to open it gets the mail.
     ///
     /// ```no_run
