@@ -261,39 +261,6 @@ async fn a_restarted_recipient_is_followed_and_nothing_is_lost_to_its_old_card()
 }
 
 #[tokio::test]
-async fn nothing_waits_for_credit_once_its_card_is_replaced_and_the_queue_still_bounds_it() {
-    for separate in [false, true] {
-        let hub = Daemon::start(&format!("{PLAIN}\n[limits]\nqueue = \"64 KiB\"\npayload = \"8 KiB\"")).await;
-        let key = Key::generate();
-        let mut bob = mail::raw(&hub, &key, cbor!({ "win" => 0, "sep" => separate })).await;
-        let mut alice = mail::raw(&hub, &Key::generate(), cbor!({})).await;
-        let bytes = |bytes: &[u8]| ciborium::Value::Bytes(bytes.to_vec());
-        let mut send = async |card: &[u8]| {
-            let card = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, card);
-            let message = cbor!({ "dst" => key.id().to_string(), "crd" => bytes(&card.as_ref()[..8]), "msg" => bytes(&[0; 1000]) });
-            alice.ask("ms", message).await["MS"]["sta"] == 0
-        };
-        bob.ask("pc", cbor!({ "crd" => bytes(b"first") })).await;
-        bob.ask("op", cbor!({})).await;
-        assert!(send(b"first").await);
-        assert!(bob.ask("pc", cbor!({ "crd" => bytes(b"second") })).await["OK"].is_object());
-        assert!(bob.frame().await["MI"].is_object());
-
-        let mut accepted = 1;
-        while accepted < 100 && send(b"first").await {
-            assert!(bob.frame().await["MI"].is_object());
-            accepted += 1;
-        }
-        assert!((20..32).contains(&accepted), "{accepted}");
-        assert!(send(b"second").await);
-        assert!(bob.ask("pi", cbor!({})).await["OK"].is_object());
-        bob.request("ak", cbor!({ "n" => accepted * 1256 + 1, "ept" => separate.then_some("") })).await;
-        assert!(bob.frame().await["MI"].is_object());
-        assert!(send(b"first").await);
-    }
-}
-
-#[tokio::test]
 async fn a_response_of_the_wrong_kind_completes_no_call() {
     let (_hub, alice, bob, _) = scene().await;
     let to = alice.client.to(&bob.client.address());

@@ -93,14 +93,7 @@ impl Outbox {
         } else {
             QueueKind::Endpoint(header.endpoint())
         };
-        if !state.subscriptions.is_for_earlier_card(header) {
-            return state.queue((from, run, kind), block, room, now);
-        }
-        // What has left no longer counts towards its sender's share, so these may fill only half of the queue.
-        let half = QueueLimits { normal: room.normal / 2, limit: room.limit / 2, ..*room };
-        let queued = state.queue((from, run, kind), block, &half, now)?;
-        state.queues.flush(Some(header.endpoint()));
-        Ok(queued)
+        state.queue((from, run, kind), block, room, now)
     }
 
     /// Queues a notice from the hub itself.

@@ -3,9 +3,6 @@
 //! Responses have a queue of their own, which goes first and needs no credit. Everything else is in
 //! the main queue, unless the client has asked for a queue for each endpoint. Those have separate
 //! credit, so that an endpoint which the client does not read holds up no other.
-//!
-//! A client can open only what is sealed to its last two cards, and any sender can make it change its card. So nothing for the
-//! earlier card may wait for credit. It is sent at once, and counts towards the queue's limit until it is acknowledged.
 
 use std::time::Duration;
 
@@ -51,10 +48,6 @@ struct Queue {
     messages: FairQueue,
     /// How much more weight may be delivered before the client acknowledges some.
     credit: i64,
-    /// Until the queue is empty, messages leave without credit.
-    is_flushing: bool,
-    /// The weight that has left in that way, and is not yet acknowledged.
-    flushed: usize,
     /// When the client last took something, or the queue stopped being empty.
     progress_at: Instant,
 }
@@ -76,28 +69,17 @@ struct EndpointQueue {
 
 impl Queue {
     fn new(credit: i64, now: Instant) -> Self {
-        Self { messages: FairQueue::default(), credit, is_flushing: false, flushed: 0, progress_at: now }
+        Self { messages: FairQueue::default(), credit, progress_at: now }
     }
 
     fn is_ready(&self) -> bool {
-        (self.credit > 0 || self.is_flushing) && !self.messages.is_empty()
+        self.credit > 0 && !self.messages.is_empty()
     }
 
     fn pop(&mut self, now: Instant) -> Option<Entry> {
-        let entry = match u64::try_from(self.credit) {
-            Ok(credit @ 1..) => self.messages.pop(credit)?,
-            _ if self.is_flushing => {
-                self.messages.pop(u64::MAX).inspect(|entry| self.flushed += entry.weight as usize)?
-            }
-            _ => return None,
-        };
-        self.is_flushing &= !self.messages.is_empty();
+        let entry = self.messages.pop(u64::try_from(self.credit).ok().filter(|&credit| credit > 0)?)?;
         (self.credit, self.progress_at) = (self.credit.saturating_sub_unsigned(entry.weight), now);
         Some(entry)
-    }
-
-    fn flush(&mut self) {
-        self.is_flushing = !self.messages.is_empty();
     }
 
     /// How long the client has taken nothing from this queue. While the queue has credit, progress of the
@@ -153,16 +135,6 @@ impl Queues {
         endpoints.for_each(|endpoint| endpoint.queue.credit = UNLIMITED);
     }
 
-    /// Lets out what is queued for this endpoint, or with `None` for all, and keeps counting it towards the limit.
-    pub(crate) fn flush(&mut self, name: Option<&str>) {
-        let Some(endpoints) = &mut self.endpoints else { return self.main.flush() };
-        let chosen = endpoints
-            .queues
-            .iter_mut()
-            .filter(|endpoint| name.is_none_or(|name| same_name(&endpoint.name, name)));
-        chosen.for_each(|endpoint| endpoint.queue.flush());
-    }
-
     pub(crate) fn has_endpoint_queues(&self) -> bool {
         self.endpoints.is_some()
     }
@@ -173,7 +145,7 @@ impl Queues {
         let Some(endpoints) = &mut self.endpoints else { return true };
         let credit = credit_of(window).unwrap_or(endpoints.window);
         if let Some(endpoint) = endpoints.find(name) {
-            (endpoint.open, endpoint.queue.credit, endpoint.queue.flushed) = (true, credit, 0);
+            (endpoint.open, endpoint.queue.credit) = (true, credit);
         } else if endpoints.queues.len() < most {
             endpoints.queues.reserve_exact(1);
             endpoints.queues.push(EndpointQueue {
@@ -224,7 +196,6 @@ impl Queues {
         };
         if let Some(queue) = queue {
             (queue.credit, queue.progress_at) = (queue.credit.saturating_add_unsigned(weight), now);
-            queue.flushed = queue.flushed.saturating_sub(weight.try_into().unwrap_or(usize::MAX));
         }
     }
 
@@ -258,7 +229,7 @@ impl Queues {
             _ => (&mut self.main, total, 0),
         };
 
-        let (cost, held) = (block.cost(), held + queue.flushed);
+        let cost = block.cost();
         let added = if copied { cost } else { block.added_cost() };
         let mut limit = if added > room.largest_block { 0 } else { limit_beside(elsewhere, room.limit) };
         if held == 0 && (added <= room.first_block || (total == 0 && cost <= SMALL_BLOCK && room.normal > 0))
@@ -346,7 +317,7 @@ impl Queues {
         let endpoints = self.endpoints.iter().flat_map(|endpoints| &endpoints.queues);
         for queue in endpoints.map(|endpoint| &endpoint.queue).chain([&self.main]) {
             more |= queue.is_ready();
-            if !queue.is_ready() && !queue.messages.is_empty() {
+            if queue.credit <= 0 && !queue.messages.is_empty() {
                 starved_since =
                     Some(starved_since.map_or(queue.progress_at, |since| since.min(queue.progress_at)));
             }

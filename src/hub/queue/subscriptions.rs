@@ -55,10 +55,8 @@ impl Endpoints {
         self.open.retain(|(open, _)| **open != *endpoint);
     }
 
-    /// True if it replaces another card.
-    pub(crate) fn publish(&mut self, card: &[u8]) -> bool {
+    pub(crate) fn publish(&mut self, card: &[u8]) {
         (self.card_ids, self.card) = ([Some(card_id(card)), self.card_ids[0]], Some(Bytes(card.into())));
-        self.card_ids[1].is_some() && self.card_ids[1] != self.card_ids[0]
     }
 }
 
@@ -140,13 +138,6 @@ impl Subscriptions {
                 "the recipient could not open it; send it in the clear, with flag 4",
             )),
         }
-    }
-
-    /// Whether a message that the client can open is sealed to the earlier of its two cards.
-    pub(super) fn is_for_earlier_card(&self, header: &MessageHeader) -> bool {
-        header.card.is_some()
-            && !header.flags.has(Flags::CLEAR | Flags::RESPONSE)
-            && matches!(self, Self::Endpoints(endpoints) if endpoints.card_ids[0] != header.card)
     }
 
     pub(crate) fn card(&self) -> Result<Vec<u8>, Refusal> {

@@ -28,11 +28,7 @@ impl Router<'_, '_> {
         }
         Memberships::check_room_for_card(self.ctx, request.card.len())?;
         self.flush_batch();
-        self.ctx.client.outbox.change_endpoints(|endpoints, queues| {
-            if endpoints.publish(&request.card) {
-                queues.flush(None);
-            }
-        });
+        self.ctx.client.outbox.change_endpoints(|endpoints, _| endpoints.publish(&request.card));
         self.respond(id, &Done {})
     }
 
