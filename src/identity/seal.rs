@@ -7,7 +7,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
@@ -32,8 +32,12 @@ const VERSION: u8 = 1;
 const MOST_MESSAGES: u64 = 1 << 24;
 
 /// A recipient must remember every set-up for as long as its card is good, to know a replay. After
-/// this many it makes a new card, and forgets the one before last.
+/// this many it makes a new card, and forgets the oldest.
 const MOST_SETUPS: usize = if cfg!(test) { 4 } else { 16 << 10 };
+
+/// A hub accepts messages for a client's last two cards. The third is for those that it had accepted by the time that it
+/// learnt of the newest.
+const MOST_CARDS: usize = 3;
 
 /// What a hub sees of a message, and must not be able to change.
 #[derive(Clone, Copy)]
@@ -58,6 +62,8 @@ pub(crate) enum OpenError {
     Broken,
     #[error("it has been delivered before, or out of order")]
     Replayed,
+    #[error("it is not sealed by a key that is allowed here")]
+    NotAllowed,
 }
 
 /// Seals and opens the replies to the messages of one set-up.
@@ -127,8 +133,10 @@ pub(crate) struct Opened {
 pub(crate) struct Opener {
     owner: Key,
     current: Generation,
-    /// For messages that were under way when the card changed.
-    previous: Option<Generation>,
+    /// For messages that were under way when the card changed. The newest is first.
+    earlier: Vec<Generation>,
+    /// Nothing is remembered of any other sender, so none can make the card change.
+    only_from: Option<Arc<HashSet<KeyId>>>,
     hasher: RandomState,
 }
 
@@ -153,7 +161,17 @@ struct Setup {
 
 impl Opener {
     pub(crate) fn new(owner: Key) -> Self {
-        Self { current: Generation::new(&owner), previous: None, owner, hasher: RandomState::new() }
+        Self {
+            current: Generation::new(&owner),
+            earlier: Vec::new(),
+            only_from: None,
+            owner,
+            hasher: RandomState::new(),
+        }
+    }
+
+    pub(crate) fn only_from(self, only_from: Option<Arc<HashSet<KeyId>>>) -> Self {
+        Self { only_from, ..self }
     }
 
     /// The card to publish. It may change with any [`Self::open`].
@@ -165,10 +183,10 @@ impl Opener {
         let parts = Parts::of(sealed).ok_or(OpenError::Broken)?;
         let generation = [&mut self.current]
             .into_iter()
-            .chain(&mut self.previous)
+            .chain(&mut self.earlier)
             .find(|known| known.card.id.0 == *parts.card);
         let (Setup { sender, replies, .. }, payload) =
-            generation.ok_or(OpenError::NotOurs)?.open(label, &parts)?;
+            generation.ok_or(OpenError::NotOurs)?.open(label, &parts, self.only_from.as_deref())?;
 
         // A set-up orders only its own messages, and a hub can make a sender start another.
         let stamp = Stamp::from_id(label.id);
@@ -177,7 +195,7 @@ impl Opener {
             None => self.hasher.hash_one(parts.encapsulated),
         };
         if let Some(Stamp { serial, .. }) = stamp {
-            let earlier = || self.previous.as_ref()?.latest.get(&sequence);
+            let earlier = || self.earlier.iter().find_map(|earlier| earlier.latest.get(&sequence));
             if self.current.latest.get(&sequence).or_else(earlier).is_some_and(|&last| serial <= last) {
                 return Err(OpenError::Replayed);
             }
@@ -185,7 +203,8 @@ impl Opener {
         }
         let opened = Opened { sender, payload, replies, stamp, sequence };
         if self.current.setups.len() >= MOST_SETUPS || self.current.latest.len() >= 4 * MOST_SETUPS {
-            self.previous = Some(std::mem::replace(&mut self.current, Generation::new(&self.owner)));
+            self.earlier.insert(0, std::mem::replace(&mut self.current, Generation::new(&self.owner)));
+            self.earlier.truncate(MOST_CARDS - 1);
         }
         Ok(opened)
     }
@@ -203,13 +222,24 @@ impl Generation {
         }
     }
 
-    fn open(&mut self, label: Label<'_>, parts: &Parts<'_>) -> Result<(Setup, Vec<u8>), OpenError> {
+    fn open(
+        &mut self,
+        label: Label<'_>,
+        parts: &Parts<'_>,
+        only_from: Option<&HashSet<KeyId>>,
+    ) -> Result<(Setup, Vec<u8>), OpenError> {
         let is_full = self.setups.len() >= 2 * MOST_SETUPS;
         let mut new = None;
         let setup = match self.setups.get_mut(parts.encapsulated) {
             Some(known) => known,
             None if is_full => return Err(OpenError::NotOurs),
-            None => new.insert(Setup::new(&self.card, &self.secret, parts).ok_or(OpenError::Broken)?),
+            None => {
+                let setup = Setup::new(&self.card, &self.secret, parts).ok_or(OpenError::Broken)?;
+                if only_from.is_some_and(|keys| !keys.contains(&setup.sender)) {
+                    return Err(OpenError::NotAllowed);
+                }
+                new.insert(setup)
+            }
         };
         let cached = self.last_cipher.take().filter(|(encapsulated, _)| encapsulated == parts.encapsulated);
         let cipher =

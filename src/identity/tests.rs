@@ -72,10 +72,29 @@ fn no_number_of_other_senders_makes_a_recipient_forget_a_replay() {
     assert!(opener.open(LABEL, &first).is_ok());
 
     let mut verdicts = Vec::new();
-    for _ in 0..10 {
+    for _ in 0..14 {
         assert!(opener.open(LABEL, &seal_to(opener.card())).is_ok());
         verdicts.push(opener.open(LABEL, &first).err().unwrap());
     }
     verdicts.dedup();
     assert_eq!(verdicts, [OpenError::Replayed, OpenError::NotOurs]);
+}
+
+#[test]
+fn a_message_opens_after_two_changes_of_card_and_a_key_that_is_not_allowed_causes_none() {
+    let (friend, stranger) = (Key::generate(), Key::generate());
+    let mut opener = Opener::new(Key::generate()).only_from(Some(std::sync::Arc::new([friend.id()].into())));
+    let seal =
+        |sender, opener: &Opener| Sealer::new(sender, opener.card()).unwrap().seal(LABEL, b"").unwrap();
+    let (late, mut cards) = (seal(&friend, &opener), vec![opener.card().id]);
+    for _ in 0..20 {
+        assert_eq!(opener.open(LABEL, &seal(&stranger, &opener)).err(), Some(OpenError::NotAllowed));
+    }
+    assert!(opener.card().id == cards[0]);
+    while cards.len() < 3 {
+        assert!(opener.open(LABEL, &seal(&friend, &opener)).is_ok());
+        cards.push(opener.card().id);
+        cards.dedup();
+    }
+    assert!(opener.open(LABEL, &late).is_ok());
 }

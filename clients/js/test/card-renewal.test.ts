@@ -29,3 +29,22 @@ test("a recipient that remembers too much makes a new card, and still knows a re
   opener.accept(next);
   assert.throws(() => opener.accept(first), /delivered before/);
 });
+
+test("a message opens after two changes of card, and not after three", async () => {
+  const owner = await generateIdentity(false);
+  let publish!: (card: Uint8Array<ArrayBuffer>) => void;
+  const opener = await Opener.create(owner, (card) => publish(card));
+  const label = { mid: new Uint8Array(16), flags: 0, endpoint: "" };
+  const seal = async () => (await Sealer.create(owner, opener.card, owner.address)).seal(label, EMPTY);
+  const change = async () => {
+    const [published, opened] = [new Promise((resolve) => (publish = resolve)), await opener.open(label, await seal())];
+    for (let other = 0; other < 16 << 10; other++) opener.accept({ ...opened, enc: `${other}` });
+    await published;
+  };
+  const [late, later] = [await seal(), await seal()];
+  await change();
+  await change();
+  opener.accept(await opener.open(label, late));
+  await change();
+  await assert.rejects(opener.open(label, later), /another recipient/);
+});

@@ -153,6 +153,33 @@ async def test_a_recipient_forgets_old_senders_only_with_their_card(hub: Hub, mo
         assert await bob.rejection()
 
 
+async def test_a_message_opens_after_two_changes_of_card(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(seal, "MOST_SETUPS", 1)
+    alice, bob = await scene(hub)
+    bob.hub.trick = lambda frame: [] if "MI" in frame else [frame]
+    await alice.client.send(bob.address, "late")
+    await bob.client.ping()
+    late, bob.hub.trick = bob.hub.last("MI"), lambda frame: [frame]
+    for _ in range(2):
+        await (await hub.connect()).send(bob.address, "")
+        await bob.inbox.recv()
+        await bob.client.ping()
+    bob.hub.inject("MI", late)
+    assert (await bob.inbox.recv()).payload == b"late"
+
+
+async def test_a_key_that_is_not_allowed_cannot_change_the_card(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(seal, "MOST_SETUPS", 1)
+    proxy = Proxy()
+    hub.start(listener=f"tls = false\ndialled_as = {[proxy.name]}")
+    bob = await proxy.connect(hub, key=bhub.Key.generate(), only_from=[bhub.Key.generate().address])
+    _, events = await bob.inbox(), bob.events()
+    await (await hub.connect()).send(bob.address, "")
+    await next_event(events, "rejected")
+    await bob.ping()
+    assert sum("pc" in frame for frame in proxy.to_hub) == 1
+
+
 async def test_mail_that_is_altered_or_under_another_key_is_set_aside(hub: Hub) -> None:
     alice, bob = await scene(hub)
     for change, why in [({"mid": bytes(16)}, "broken"), (dict[str, Any](key=bob.address), "sent by another")]:

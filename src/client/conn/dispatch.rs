@@ -264,7 +264,7 @@ impl Dispatcher {
         if !incoming.flags.has(Flags::CLEAR) {
             let Opened { sender: sealer, payload, replies, stamp, sequence } =
                 self.unseal(incoming).map_err(|error| error.to_string())?;
-            self.state.check_sealer(sealer)?;
+
             sender.key =
                 sender.key.filter(|claimed| *claimed == sealer && stamp.is_none_or(|stamp| stamp.proved));
             // The hub could have changed the frame's `ttl`, so the sealed one in the stamp is used.

@@ -115,7 +115,7 @@ impl ClientState {
             reconnected_at: Mutex::default(),
             registrations: Mutex::new(Registrations { inboxes: [early].into(), ..Registrations::default() }),
             events: broadcast::Sender::new(32),
-            opener: key.clone().map(|key| Mutex::new(Opener::new(key))),
+            opener: key.clone().map(|key| Mutex::new(Opener::new(key).only_from(options.only_from.clone()))),
             key,
             temporary_key: OnceLock::new(),
             seal_contexts: SealContexts::default(),
@@ -161,7 +161,7 @@ impl ClientState {
         }
     }
 
-    /// Whether the application takes messages that this key has sealed.
+    /// Whether the application takes mail that this key has sealed.
     pub(crate) fn check_sealer(&self, key: KeyId) -> Result<(), &'static str> {
         let is_taken = self.only_from.as_ref().is_none_or(|keys| keys.contains(&key));
         is_taken.then_some(()).ok_or("it is not sealed by a key that is allowed here")

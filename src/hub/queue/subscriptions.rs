@@ -131,7 +131,7 @@ impl Subscriptions {
             _ if abilities.seals_without_cards && header.card.is_none() => Ok(()),
             Self::Endpoints(_) if header.card.is_some() => Err(Refusal(
                 Status::STALE_CARD,
-                "another connection now receives there; send the message again",
+                "the recipient has restarted or changed its card; send the message again",
             )),
             _ => Err(Refusal(
                 Status::UNSUPPORTED,

@@ -106,8 +106,11 @@ async function newGeneration(owner: Identity): Promise<Generation> {
 
 /** A recipient's cards. Any number of messages may be in `open` at once; they then go to `accept` in order. */
 export class Opener {
-  /** For messages that were under way when the card changed. */
-  #previous: Generation | undefined;
+  /**
+   * The newest first. A hub accepts messages for the last two cards, and the one before those is for what it had accepted
+   * by the time that it learnt of the newest.
+   */
+  #earlier: Generation[] = [];
   #isRenewing = false;
 
   private constructor(
@@ -126,7 +129,7 @@ export class Opener {
 
   /** Checks the seal, but not whether the message is a replay. */
   async open(label: Label, sealed: Bytes): Promise<Opened> {
-    const generation = [this.current, this.#previous].find((known) => known && hasAt(sealed, 1, known.id));
+    const generation = [this.current, ...this.#earlier].find((known) => hasAt(sealed, 1, known.id));
     if (!generation || sealed[0] !== LIVE.version) throw notOurs();
     try {
       const [enc, signed] = [sealed.subarray(9, 41), readSigned(sealed, 41)];
@@ -152,8 +155,9 @@ export class Opener {
   accept({ generation, enc, count, stamp, sequence }: Opened): void {
     const { counts, serials } = this.current;
     const lastCount = generation.counts.get(enc);
-    const lastSerial = serials.get(sequence) ?? this.#previous?.serials.get(sequence) ?? -1;
-    if (generation !== this.current && generation !== this.#previous) throw notOurs();
+    const known = [this.current, ...this.#earlier];
+    const lastSerial = known.find((one) => one.serials.has(sequence))?.serials.get(sequence) ?? -1;
+    if (!known.includes(generation)) throw notOurs();
     if (lastCount === undefined && generation.counts.size >= 2 * MOST_SETUPS) throw notOurs();
     if (count <= (lastCount ?? 0) || (stamp && stamp.serial <= lastSerial)) {
       throw new BhubError("seal", "it has been delivered before, or out of order");
@@ -168,7 +172,7 @@ export class Opener {
     this.#isRenewing = true;
     newGeneration(this.owner)
       .then((next) => {
-        [this.#previous, this.current] = [this.current, next];
+        [this.#earlier, this.current] = [[this.current, ...this.#earlier.slice(0, 1)], next];
         this.onNewCard(next.card);
       })
       // The next message brings another try.

@@ -65,7 +65,7 @@ class ClientState:
         self.calls = Calls(timeout)
         self.credit = CreditWindow(self.calls, inbox_limit, None)
         self.marks = Marks(self.calls)
-        self.opener = None if key is None else Opener(key)
+        self.opener = None if key is None else Opener(key, self.check_sealer)
         # These three are set up again on each connection.
         self.inboxes: dict[str, Inbox] = {}
         self.watches: dict[str, Watch] = {}

@@ -131,7 +131,6 @@ class Dispatcher:
         )
         if opener.card is not card:
             self._calls.send_internal(command("pc", crd=opener.card))
-        self._state.check_sealer(setup.sender)
         ttl, message._is_proved = read_terms(message_id)
         message._sealed_by, message._group = setup.sender, None
         if header.sender.key != setup.sender or (not message._is_proved and is_stamp(message_id)):

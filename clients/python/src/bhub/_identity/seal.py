@@ -1,7 +1,7 @@
 """Seals and opens live messages and their replies. docs/protocol.md has the construction, under "Sealing"."""
 
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -17,7 +17,11 @@ MOST_MESSAGES = 1 << 24
 
 MOST_SETUPS = 16 << 10
 """To know a replay, a recipient remembers every set-up for as long as it takes the card. After this many it makes a
-new card, and forgets the one before last."""
+new card, and forgets the oldest."""
+
+_MOST_CARDS = 3
+"""A hub accepts messages for a client's last two cards. The third is for those that it had accepted by the time that it
+learnt of the newest."""
 
 _NOT_OURS = "it was sealed for another recipient, or for an earlier run of this one"
 _BROKEN = "its seal is broken: it was altered or forged"
@@ -98,10 +102,11 @@ class _Generation:
 class Opener:
     """A recipient's cards. They live only in memory, so nothing can be replayed to another process or a later run."""
 
-    def __init__(self, owner: Key) -> None:
-        self._owner = owner
+    def __init__(self, owner: Key, check_sender: Callable[[str], None] = lambda _: None) -> None:
+        """Nothing is remembered of a sender for which `check_sender` raises, so none can make the card change."""
+        self._owner, self._check_sender = owner, check_sender
         self._current = _Generation(owner)
-        self._previous: _Generation | None = None
+        self._earlier: list[_Generation] = []  # The newest is first.
         self.card = self._current.card
         """The card to publish. It may change with any `open`."""
 
@@ -110,12 +115,14 @@ class Opener:
         end = end_of_signed(sealed, _SIGNED_AT)
         if end + 8 > len(sealed) or sealed[0] != LIVE:
             raise SealError(_BROKEN)
-        current, previous = self._current, self._previous
-        generation = current if sealed[1:9] == current.card_id else previous
-        if generation is None or sealed[1:9] != generation.card_id:
-            raise SealError(_NOT_OURS)
+        generation = current = self._current
+        if sealed[1:9] != current.card_id:
+            generation = self._earlier_with(sealed[1:9])
         header, enc, number = sealed[:end], sealed[9:_SIGNED_AT], sealed[end : end + 8]
-        setup = generation.setups.get(enc) or generation.set_up(header)
+        setup = generation.setups.get(enc)
+        if setup is None:
+            setup = generation.set_up(header)
+            self._check_sender(setup.sender)
         associated = b"%b%b%c%b" % (header, message_id, flags, endpoint)
         try:
             payload = setup.key.decrypt(b"\0\0\0\0" + number, sealed[end + 8 :], associated)
@@ -131,11 +138,20 @@ class Opener:
         sequence: Hashable = enc
         if is_stamp(message_id):
             sequence, serial = (setup.sender, message_id[:6], endpoint), message_id[11:]
-            last = current.last_serials.get(sequence) or (previous.last_serials.get(sequence) if previous else None)
+            last = current.last_serials.get(sequence) or self._earlier_serial(sequence)
             if last is not None and serial <= last:
                 raise SealError(_REPLAYED)
             current.last_serials[sequence] = serial
         if len(current.setups) >= MOST_SETUPS or len(current.last_serials) >= 4 * MOST_SETUPS:
-            self._previous, self._current = current, _Generation(self._owner)
+            self._earlier, self._current = [current, *self._earlier][: _MOST_CARDS - 1], _Generation(self._owner)
             self.card = self._current.card
         return payload, setup, sequence
+
+    def _earlier_with(self, card: bytes) -> _Generation:
+        for generation in self._earlier:
+            if generation.card_id == card:
+                return generation
+        raise SealError(_NOT_OURS)
+
+    def _earlier_serial(self, sequence: Hashable) -> bytes | None:
+        return next(filter(None, (generation.last_serials.get(sequence) for generation in self._earlier)), None)
