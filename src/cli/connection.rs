@@ -110,6 +110,22 @@ impl ConnectionOptions {
         Ok(client)
     }
 
+    /// Runs one step of a command's start. With `--retry` it runs it again when the connection is lost meanwhile.
+    pub(super) async fn set_up<T>(
+        &self,
+        client: &Client,
+        step: impl AsyncFn() -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        loop {
+            match step().await {
+                Err(error) if self.retry && error.kind() == ErrorKind::Disconnected => {
+                    client.connected().await?
+                }
+                result => return result,
+            }
+        }
+    }
+
     /// What `--trace` does with a frame, which without it is nothing.
     pub(super) fn tracer(&self) -> impl Fn(Direction, &str) + use<> {
         let on = self.trace;

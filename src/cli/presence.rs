@@ -41,7 +41,7 @@ pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(
         client = hub.connect_with(hub.builder()) => client?,
         () = signals.next() => return Ok(()),
     };
-    let mut watch = client.watch(&options.group).await?;
+    let mut watch = hub.set_up(&client, async || client.watch(&options.group).await).await?;
     complain(format_args!("watching {}", options.group));
     receive::notify_ready("Watching");
     // A task of its own, because this thread may be blocked on stdout.

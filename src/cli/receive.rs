@@ -42,17 +42,18 @@ impl ReceiveOptions {
         let client = hub.connect_with(builder).await?;
         // Mail that was waiting may be rejected as soon as the mailbox is open.
         let events = client.events();
-        let inbox = match (self.mailbox, serving) {
-            (false, false) => client.inbox_at(endpoint).await?,
-            (false, true) => client.serve(endpoint).await?,
-            (true, false) => client.mailbox_at(endpoint).await?,
-            (true, true) => client.serve_mailbox(endpoint).await?,
+        let open = async || match (self.mailbox, serving) {
+            (false, false) => client.inbox_at(endpoint).await,
+            (false, true) => client.serve(endpoint).await,
+            (true, false) => client.mailbox_at(endpoint).await,
+            (true, true) => client.serve_mailbox(endpoint).await,
         };
+        let inbox = hub.set_up(&client, open).await?;
         for group in &self.join {
             if self.mailbox {
-                client.join_lasting(group).await?;
+                hub.set_up(&client, async || client.join_lasting(group).await).await?;
             }
-            client.join(group).await?;
+            hub.set_up(&client, async || client.join(group).await).await?;
         }
         note(client.address());
         notify_ready(&format!("Receiving as {}", client.address()));

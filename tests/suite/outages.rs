@@ -50,6 +50,20 @@ async fn lost_member(listener: &TcpListener, groups: usize, timeout: Duration) -
 }
 
 #[tokio::test]
+async fn with_retry_listen_outlasts_a_hub_that_closes_during_its_start() {
+    let (site, listener) = (Site::new(""), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let mut command = site.command(env!("CARGO_BIN_EXE_bhclient"));
+    command.args(["-s", &format!("tcp://{}", listener.local_addr().unwrap()), "--retry", "listen"]);
+    let listening = Running::start(command);
+    assert!(greet(&listener).await.frame().await["op"].is_object());
+    let mut second = greet(&listener).await;
+    tokio::select! {
+        _ = listening.logged("connected again") => {}
+        () = async { loop { accept_request(&mut second).await; } } => {}
+    }
+}
+
+#[tokio::test]
 async fn a_client_can_start_before_its_hub() {
     let hub = Daemon::start(PLAIN).await;
     let (builder, to, command) =
