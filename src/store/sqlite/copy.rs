@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, Error, ErrorCode, OpenFlags, OptionalExtension, Result, params};
 
 use super::tables::{SEQ_AFTER_RESTORE, Tables};
@@ -14,8 +15,11 @@ fn is_damage(error: &Error) -> bool {
 }
 
 /// Writes a consistent copy to an empty file. Gives the number of messages in it, and whether the source was damaged.
-pub(super) fn copy(from: &Path, to: &Path) -> Result<(i64, bool)> {
+///
+/// A source that `has_log` keeps it, since on a full disk the hub needs its space to start.
+pub(super) fn copy(from: &Path, to: &Path, has_log: bool) -> Result<(i64, bool)> {
     let source = Connection::open_with_flags(from, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    source.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
     let is_damaged =
         match source.execute("VACUUM INTO ?", [to.to_str().ok_or_else(|| Error::InvalidPath(to.into()))?]) {
             Err(error) if is_damage(&error) => salvage(&source, to).map(|()| true)?,

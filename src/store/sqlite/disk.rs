@@ -1,8 +1,8 @@
 //! Keeps mail from filling its disk, and keeps some of the disk for when something else has filled it.
 //!
 //! Deleting a message takes space in the write-ahead log first, so on a full disk nothing could be marked done.
-//! Once the reserve file is freed, whatever filled the disk may go on and take that too. So the store at once allocates some of it
-//! to the file, and from there on each transaction reuses the start of the log.
+//! Once the reserve file is freed, whatever filled the disk may go on and take that too. So the store at once turns some of it
+//! into free pages of the file, and from there on each transaction reuses the start of the log.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -16,8 +16,6 @@ pub(super) struct Disk {
     has_reserve_file: bool,
     /// As of the last [`Self::measure`].
     available: i64,
-    /// The mail file and its log. Closing a descriptor of the first would release SQLite's locks, so this must outlast them.
-    files: Option<[File; 2]>,
 }
 
 impl Disk {
@@ -26,7 +24,7 @@ impl Disk {
         let reserve = (size / 16).clamp(512 << 10, 16 << 20) as i64;
         let has_reserve_file =
             fs::metadata(folder.join("reserve")).is_ok_and(|file| file.len() == reserve as u64);
-        Self { folder: folder.to_owned(), reserve, has_reserve_file, available: 0, files: None }
+        Self { folder: folder.to_owned(), reserve, has_reserve_file, available: 0 }
     }
 
     /// Call this before each transaction. A disk that does not say how full it is counts as empty.
@@ -52,17 +50,15 @@ impl Disk {
         self.available < self.reserve / 2 || (self.room() < 0 && !self.has_reserve_file)
     }
 
-    pub(super) fn set_files(&mut self, file: File, log: File) {
-        allocate_ahead(&log, 0, (self.reserve / 2).clamp(512 << 10, 1 << 20));
-        self.files = Some([file, log]);
+    pub(super) fn has_free(&self, bytes: i64) -> bool {
+        self.available > bytes
     }
 
-    /// Allocates space after the end of the mail file, for the pages that reading and marking mail add.
-    pub(super) fn allocate_spare_pages(&self) {
-        if let Some([file, _]) = &self.files
-            && let Ok(found) = file.metadata()
-        {
-            allocate_ahead(file, found.len(), self.reserve / 4);
+    /// Gives the write-ahead log its usual space, and leaves its length as it is. The store works without that too.
+    pub(super) fn allocate_log(&self, path: &Path) {
+        if let Ok(log) = File::options().write(true).open(path) {
+            let bytes = (self.reserve as u64 / 2).clamp(512 << 10, 1 << 20);
+            let _not_every_disk_can = fallocate(log, FallocateFlags::KEEP_SIZE, 0, bytes);
         }
     }
 
@@ -90,9 +86,4 @@ impl Disk {
             }
         }
     }
-}
-
-/// Leaves the file's length as it is. The store works without this too.
-fn allocate_ahead(file: &File, offset: u64, bytes: i64) {
-    let _not_every_disk_can = fallocate(file, FallocateFlags::KEEP_SIZE, offset, bytes as u64);
 }

@@ -33,7 +33,7 @@ pub(super) type Outcome<T> = Result<std::result::Result<T, Rejection>>;
 
 pub(super) struct Engine {
     pub(super) tables: Tables,
-    /// After `tables`, so that it is dropped later.
+
     pub(super) disk: Disk,
     pub(super) settings: Settings,
     pub(super) access: Arc<Access>,

@@ -84,13 +84,7 @@ impl Folder {
             is_overwritten: false,
             _lock: lock,
         };
-        let writable = |name| {
-            OpenOptions::new()
-                .write(true)
-                .open(folder.path.join(name))
-                .map_err(|error| explain(&folder.path, &error))
-        };
-        disk.set_files(writable(FILE)?, writable(LOG)?);
+        disk.allocate_log(&folder.path.join(LOG));
         folder.note_own_writes();
         Ok((folder, disk, tables))
     }
@@ -213,7 +207,7 @@ pub(crate) fn backup(folder: &Path, to: &Path) -> Result<(i64, bool), String> {
     check(folder)?.ok_or_else(|| format!("there is no mail in {}", folder.display()))?;
     write_backup(to, |empty| {
         let from = std::path::absolute(folder.join(FILE)).map_err(|error| error.to_string())?;
-        copy::copy(&from, empty).map_err(|error| error.to_string())
+        copy::copy(&from, empty, folder.join(LOG).exists()).map_err(|error| error.to_string())
     })
 }
 

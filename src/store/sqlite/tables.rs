@@ -22,7 +22,7 @@ pub(super) const FORMAT_VERSION: i32 = 1;
 /// message.
 pub(super) const SEQ_AFTER_RESTORE: i64 = 1 << 36;
 
-const PAGE_SIZE: i64 = 8192;
+pub(super) const PAGE_SIZE: i64 = 8192;
 
 pub(super) struct Tables(Connection);
 
@@ -105,6 +105,15 @@ impl Tables {
     pub(super) fn shrink(&self, pages: usize) -> Result<()> {
         self.each(&format!("PRAGMA incremental_vacuum({pages})"), [], |_| Ok(()))?;
         self.checkpoint()
+    }
+
+    /// Has at least this many bytes of the file be free pages. Call it outside a transaction.
+    pub(super) fn make_free_pages(&self, bytes: i64) -> Result<()> {
+        // Without `secure_delete` SQLite would not write those pages, and the disk would not allocate them.
+        let made = self.0.execute_batch(&format!(
+            "PRAGMA secure_delete = ON; BEGIN; CREATE TABLE spare AS SELECT zeroblob({bytes}); DROP TABLE spare; COMMIT;"
+        ));
+        made.and(self.roll_back()).and(self.0.execute_batch("PRAGMA secure_delete = OFF"))
     }
 
     /// Moves the write-ahead log into the file, so that the next transaction writes the log from its start.

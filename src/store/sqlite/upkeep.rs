@@ -4,6 +4,7 @@ use rusqlite::Result;
 
 use super::engine::{Engine, JobKind, Requester};
 use super::entries;
+use super::tables::PAGE_SIZE;
 use crate::store::log_line::ABANDONED;
 use crate::store::time::millis;
 
@@ -11,7 +12,7 @@ use crate::store::time::millis;
 const FREE_BYTES_KEPT: i64 = 8 << 20;
 
 /// It keeps this many even on a full disk, since marking mail as done can need a new page.
-const LEAST_FREE_BYTES: i64 = 128 << 10;
+const LEAST_FREE_BYTES: i64 = 256 << 10;
 
 impl Engine {
     /// Starts the jobs that are due. Call it in a transaction. True if there is more to do at once.
@@ -34,7 +35,8 @@ impl Engine {
         present.into_iter().for_each(|id| self.note_seen(id));
         jobs.into_iter().for_each(|(id, kind)| self.start_job(id, kind, Requester::Nobody));
         self.set_aside_damaged()?;
-        let has_tries = self.save_tries(most_rows)?;
+        // On a full disk the free pages are kept for marks.
+        let has_tries = !self.disk.is_full() && self.save_tries(most_rows)?;
         Ok(self.ids.expire(&self.tables, uptime - millis(self.settings.repeat_window), most_rows)?
             || has_tries)
     }
@@ -52,6 +54,17 @@ impl Engine {
         Ok(!self.readers.unsaved_tries.is_empty())
     }
 
+    /// Makes room for the next transaction within the space that the files have, or that the reserve has just left. Call it
+    /// outside a transaction.
+    pub(super) fn prepare_for_full_disk(&self) -> Result<()> {
+        self.tables.checkpoint()?;
+        if self.disk.has_free(LEAST_FREE_BYTES) && self.tables.free_and_total()?.0 < LEAST_FREE_BYTES / 2 {
+            self.tables.make_free_pages(LEAST_FREE_BYTES)?;
+            self.tables.checkpoint()?;
+        }
+        Ok(())
+    }
+
     /// Gives some of the file's free pages back to the disk, if they are many or the disk is full. Call it outside
     /// a transaction. True if it has.
     pub(super) fn shrink_file(&mut self, is_idle: bool) -> Result<bool> {
@@ -59,7 +72,9 @@ impl Engine {
         let is_worth_it = (free > LEAST_FREE_BYTES && self.disk.room() < self.disk.reserve)
             || (is_idle && free > FREE_BYTES_KEPT.max(total / 2));
         if is_worth_it {
-            self.tables.shrink(self.disk.most_rows().div_ceil(8))?;
+            self.tables.shrink(
+                self.disk.most_rows().div_ceil(8).min(((free - LEAST_FREE_BYTES) / PAGE_SIZE) as usize),
+            )?;
         }
         Ok(is_worth_it)
     }

@@ -99,7 +99,7 @@ impl Worker {
         let keeps_log = engine.disk.is_full() || self.folder.is_overwritten;
         let saved = if keeps_log { engine.tables.keep_log() } else { Ok(()) }
             .and_then(|()| engine.tables.begin())
-            .and_then(|()| engine.save_tries(usize::MAX))
+            .and_then(|()| engine.save_tries(if keeps_log { 0 } else { usize::MAX }))
             .and_then(|_| engine.tables.commit());
         if let Err(error) = saved {
             tracing::warn!("cannot save how often mail was delivered: {error}");
@@ -119,8 +119,7 @@ impl Worker {
         self.must_save_clock |= self.engine.clock.update(system_time());
         self.check_disk();
         if self.engine.disk.is_full() && !self.folder.is_overwritten {
-            let _the_transaction_shows_any_error = self.engine.tables.checkpoint();
-            self.engine.disk.allocate_spare_pages();
+            let _the_transaction_shows_any_error = self.engine.prepare_for_full_disk();
         }
         let actions = Vec::from_iter(commands.into_iter().filter_map(|command| self.command(command)));
         let (totals, changes, now) =

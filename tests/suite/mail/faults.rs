@@ -105,6 +105,7 @@ async fn mail_is_marked_and_the_hub_restarts_while_another_program_takes_all_fre
     };
     read(&hub, 0..1000).await;
     hub.stop().await;
+    site.bhd(&["mailbox", "backup", "copy.db"]).await.success();
     fill();
     read(&site.start().await, 1000..2000).await;
 }
