@@ -8,9 +8,11 @@ pub fn check(input: &[u8]) {
     match text.parse::<Address>() {
         Ok(address) => {
             assert!(address.as_str().len() <= 256, "it would not fit in a Spot packet");
-            assert!(
-                address.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.@/".contains(&byte))
-            );
+            let is_made_of = |text: &str, signs: &[u8]| {
+                text.bytes().all(|byte| byte.is_ascii_alphanumeric() || signs.contains(&byte))
+            };
+            let recipient = address.as_str().split('/').next().unwrap();
+            assert!(is_made_of(recipient, b"-_.@") && is_made_of(address.endpoint(), b"-_.@/:"));
             assert_eq!(address.as_str().parse(), Ok(address.clone()));
             assert_eq!(address.at(address.endpoint()), Ok(address.clone()));
             let kinds = [address.client().is_some(), address.key().is_some(), address.group().is_some()];
