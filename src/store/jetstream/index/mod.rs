@@ -149,22 +149,28 @@ impl Index {
             Op::KeepForGroup { group, endpoint, sender, message } => {
                 return Ok(self.keep_for_group(group, endpoint, *sender, message));
             }
-            Op::Open { name, card, roles, client } => {
-                return self.open(
+            Op::Open { name, card, roles, forbidden, client } => {
+                let opened = self.open(
                     name,
                     card.as_deref(),
                     roles,
                     Holder { opened: position, client: *client, hub },
-                );
+                )?;
+                forbidden.iter().for_each(|group| self.expel(name.owner, group));
+                return Ok(opened);
             }
             &Op::Attach { mailbox, client, opened } => {
                 self.set_holder(mailbox, client, Some(Holder { opened, client, hub }))
             }
             &Op::Close { mailbox, client } => self.set_holder(mailbox, client, None),
-            Op::SetRoles { name, roles, as_of } => {
+            Op::SetRoles { name, roles, forbidden, as_of } => {
                 let id = self.id_of(name)?;
-                let mailbox = self.state.mailboxes.get_mut(&id).filter(|mailbox| mailbox.opened <= *as_of);
-                mailbox.into_iter().for_each(|mailbox| mailbox.set_roles(roles));
+                if let Some(mailbox) =
+                    self.state.mailboxes.get_mut(&id).filter(|mailbox| mailbox.opened <= *as_of)
+                {
+                    mailbox.set_roles(roles);
+                    forbidden.iter().for_each(|group| self.expel(name.owner, group));
+                }
             }
             Op::Tried { mailbox, seqs } => self.count_tries(*mailbox, seqs),
             Op::Done { mailbox, seqs } => self.mark_done(*mailbox, seqs),
@@ -178,11 +184,8 @@ impl Index {
             }
             &Op::Damaged { mailbox, seq, position } => self.set_aside_damaged(mailbox, seq, position),
             Op::Join { owner, group, most } => self.join(*owner, group, Some(*most as usize))?,
-            Op::Leave { owner, group, is_expelled } => {
-                if self.leave(*owner, group) && *is_expelled {
-                    self.effects.push(Effect::Log(LogLine::expelled(owner.id(), group)));
-                }
-            }
+            Op::Leave { owner, group, is_expelled: true } => self.expel(*owner, group),
+            Op::Leave { owner, group, is_expelled: false } => _ = self.leave(*owner, group),
             Op::Purge(name) => return Ok(Applied::Done(self.purge(self.id_of(name)?))),
             Op::Retry(name) => return Ok(Applied::Done(self.restore(self.id_of(name)?))),
             Op::Delete { name, by_owner } => {

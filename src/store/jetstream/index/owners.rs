@@ -92,6 +92,12 @@ impl Index {
         Ok(())
     }
 
+    pub(super) fn expel(&mut self, key: Key, group: &str) {
+        if self.leave(key, group) {
+            self.effects.push(Effect::Log(LogLine::expelled(key.id(), group)));
+        }
+    }
+
     /// False if the key was no member.
     pub(super) fn leave(&mut self, key: Key, group: &str) -> bool {
         let state = &mut self.state;

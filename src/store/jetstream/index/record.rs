@@ -93,6 +93,8 @@ pub(crate) enum Op {
         name: Name,
         card: Option<Vec<u8>>,
         roles: Roles,
+        /// The groups that the owner leaves along with taking these roles.
+        forbidden: Vec<Box<str>>,
         client: u64,
     },
     /// Lists a connection again, which had been dropped because its hub was silent.
@@ -109,6 +111,7 @@ pub(crate) enum Op {
     SetRoles {
         name: Name,
         roles: Roles,
+        forbidden: Vec<Box<str>>,
         as_of: u64,
     },
     /// Each of these has been delivered once more.
@@ -297,6 +300,16 @@ impl Name {
 
     pub(crate) fn address(&self) -> String {
         crate::store::message::mailbox_address(self.owner.id(), &self.endpoint)
+    }
+}
+
+impl Roles {
+    pub(crate) fn of(&self, owner: Key) -> Principal {
+        Principal {
+            brought_roles: self.brought.as_deref().map(Into::into),
+            has_token: self.has_token,
+            ..Principal::of_key(owner.id())
+        }
     }
 }
 

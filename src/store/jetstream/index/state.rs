@@ -172,11 +172,7 @@ impl Mailbox {
     }
 
     pub(crate) fn principal(&self) -> Principal {
-        Principal {
-            brought_roles: self.roles.brought.as_deref().map(Into::into),
-            has_token: self.roles.has_token,
-            ..Principal::of_key(self.name.owner.id())
-        }
+        self.roles.of(self.name.owner)
     }
 }
 

@@ -30,6 +30,9 @@ const WEIGHT_PER_TURN: usize = 64 << 10;
 /// Each member makes a message to a group as much work for the hubs as this many bytes do.
 const WEIGHT_PER_MEMBER: usize = 64;
 
+/// The most groups that one operation names, which keeps it well within a record's header.
+const GROUPS_PER_OP: usize = 64;
+
 enum Step {
     /// The request is in the record with this number.
     Written(u64),
@@ -194,15 +197,11 @@ impl Worker {
                 if self.id_of(*owner, &open.endpoint).is_err() {
                     self.check_stream(0)?;
                 }
-                self.expel_for_roles(client, *owner);
                 let (name, card) =
                     (Name::new(*owner, &open.endpoint), open.card.as_ref().map(|card| card.0.clone()));
-                let op = Op::Open {
-                    name,
-                    card,
-                    roles: Roles::from(&client.principal()),
-                    client: client.id().get(),
-                };
+                let roles = Roles::from(&client.principal());
+                let forbidden = self.forbidden_with(name.owner, &roles);
+                let op = Op::Open { name, card, roles, forbidden, client: client.id().get() };
                 let then = Then::Attach { owner: (*owner).into(), revision: open.revision };
                 return Ok(Step::WrittenAndAwaited(self.writer.push(op, waiter(then))));
             }
@@ -219,9 +218,6 @@ impl Worker {
             // `submit` has carried these out already.
             Request::Resume(..) => return Ok(Step::Done),
             Request::RecordRoles(owner, endpoint) => {
-                if self.id_of(*owner, endpoint).is_ok() {
-                    self.expel_for_roles(client, *owner);
-                }
                 self.note_roles(client, *owner, endpoint);
                 return Ok(Step::Done);
             }
@@ -351,22 +347,27 @@ impl Worker {
         }
     }
 
-    /// Ends the memberships that the roles which this client is about to record forbid. That goes ahead of them in the log,
-    /// so no group's mail comes between the two, whatever becomes of this hub.
-    fn expel_for_roles(&mut self, client: &MailClient, owner: KeyId) {
-        let (Some(access), Some(known)) = (&self.access, self.index.state.owners.get(&owner.into())) else {
-            return;
-        };
-        for group in known.groups.iter().filter(|group| !access.may_stay_in(group, &client.principal())) {
-            self.writer
-                .push(Op::Leave { owner: owner.into(), group: group.clone(), is_expelled: true }, None);
-        }
+    /// The owner's groups that these roles may not be in. They go in one operation with the roles, so that no group's mail
+    /// comes between the two. [`Self::expel_forbidden`] follows for any that this hub does not know of yet, or that do not fit.
+    fn forbidden_with(&self, owner: Key, roles: &Roles) -> Vec<Box<str>> {
+        let (groups, principal) = (
+            self.index.state.owners.get(&owner).into_iter().flat_map(|known| &known.groups),
+            roles.of(owner),
+        );
+        let is_forbidden =
+            |group: &str| self.access.as_ref().is_some_and(|access| !access.may_stay_in(group, &principal));
+        groups.filter(|group| is_forbidden(group)).take(GROUPS_PER_OP).cloned().collect()
     }
 
     /// Writes the roles that an owner has brought since it opened its mailbox. If that fails, the next session writes them.
     pub(super) fn record_roles(&mut self, name: Name, roles: Roles, as_of: u64) {
         self.write_and_then(
-            Op::SetRoles { name: name.clone(), roles: roles.clone(), as_of },
+            Op::SetRoles {
+                name: name.clone(),
+                roles: roles.clone(),
+                forbidden: self.forbidden_with(name.owner, &roles),
+                as_of,
+            },
             move |worker, outcome| match outcome {
                 Ok(_) => worker.expel_forbidden([name.owner]),
                 Err(_) => drop(worker.unrecorded_roles.insert(name, (roles, as_of))),
