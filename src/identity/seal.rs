@@ -32,7 +32,7 @@ const VERSION: u8 = 1;
 const MOST_MESSAGES: u64 = 1 << 24;
 
 /// A recipient must remember every set-up for as long as its card is good, to know a replay. After
-/// this many it makes a new card, and forgets the oldest.
+/// this many, for whichever of its cards, it makes a new card and forgets the oldest.
 const MOST_SETUPS: usize = if cfg!(test) { 4 } else { 16 << 10 };
 
 /// A hub accepts messages for a client's last two cards. The third is for those that it had accepted by the time that it
@@ -137,6 +137,8 @@ pub(crate) struct Opener {
     earlier: Vec<Generation>,
     /// Nothing is remembered of any other sender, so none can make the card change.
     only_from: Option<Arc<HashSet<KeyId>>>,
+    /// How many set-ups it knew when the card last changed.
+    setups_at_change: usize,
     hasher: RandomState,
 }
 
@@ -165,6 +167,7 @@ impl Opener {
             current: Generation::new(&owner),
             earlier: Vec::new(),
             only_from: None,
+            setups_at_change: 0,
             owner,
             hasher: RandomState::new(),
         }
@@ -202,11 +205,18 @@ impl Opener {
             self.current.latest.insert(sequence, serial);
         }
         let opened = Opened { sender, payload, replies, stamp, sequence };
-        if self.current.setups.len() >= MOST_SETUPS || self.current.latest.len() >= 4 * MOST_SETUPS {
+        if self.setups() - self.setups_at_change >= MOST_SETUPS
+            || self.current.latest.len() >= 4 * MOST_SETUPS
+        {
             self.earlier.insert(0, std::mem::replace(&mut self.current, Generation::new(&self.owner)));
             self.earlier.truncate(MOST_CARDS - 1);
+            self.setups_at_change = self.setups();
         }
         Ok(opened)
+    }
+
+    fn setups(&self) -> usize {
+        self.current.setups.len() + self.earlier.iter().map(|earlier| earlier.setups.len()).sum::<usize>()
     }
 }
 
@@ -228,11 +238,10 @@ impl Generation {
         parts: &Parts<'_>,
         only_from: Option<&HashSet<KeyId>>,
     ) -> Result<(Setup, Vec<u8>), OpenError> {
-        let is_full = self.setups.len() >= 2 * MOST_SETUPS;
         let mut new = None;
         let setup = match self.setups.get_mut(parts.encapsulated) {
             Some(known) => known,
-            None if is_full => return Err(OpenError::NotOurs),
+
             None => {
                 let setup = Setup::new(&self.card, &self.secret, parts).ok_or(OpenError::Broken)?;
                 if only_from.is_some_and(|keys| !keys.contains(&setup.sender)) {

@@ -98,3 +98,15 @@ fn a_message_opens_after_two_changes_of_card_and_a_key_that_is_not_allowed_cause
     }
     assert!(opener.open(LABEL, &late).is_ok());
 }
+
+#[test]
+fn a_card_takes_new_senders_for_as_long_as_a_hub_takes_that_card() {
+    let mut opener = Opener::new(Key::generate());
+    let (first, mut cards) = (opener.card().clone(), vec![opener.card().id]);
+    while cards.len() < 4 {
+        let sealed = Sealer::new(&Key::generate(), &first).unwrap().seal(LABEL, b"").unwrap();
+        assert!(opener.open(LABEL, &sealed).is_ok());
+        cards.push(opener.card().id);
+        cards.dedup();
+    }
+}

@@ -35,10 +35,13 @@ test("a message opens after two changes of card, and not after three", async () 
   let publish!: (card: Uint8Array<ArrayBuffer>) => void;
   const opener = await Opener.create(owner, (card) => publish(card));
   const label = { mid: new Uint8Array(16), flags: 0, endpoint: "" };
-  const seal = async () => (await Sealer.create(owner, opener.card, owner.address)).seal(label, EMPTY);
+  const { card } = opener;
+  const seal = async () => (await Sealer.create(owner, card, owner.address)).seal(label, EMPTY);
+  let others = 0;
+  // The others all seal to the first card, which must not fill up.
   const change = async () => {
     const [published, opened] = [new Promise((resolve) => (publish = resolve)), await opener.open(label, await seal())];
-    for (let other = 0; other < 16 << 10; other++) opener.accept({ ...opened, enc: `${other}` });
+    for (let other = 0; other < 16 << 10; other++) opener.accept({ ...opened, enc: `${others++}` });
     await published;
   };
   const [late, later] = [await seal(), await seal()];

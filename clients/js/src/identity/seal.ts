@@ -111,6 +111,8 @@ export class Opener {
    * by the time that it learnt of the newest.
    */
   #earlier: Generation[] = [];
+  /** Since the card last changed, for whichever card. */
+  #newSetups = 0;
   #isRenewing = false;
 
   private constructor(
@@ -153,18 +155,18 @@ export class Opener {
 
   /** Throws if the message has been accepted before, or was sealed before one that has. */
   accept({ generation, enc, count, stamp, sequence }: Opened): void {
-    const { counts, serials } = this.current;
+    const { serials } = this.current;
     const lastCount = generation.counts.get(enc);
     const known = [this.current, ...this.#earlier];
     const lastSerial = known.find((one) => one.serials.has(sequence))?.serials.get(sequence) ?? -1;
     if (!known.includes(generation)) throw notOurs();
-    if (lastCount === undefined && generation.counts.size >= 2 * MOST_SETUPS) throw notOurs();
     if (count <= (lastCount ?? 0) || (stamp && stamp.serial <= lastSerial)) {
       throw new BhubError("seal", "it has been delivered before, or out of order");
     }
     generation.counts.set(enc, count);
     if (stamp) serials.set(sequence, stamp.serial);
-    if (counts.size >= MOST_SETUPS || serials.size >= 4 * MOST_SETUPS) this.#renew();
+    if (!lastCount) this.#newSetups++;
+    if (this.#newSetups >= MOST_SETUPS || serials.size >= 4 * MOST_SETUPS) this.#renew();
   }
 
   #renew(): void {
@@ -173,6 +175,7 @@ export class Opener {
     newGeneration(this.owner)
       .then((next) => {
         [this.#earlier, this.current] = [[this.current, ...this.#earlier.slice(0, 1)], next];
+        this.#newSetups = 0;
         this.onNewCard(next.card);
       })
       // The next message brings another try.

@@ -16,8 +16,8 @@ MOST_MESSAGES = 1 << 24
 """Keeps each key far inside the bounds of AES-GCM."""
 
 MOST_SETUPS = 16 << 10
-"""To know a replay, a recipient remembers every set-up for as long as it takes the card. After this many it makes a
-new card, and forgets the oldest."""
+"""To know a replay, a recipient remembers every set-up for as long as it takes the card. After this many, for
+whichever of its cards, it makes a new card and forgets the oldest."""
 
 _MOST_CARDS = 3
 """A hub accepts messages for a client's last two cards. The third is for those that it had accepted by the time that it
@@ -89,8 +89,6 @@ class _Generation:
         self.last_serials: dict[Hashable, bytes] = {}
 
     def set_up(self, header: bytes) -> Setup:
-        if len(self.setups) >= 2 * MOST_SETUPS:
-            raise SealError(_NOT_OURS)
         public_key, signature = split_signed(header[_SIGNED_AT:])
         info, enc = _info(self.card, public_key), header[9:_SIGNED_AT]
         sender = verify(public_key, info + enc, signature)
@@ -107,6 +105,7 @@ class Opener:
         self._owner, self._check_sender = owner, check_sender
         self._current = _Generation(owner)
         self._earlier: list[_Generation] = []  # The newest is first.
+        self._new_setups = 0  # Since the card last changed.
         self.card = self._current.card
         """The card to publish. It may change with any `open`."""
 
@@ -131,6 +130,7 @@ class Opener:
         # Big-endian numbers of one length compare as their bytes do.
         if number <= setup.last_opened or number == bytes(8):
             raise SealError(_REPLAYED)
+        self._new_setups += not setup.last_opened
         setup.last_opened = number
         generation.setups[enc] = setup
 
@@ -142,9 +142,9 @@ class Opener:
             if last is not None and serial <= last:
                 raise SealError(_REPLAYED)
             current.last_serials[sequence] = serial
-        if len(current.setups) >= MOST_SETUPS or len(current.last_serials) >= 4 * MOST_SETUPS:
+        if self._new_setups >= MOST_SETUPS or len(current.last_serials) >= 4 * MOST_SETUPS:
             self._earlier, self._current = [current, *self._earlier][: _MOST_CARDS - 1], _Generation(self._owner)
-            self.card = self._current.card
+            self.card, self._new_setups = self._current.card, 0
         return payload, setup, sequence
 
     def _earlier_with(self, card: bytes) -> _Generation:
