@@ -119,6 +119,7 @@ impl ConnectionOptions {
         loop {
             match step().await {
                 Err(error) if self.retry && error.kind() == ErrorKind::Disconnected => {
+                    complain(format_args!("{error}; trying again"));
                     client.connected().await?
                 }
                 result => return result,

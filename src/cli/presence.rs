@@ -37,11 +37,16 @@ pub(super) async fn members(hub: &ConnectionOptions, options: Options) -> Result
 
 pub(super) async fn watch(hub: &ConnectionOptions, options: Options) -> Result<(), Failure> {
     let mut signals = Signals::stop()?;
-    let client = tokio::select! {
-        client = hub.connect_with(hub.builder()) => client?,
+    let start = async {
+        let client = hub.connect_with(hub.builder()).await?;
+        hub.set_up(&client, async || client.watch(&options.group).await)
+            .await
+            .map(|watch| (client.clone(), watch))
+    };
+    let (client, mut watch) = tokio::select! {
+        started = start => started?,
         () = signals.next() => return Ok(()),
     };
-    let mut watch = hub.set_up(&client, async || client.watch(&options.group).await).await?;
     complain(format_args!("watching {}", options.group));
     receive::notify_ready("Watching");
     // A task of its own, because this thread may be blocked on stdout.

@@ -64,6 +64,18 @@ async fn with_retry_listen_outlasts_a_hub_that_closes_during_its_start() {
 }
 
 #[tokio::test]
+async fn a_signal_ends_a_watch_that_waits_to_start_again() {
+    let (site, listener) = (Site::new(""), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let mut command = site.command(env!("CARGO_BIN_EXE_bhclient"));
+    command.args(["-s", &format!("tcp://{}", listener.local_addr().unwrap()), "--retry", "watch", "team"]);
+    let mut watching = Running::start(command);
+    assert!(greet(&listener).await.frame().await["wa"].is_object());
+    watching.logged("trying again").await;
+    watching.signal(rustix::process::Signal::TERM);
+    assert_eq!(watching.exit().await, Some(0));
+}
+
+#[tokio::test]
 async fn a_client_can_start_before_its_hub() {
     let hub = Daemon::start(PLAIN).await;
     let (builder, to, command) =
