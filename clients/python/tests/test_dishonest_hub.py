@@ -168,6 +168,17 @@ async def test_a_message_opens_after_two_changes_of_card(hub: Hub, monkeypatch: 
     assert (await bob.inbox.recv()).payload == b"late"
 
 
+def test_a_card_takes_new_senders_for_as_long_as_a_hub_takes_that_card(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(seal, "MOST_SETUPS", 2)
+    owner = bhub.Key.generate()
+    opener = seal.Opener(owner)
+    first, cards = opener.card, set()
+    for _ in range(6):
+        opener.open(bytes(16), 0, b"", seal.Sealer(owner, first, owner.address).seal(bytes(16), 0, b"", b""))
+        cards.add(opener.card)
+    assert len(cards) == 4
+
+
 async def test_a_key_that_is_not_allowed_cannot_change_the_card(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(seal, "MOST_SETUPS", 1)
     proxy = Proxy()
@@ -352,6 +363,17 @@ async def test_unstored_marks_count_across_connections(monkeypatch: pytest.Monke
     with pytest.raises(bhub.ProtocolError, match="stores no mark"):
         await client.flush_marks()
     await client.flush_marks()
+
+
+async def test_no_rejection_waits_for_the_answers_to_earlier_ones() -> None:
+    hub = MailHub()
+    client = await hub.connect(sealed_only=True)
+    await client.mailbox()
+    for seq in range(100):
+        hub.mail(seq)
+    while len(hub.bodies("kf")) < 100:
+        await client.ping()
+    assert [body["seq"] for body in hub.bodies("kf")] == list(range(100))
 
 
 async def test_marks_that_are_stored_no_longer_count(monkeypatch: pytest.MonkeyPatch) -> None:

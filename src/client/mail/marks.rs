@@ -14,7 +14,8 @@ use crate::client::calls::{Call, Calls};
 use crate::client::error::{Error, ErrorKind};
 use crate::protocol::mail::{DoneRequest, FailRequest};
 
-/// The most messages in one `kd`, and the most requests that await their answers.
+/// The most messages in one `kd`. While this many requests await their answers, the last `kd` waits and grows. No other
+/// mark waits: the hub then reads it before the credit for later mail, which keeps mail from outrunning its marks.
 const LARGEST_BATCH: usize = 4096;
 const MOST_UNANSWERED: usize = 8;
 
@@ -164,7 +165,9 @@ impl State {
 
     fn send(&mut self, calls: &Calls, most: usize) {
         self.refused.drain(..).rev().for_each(|mark| self.unsent.push_front(mark));
-        while self.unanswered.len() < most
+        while (self.unanswered.len() < most
+            || self.unsent.len() > 1
+            || matches!(self.unsent.front(), Some(Mark::Failed(_))))
             && let Some(mark) = self.unsent.pop_front()
         {
             let call = match &mark {
@@ -188,6 +191,21 @@ impl State {
 mod tests {
     use super::*;
     use crate::protocol::Encoding;
+
+    #[test]
+    fn no_failure_waits_for_the_answers_to_earlier_ones() {
+        let (marks, calls) = (Marks::default(), Calls::new(Encoding::Cbor, Duration::from_secs(5)));
+        marks.enable();
+        calls.set_connected();
+        for sequence in 0..100 {
+            marks.done("", sequence);
+            marks.failed(FailRequest { sequence, ..FailRequest::default() });
+        }
+        marks.poll(&mut Context::from_waker(Waker::noop()), &calls, Instant::now()).unwrap();
+        let mut written = Vec::new();
+        calls.poll(Waker::noop(), Instant::now(), &mut written);
+        assert_eq!(crate::testing::frames(&written).len(), 200);
+    }
 
     #[test]
     fn marks_that_the_hub_never_stores_end_the_connection_and_are_forgotten() {

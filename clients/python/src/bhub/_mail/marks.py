@@ -13,6 +13,8 @@ from .._errors import Error, ProtocolError, copied, is_temporary_refusal, status
 from .._signal import Signal
 
 _LARGEST_BATCH = 4096
+# While this many requests await their answers, the last `kd` waits and grows. No other mark waits: the hub then reads
+# it before the credit for later mail, which keeps mail from outrunning its marks.
 _MOST_UNANSWERED = 8
 _RETRY_AFTER = 1.0
 
@@ -87,7 +89,9 @@ class Marks:
         """Call this before a mailbox is opened, or the hub would deliver those messages again."""
         self._unsent.extendleft(reversed(self._to_repeat))
         self._to_repeat.clear()
-        while self._unsent and self._unanswered < most and self._calls.is_up:
+        while self._unsent and self._calls.is_up:
+            if self._unanswered >= most and len(self._unsent) == 1 and isinstance(self._unsent[0], _Done):
+                break
             mark = self._unsent.popleft()
             self._unanswered += 1
             call = self._calls.start_command(mark.request(), timeout=LONGEST_TIMEOUT)
