@@ -185,3 +185,29 @@ fn a_request_to_several_recipients_ends_the_link() {
     });
     assert_eq!(taken, [true, false]);
 }
+
+#[test]
+fn denied_senders_that_await_another_hubs_reports_stay_within_their_allowances() {
+    use super::hub::Recipient;
+
+    let few = |byte| Few::arbitrary(&mut arbitrary::Unstructured::new(&[byte])).unwrap();
+    on_virtual_clock(async {
+        let mut world = World::new(1);
+        world.allow_forgery();
+        let mut link = world.link_end(0, 2);
+        let crowd = |to| Step::Crowd { to, senders: few(1), size: few(1) };
+        world.take(crowd(Recipient::Group(few(1)))).await;
+        let member =
+            Said::Profile { id: few(1), key: None, since: None, reception: few(2), groups: vec![few(1)] };
+        for said in [member, Said::Seen(u64::MAX)] {
+            link.write(&framed(&said, &world)).unwrap();
+        }
+        world.take(crowd(Recipient::Connection(few(3)))).await;
+        world.take(Step::Reconfigure(187, 187)).await;
+        world.take(Step::Idlers { group: few(0), members: few(0) }).await;
+        world.take(crowd(Recipient::Connection(few(0)))).await;
+        drop(link);
+        world.wind_down().await;
+        world.end().await;
+    });
+}

@@ -199,6 +199,11 @@ impl Connection {
         self.ended
     }
 
+    /// Whether the hub's task for it is still running.
+    pub(super) fn is_served(&self) -> bool {
+        !self.served.is_finished()
+    }
+
     pub(super) async fn left_cleanly(&mut self) -> bool {
         (&mut self.served).await.unwrap() == CloseReason::ClientClosed
     }

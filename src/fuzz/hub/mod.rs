@@ -17,6 +17,8 @@ use super::{on_virtual_clock, settle};
 use crate::hub::{Access, Connectivity, Hub, Limits, LinkEnd};
 use crate::protocol::ClientId;
 use connection::Connection;
+#[cfg(test)]
+pub(super) use step::Recipient;
 pub(super) use step::{Few, Step};
 use tally::Tally;
 
@@ -155,8 +157,11 @@ impl World {
     }
 
     fn check_bounds(&mut self) {
-        for hub in &self.hubs {
-            let connections = hub.stats().clients + self.connections.len() * (self.hubs.len() - 1);
+        for (index, hub) in self.hubs.iter().enumerate() {
+            // One that has been denied is no client any more, but keeps its allowance while it awaits its last receipts.
+            let own = self.connections.iter().skip(index).step_by(self.hubs.len());
+            let open = own.filter(|connection| connection.is_served()).count();
+            let connections = hub.stats().clients.max(open) + self.connections.len() * (self.hubs.len() - 1);
             for (memory, bound) in hub.memory().into_iter().zip(&mut self.bounds) {
                 // What was taken under earlier limits is kept.
                 *bound = memory.bound.max(*bound);
