@@ -280,8 +280,8 @@ impl Budget {
     /// This falls while many connections hold buffers that they cannot empty.
     #[inline]
     pub(crate) fn read_size(&self, limits: &Limits) -> usize {
-        let is_short =
-            self.is_full(Account::ReadBuffers, limits) || self.is_half_full(Account::Responses, limits);
+        let has_room = self.used(Account::ReadBuffers) + FULL_READ <= Account::ReadBuffers.bound(limits);
+        let is_short = !has_room || self.is_half_full(Account::Responses, limits);
         if is_short { SHORT_READ } else { FULL_READ }
     }
 
@@ -309,6 +309,12 @@ mod tests {
 
     fn key(address: &Address) -> WaitingKey<'_> {
         WaitingKey { address, any_member: false, skips_stalled: false }
+    }
+
+    #[test]
+    fn a_read_is_short_unless_all_of_a_full_one_fits() {
+        let size = |total_queue| Budget::default().read_size(&Limits { total_queue, ..Limits::default() });
+        assert_eq!([size(16 * FULL_READ - 16), size(16 * FULL_READ)], [SHORT_READ, FULL_READ]);
     }
 
     #[test]
