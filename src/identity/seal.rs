@@ -197,14 +197,16 @@ impl Opener {
             Some(stamp) => self.hasher.hash_one((sender, stamp.run, label.endpoint)),
             None => self.hasher.hash_one(parts.encapsulated),
         };
+        let mut opened = Ok(Opened { sender, payload, replies, stamp, sequence });
         if let Some(Stamp { serial, .. }) = stamp {
             let earlier = || self.earlier.iter().find_map(|earlier| earlier.latest.get(&sequence));
             if self.current.latest.get(&sequence).or_else(earlier).is_some_and(|&last| serial <= last) {
-                return Err(OpenError::Replayed);
+                // Its set-up has been remembered, so it must still count towards the change of card.
+                opened = Err(OpenError::Replayed);
+            } else {
+                self.current.latest.insert(sequence, serial);
             }
-            self.current.latest.insert(sequence, serial);
         }
-        let opened = Opened { sender, payload, replies, stamp, sequence };
         if self.setups() - self.setups_at_change >= MOST_SETUPS
             || self.current.latest.len() >= 4 * MOST_SETUPS
         {
@@ -212,7 +214,7 @@ impl Opener {
             self.earlier.truncate(MOST_CARDS - 1);
             self.setups_at_change = self.setups();
         }
-        Ok(opened)
+        opened
     }
 
     fn setups(&self) -> usize {

@@ -110,3 +110,16 @@ fn a_card_takes_new_senders_for_as_long_as_a_hub_takes_that_card() {
         cards.dedup();
     }
 }
+
+#[test]
+fn set_ups_whose_messages_are_rejected_as_repeats_are_forgotten_too() {
+    let (sender, mut opener) = (Key::generate(), Opener::new(Key::generate()));
+    let label =
+        Label { id: super::stamp::Stamp { run: [0; 6], serial: 1, ttl: 0, proved: true }.to_id(), ..LABEL };
+    let first = opener.card().clone();
+    for number in 0..4 {
+        let sealed = Sealer::new(&sender, &first).unwrap().seal(label, b"").unwrap();
+        assert_eq!(opener.open(label, &sealed).is_ok(), number == 0);
+    }
+    assert!(opener.card().id != first.id);
+}

@@ -179,6 +179,17 @@ def test_a_card_takes_new_senders_for_as_long_as_a_hub_takes_that_card(monkeypat
     assert len(cards) == 4
 
 
+def test_the_set_up_of_a_message_that_is_rejected_as_a_repeat_is_not_remembered() -> None:
+    owner, stamp = bhub.Key.generate(), bytes(8) + b"bh1" + (1).to_bytes(5)
+    opener = seal.Opener(owner)
+    first, *repeats = [seal.Sealer(owner, opener.card, owner.address).seal(stamp, 0, b"", b"") for _ in range(3)]
+    opener.open(stamp, 0, b"", first)
+    for sealed in repeats:
+        with pytest.raises(bhub.SealError, match="delivered before"):
+            opener.open(stamp, 0, b"", sealed)
+    assert len(opener._current.setups) == 1
+
+
 async def test_a_key_that_is_not_allowed_cannot_change_the_card(hub: Hub, monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setattr(seal, "MOST_SETUPS", 1)
     proxy = Proxy()

@@ -130,9 +130,6 @@ class Opener:
         # Big-endian numbers of one length compare as their bytes do.
         if number <= setup.last_opened or number == bytes(8):
             raise SealError(_REPLAYED)
-        self._new_setups += not setup.last_opened
-        setup.last_opened = number
-        generation.setups[enc] = setup
 
         # A set-up orders only its own messages, and a hub can make a sender start another. The stamp spans them.
         sequence: Hashable = enc
@@ -142,6 +139,11 @@ class Opener:
             if last is not None and serial <= last:
                 raise SealError(_REPLAYED)
             current.last_serials[sequence] = serial
+
+        # Nothing is remembered of a message that is rejected.
+        self._new_setups += not setup.last_opened
+        setup.last_opened = number
+        generation.setups[enc] = setup
         if self._new_setups >= MOST_SETUPS or len(current.last_serials) >= 4 * MOST_SETUPS:
             self._earlier, self._current = [current, *self._earlier][: _MOST_CARDS - 1], _Generation(self._owner)
             self.card, self._new_setups = self._current.card, 0
