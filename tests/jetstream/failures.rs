@@ -251,8 +251,8 @@ async fn a_leader_that_was_replaced_while_it_hung_does_not_make_mail_count_as_lo
     assert_eq!(mail_status(&hub).await["totals"]["set_aside"], 0);
 }
 
-/// A way to NATS on which, while `is_behind` is set, every request for a message asks for one that no replica has yet.
-async fn path_to_lagging_replicas(to: u16, is_behind: Arc<AtomicBool>, asked: Arc<AtomicUsize>) -> u16 {
+/// A way to NATS on which all that a hub sends takes `delay`, and passes through `alter`.
+async fn path_to_nats(to: u16, delay: Duration, alter: impl Fn(&mut [u8]) + Clone + Send + 'static) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
     tokio::spawn(async move {
@@ -260,24 +260,33 @@ async fn path_to_lagging_replicas(to: u16, is_behind: Arc<AtomicBool>, asked: Ar
             let (mut from_hub, mut to_hub) = hub.into_split();
             let (mut from_nats, mut to_nats) =
                 TcpStream::connect(("127.0.0.1", to)).await.unwrap().into_split();
-            let (is_behind, asked, mut buffer) = (is_behind.clone(), asked.clone(), vec![0; 1 << 20]);
+            let (alter, mut buffer) = (alter.clone(), vec![0; 1 << 20]);
             tokio::spawn(async move { tokio::io::copy(&mut from_nats, &mut to_hub).await });
             tokio::spawn(async move {
                 while let Ok(len @ 1..) = from_hub.read(&mut buffer).await {
-                    let places = Vec::from_iter(memchr::memmem::find_iter(&buffer[..len], b"\"seq\":"));
-                    for place in places.into_iter().filter(|_| is_behind.load(Relaxed)) {
-                        buffer[place + 6..len]
-                            .iter_mut()
-                            .take_while(|byte| byte.is_ascii_digit())
-                            .for_each(|digit| *digit = b'9');
-                        asked.fetch_add(1, Relaxed);
-                    }
+                    tokio::time::sleep(delay).await;
+                    alter(&mut buffer[..len]);
                     to_nats.write_all(&buffer[..len]).await.unwrap();
                 }
             });
         }
     });
     port
+}
+
+/// A way to NATS on which, while `is_behind` is set, every request for a message asks for one that no replica has yet.
+async fn path_to_lagging_replicas(to: u16, is_behind: Arc<AtomicBool>, asked: Arc<AtomicUsize>) -> u16 {
+    let alter = move |bytes: &mut [u8]| {
+        let places = Vec::from_iter(memchr::memmem::find_iter(bytes, b"\"seq\":"));
+        for place in places.into_iter().filter(|_| is_behind.load(Relaxed)) {
+            bytes[place + 6..]
+                .iter_mut()
+                .take_while(|byte| byte.is_ascii_digit())
+                .for_each(|digit| *digit = b'9');
+            asked.fetch_add(1, Relaxed);
+        }
+    };
+    path_to_nats(to, Duration::ZERO, alter).await
 }
 
 #[tokio::test]
@@ -341,36 +350,14 @@ async fn a_replica_that_drops_out_is_named_in_the_log() {
     hub.process.logged("keeps its copy of bhub_mail again").await;
 }
 
-/// A way to NATS on which all that a hub sends takes a tenth of a second.
-async fn late_path(to: u16) -> u16 {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let port = listener.local_addr().unwrap().port();
-    tokio::spawn(async move {
-        while let Ok((hub, _)) = listener.accept().await {
-            let (mut from_hub, mut to_hub) = hub.into_split();
-            let (mut from_nats, mut to_nats) =
-                TcpStream::connect(("127.0.0.1", to)).await.unwrap().into_split();
-            tokio::spawn(async move { tokio::io::copy(&mut from_nats, &mut to_hub).await });
-            tokio::spawn(async move {
-                let mut buffer = vec![0; 1 << 20];
-                while let Ok(len @ 1..) = from_hub.read(&mut buffer).await {
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                    to_nats.write_all(&buffer[..len]).await.unwrap();
-                }
-            });
-        }
-    });
-    port
-}
-
 #[tokio::test]
 async fn a_key_has_left_a_group_by_the_time_that_its_mailbox_is_open_without_the_role() {
     let nats = [Nats::start("jetstream { store_dir: store }").await];
     let settings =
         config("replicas = 1\n[[access.group]]\nname = \"news\"\njoin = [\"role:reader\"]\nsend = [\"*\"]");
     let near = Daemon::start(&(settings.clone() + &member_of(&nats, 1))).await;
-    let late =
-        member_of(&nats, 2).replace(&nats[0].port.to_string(), &late_path(nats[0].port).await.to_string());
+    let path = path_to_nats(nats[0].port, Duration::from_millis(100), |_| {}).await;
+    let late = member_of(&nats, 2).replace(&nats[0].port.to_string(), &path.to_string());
     let (far, key) = (Daemon::start(&(settings + &late)).await, Key::generate());
     let connect = async |hub: &Daemon, args| {
         hub.builder().key(&key).token(issue(&hub.site, args).await).connect(&hub.address()).await.unwrap()
