@@ -243,7 +243,6 @@ impl Generation {
         let mut new = None;
         let setup = match self.setups.get_mut(parts.encapsulated) {
             Some(known) => known,
-
             None => {
                 let setup = Setup::new(&self.card, &self.secret, parts).ok_or(OpenError::Broken)?;
                 if only_from.is_some_and(|keys| !keys.contains(&setup.sender)) {

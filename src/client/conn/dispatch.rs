@@ -264,7 +264,6 @@ impl Dispatcher {
         if !incoming.flags.has(Flags::CLEAR) {
             let Opened { sender: sealer, payload, replies, stamp, sequence } =
                 self.unseal(incoming).map_err(|error| error.to_string())?;
-
             sender.key =
                 sender.key.filter(|claimed| *claimed == sealer && stamp.is_none_or(|stamp| stamp.proved));
             // The hub could have changed the frame's `ttl`, so the sealed one in the stamp is used.
@@ -357,7 +356,9 @@ impl Dispatcher {
         weight: u64,
         sequence: Option<u64>,
     ) -> Result<(), Option<Box<ReplyTo>>> {
-        let (Some(_), Some((_, queue))) = (self.inbox(endpoint).map(drop), &self.last_inbox) else {
+        // This sets `last_inbox`, which can be borrowed beside the credit.
+        self.inbox(endpoint);
+        let Some((_, queue)) = &self.last_inbox else {
             return Err(message.reply_to);
         };
         match queue

@@ -49,7 +49,6 @@ pub(crate) struct ClientState {
     pub(crate) mail_owners: MailOwners,
     pub(crate) marks: Arc<Marks>,
     pub(crate) outgoing: Arc<Outgoing>,
-
     pub(crate) reply_locks: ReplyLocks,
     /// Every message that awaits a response or a mark holds a receiver, so this is closed while there is none.
     pub(crate) unanswered: tokio::sync::watch::Sender<()>,
@@ -107,7 +106,6 @@ impl ClientState {
             calls: Arc::new(Calls::new(options.encoding, options.timeout)),
             marks: Arc::default(),
             outgoing: Arc::default(),
-
             mail_opener: OnceLock::new(),
             mail_owners: MailOwners::default(),
             credit: Credit::new(options.inbox_limit as u64),

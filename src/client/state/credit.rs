@@ -108,6 +108,11 @@ impl Credit {
         2 * self.total_credit(&self.state.lock()) + (16 << 20)
     }
 
+    /// The memory of all unread messages.
+    fn unread(&self, state: &State) -> i64 {
+        state.connection.unread + state.early + self.details.load(Relaxed)
+    }
+
     fn total_credit(&self, state: &State) -> u64 {
         self.limit * if state.mode == CreditMode::Separate { state.inbox_count() } else { 1 }
     }
@@ -119,10 +124,7 @@ impl Credit {
     /// The credit that a new connection starts with.
     pub(crate) fn connect(&self) -> u64 {
         let mut state = self.state.lock();
-        (state.mode, state.left_over) = (
-            CreditMode::Off,
-            (state.connection.unread + state.early + self.details.load(Relaxed)).max(0) as u64,
-        );
+        (state.mode, state.left_over) = (CreditMode::Off, (self.unread(&state)).max(0) as u64);
         state.connection.restart(self.limit)
     }
 
@@ -209,7 +211,7 @@ impl Credit {
     /// has answered the hello.
     pub(crate) fn poll_may_read(&self, cx: &mut Context<'_>, greeting: bool) -> Poll<()> {
         let mut state = self.state.lock();
-        let unread = state.connection.unread + state.early + self.details.load(Relaxed);
+        let unread = self.unread(&state);
         let most = match state.mode {
             // What is left from an earlier connection must not keep this one from starting.
             CreditMode::Off if greeting => {

@@ -33,7 +33,6 @@ pub(super) type Outcome<T> = Result<std::result::Result<T, Rejection>>;
 
 pub(super) struct Engine {
     pub(super) tables: Tables,
-
     pub(super) disk: Disk,
     pub(super) settings: Settings,
     pub(super) access: Arc<Access>,

@@ -58,7 +58,6 @@ fn check_permit(
     let principal = rules::recipient(owner, mailbox, others);
     match permit.allows(&principal, endpoint) {
         true => Ok(()),
-
         false if is_final => Ok(permit.check(&principal, endpoint)?),
         false => Err(Rejection::new(Status::DENIED, "")),
     }
