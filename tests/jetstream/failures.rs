@@ -350,26 +350,51 @@ async fn a_replica_that_drops_out_is_named_in_the_log() {
     hub.process.logged("keeps its copy of bhub_mail again").await;
 }
 
-#[tokio::test]
-async fn a_key_has_left_a_group_by_the_time_that_its_mailbox_is_open_without_the_role() {
-    let nats = [Nats::start("jetstream { store_dir: store }").await];
+/// Two hubs at which only readers may be in `news`. All that the second sends to NATS takes `delay`.
+async fn near_and_far(nats: &[Nats], delay: Duration) -> (Daemon, Daemon) {
     let settings =
         config("replicas = 1\n[[access.group]]\nname = \"news\"\njoin = [\"role:reader\"]\nsend = [\"*\"]");
-    let near = Daemon::start(&(settings.clone() + &member_of(&nats, 1))).await;
-    let path = path_to_nats(nats[0].port, Duration::from_millis(100), |_| {}).await;
-    let late = member_of(&nats, 2).replace(&nats[0].port.to_string(), &path.to_string());
-    let (far, key) = (Daemon::start(&(settings + &late)).await, Key::generate());
-    let connect = async |hub: &Daemon, args| {
-        hub.builder().key(&key).token(issue(&hub.site, args).await).connect(&hub.address()).await.unwrap()
-    };
-    let (reader, sender) =
-        (connect(&near, "r --role reader").await, near.client().await.0.to(&address("g.news")).keep());
+    let near = Daemon::start(&(settings.clone() + &member_of(nats, 1))).await;
+    let path = path_to_nats(nats[0].port, delay, |_| {}).await;
+    let late = member_of(nats, 2).replace(&nats[0].port.to_string(), &path.to_string());
+    (near, Daemon::start(&(settings + &late)).await)
+}
+
+async fn with_token(hub: &Daemon, key: &Key, args: &str) -> bhub::Client {
+    hub.builder().key(key).token(issue(&hub.site, args).await).connect(&hub.address()).await.unwrap()
+}
+
+#[tokio::test]
+async fn a_key_has_left_a_group_by_the_time_that_its_mailbox_is_open_without_the_role() {
+    let (nats, key) = ([Nats::start("jetstream { store_dir: store }").await], Key::generate());
+    let (near, far) = near_and_far(&nats, Duration::from_millis(100)).await;
+    let (reader, sender) = (
+        with_token(&near, &key, "r --role reader").await,
+        near.client().await.0.to(&address("g.news")).keep(),
+    );
     drop(reader.mailbox().await.unwrap());
     reader.join_lasting("news").await.unwrap();
     sender.send("").await.unwrap();
 
     eventually(async || far.site.bhd(&["mailbox", "list"]).await.stdout.contains("news")).await;
-    let demoted = connect(&far, "r").await;
+    let demoted = with_token(&far, &key, "r").await;
     let _inbox = demoted.mailbox().await.unwrap();
+    assert_eq!(refusal(sender.send("").await), Status::NO_SERVICE);
+}
+
+#[tokio::test]
+async fn a_join_that_is_stored_after_the_key_has_lost_its_role_does_not_last() {
+    let (nats, key) = ([Nats::start("jetstream { store_dir: store }").await], Key::generate());
+    let (near, far) = near_and_far(&nats, Duration::from_millis(300)).await;
+    let (reader, demoted) =
+        (with_token(&far, &key, "r --role reader").await, with_token(&near, &key, "r").await);
+    let _before = reader.mailbox().await.unwrap();
+    let demotion = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        demoted.mailbox().await.unwrap()
+    };
+    let (_joined_or_denied, _after) = tokio::join!(reader.join_lasting("news"), demotion);
+    let sender = near.client().await.0.to(&address("g.news")).keep();
+    eventually(async || !near.site.bhd(&["mailbox", "list"]).await.success().contains("news")).await;
     assert_eq!(refusal(sender.send("").await), Status::NO_SERVICE);
 }

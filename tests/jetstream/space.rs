@@ -42,7 +42,11 @@ async fn a_few_messages_that_stay_do_not_keep_the_room_of_those_written_with_the
     owner.close().await;
     let jetstream = JetStream::connect(&hub.nats).await;
     eventually(async || jetstream.bytes(STREAM).await < 3 << 20).await;
-    assert_eq!(jetstream.info("bhub_mail_index").await["state"]["subjects"]["bhub.mail.snapshot.head"], 1);
+    // A new snapshot is stored before the last is deleted, so there can be two for a moment.
+    eventually(async || {
+        jetstream.info("bhub_mail_index").await["state"]["subjects"]["bhub.mail.snapshot.head"] == 1
+    })
+    .await;
 
     let hub = hub.crash_and_restart().await;
     let (_owner, mut inbox) = open(&hub, &absent).await;

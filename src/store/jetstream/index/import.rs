@@ -53,7 +53,7 @@ impl Index {
             }
             Imported::Member { owner, group } => {
                 if self.join(*owner, group, None).is_ok() {
-                    self.effects.push(Effect::ImportedMember(*owner));
+                    self.effects.push(Effect::UncheckedMember(*owner));
                 }
             }
             Imported::EndOfMailboxes => progress.has_all_mailboxes = true,

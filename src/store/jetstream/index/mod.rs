@@ -43,8 +43,9 @@ pub(super) enum Effect {
     Delivery(MailboxId, Change),
     /// The connections that have the mailbox open have changed.
     Holders(MailboxId),
-    /// This key has lasting memberships that no hub has checked against the access rules.
-    ImportedMember(Key),
+    /// This key may have lasting memberships that no hub has checked against its present roles. Every hub checks them,
+    /// since the one that wrote the operation may be gone.
+    UncheckedMember(Key),
     Log(LogLine),
 }
 
@@ -165,10 +166,8 @@ impl Index {
             &Op::Close { mailbox, client } => self.set_holder(mailbox, client, None),
             Op::SetRoles { name, roles, forbidden, as_of } => {
                 let id = self.id_of(name)?;
-                if let Some(mailbox) =
-                    self.state.mailboxes.get_mut(&id).filter(|mailbox| mailbox.opened <= *as_of)
-                {
-                    mailbox.set_roles(roles);
+                if self.state.mailboxes.get(&id).is_some_and(|mailbox| mailbox.opened <= *as_of) {
+                    self.set_roles(id, roles);
                     forbidden.iter().for_each(|group| self.expel(name.owner, group));
                 }
             }
@@ -183,7 +182,12 @@ impl Index {
                 self.effects.extend(change.map(|change| Effect::Delivery(mailbox, change)));
             }
             &Op::Damaged { mailbox, seq, position } => self.set_aside_damaged(mailbox, seq, position),
-            Op::Join { owner, group, most } => self.join(*owner, group, Some(*most as usize))?,
+            Op::Join { owner, group, most, as_of } => {
+                self.join(*owner, group, Some(*most as usize))?;
+                if self.state.owners.get(owner).is_some_and(|known| known.roles_changed > *as_of) {
+                    self.effects.push(Effect::UncheckedMember(*owner));
+                }
+            }
             Op::Leave { owner, group, is_expelled: true } => self.expel(*owner, group),
             Op::Leave { owner, group, is_expelled: false } => _ = self.leave(*owner, group),
             Op::Purge(name) => return Ok(Applied::Done(self.purge(self.id_of(name)?))),

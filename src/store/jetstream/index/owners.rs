@@ -22,8 +22,8 @@ impl Index {
             rules::check_new_mailbox(&self.state.settings, own, self.state.mailboxes.len())
                 .map(|()| self.create(name, None, roles))
         })?;
+        self.set_roles(id, roles);
         self.state.mailboxes.entry(id).and_modify(|mailbox| {
-            mailbox.set_roles(roles);
             mailbox.opened = holder.opened;
             if let Some(card) = card.filter(|card| rules::is_new_card(mailbox.card.as_deref(), card)) {
                 mailbox.card = Some(card.into());
@@ -56,7 +56,24 @@ impl Index {
             earliest_sweep: 0,
         };
         state.mailboxes.insert(id, mailbox);
+        self.note_new_roles(name.owner);
         id
+    }
+
+    pub(super) fn set_roles(&mut self, id: MailboxId, roles: &Roles) {
+        if let Some(mailbox) = self.state.mailboxes.get_mut(&id).filter(|mailbox| mailbox.roles != *roles) {
+            (mailbox.roles, mailbox.role_changes) = (roles.clone(), mailbox.role_changes.wrapping_add(1));
+            let owner = mailbox.name.owner;
+            self.note_new_roles(owner);
+        }
+    }
+
+    fn note_new_roles(&mut self, key: Key) {
+        let owner = self.state.owners.entry(key).or_default();
+        owner.roles_changed = self.state.mark.position;
+        if !owner.groups.is_empty() {
+            self.effects.push(Effect::UncheckedMember(key));
+        }
     }
 
     /// Takes the client off the mailbox's holders, and lists `holder` in its place in their order.

@@ -137,10 +137,12 @@ pub(crate) enum Op {
         seq: i64,
         position: u64,
     },
+    /// The hub has checked it against the roles that the owner had at the position `as_of`.
     Join {
         owner: Key,
         group: Box<str>,
         most: u32,
+        as_of: u64,
     },
     Leave {
         owner: Key,

@@ -111,6 +111,8 @@ pub(crate) struct Owner {
     pub(crate) mailboxes: Vec<MailboxId>,
     pub(crate) bytes: i64,
     pub(crate) groups: Vec<Box<str>>,
+    /// The position at which it last got a new mailbox, or other roles in one.
+    pub(crate) roles_changed: u64,
 }
 
 /// One message in one mailbox.
@@ -165,12 +167,6 @@ impl Clock {
 }
 
 impl Mailbox {
-    pub(super) fn set_roles(&mut self, roles: &Roles) {
-        if self.roles != *roles {
-            (self.roles, self.role_changes) = (roles.clone(), self.role_changes.wrapping_add(1));
-        }
-    }
-
     pub(crate) fn principal(&self) -> Principal {
         self.roles.of(self.name.owner)
     }

@@ -21,7 +21,7 @@ fn take_effects(index: &mut Index, delivery: &mut Delivery, is_history: bool, un
         match effect {
             Effect::Delivery(mailbox, change) => delivery.apply(mailbox, change),
             Effect::Holders(mailbox) => delivery.follow_holders(index, mailbox),
-            Effect::ImportedMember(key) => unchecked.push(key),
+            Effect::UncheckedMember(key) => unchecked.push(key),
             Effect::Log(line) => line.write(),
         }
     }
@@ -69,11 +69,8 @@ impl Worker {
         self.index.apply(logged, |index, outcome| {
             match waiters.next().flatten() {
                 Some(Waiter::Client(client, ticket, then)) => {
-                    if let (Ok(Applied::Opened(mailbox)), Then::Attach { revision, .. }) = (&outcome, &then) {
+                    if let (Ok(Applied::Opened(mailbox)), Then::Attach { revision }) = (&outcome, &then) {
                         delivery.opened(index, *mailbox, &client, *revision);
-                    }
-                    if let Then::Attach { owner, .. } = then {
-                        unchecked.push(owner);
                     }
                     answers.push((client, ticket, answer_for(index, outcome, &then)));
                 }

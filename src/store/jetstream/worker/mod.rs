@@ -20,7 +20,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::index::record::{Key, Name, Op, Roles};
+use super::index::record::{Name, Op, Roles};
 use super::index::state::State;
 use super::index::{Index, Outcome};
 use super::net::api::{Api, Error, Kind};
@@ -87,7 +87,7 @@ enum Waiter {
 enum Then {
     Nothing,
     Receipt(Arc<Envelope>),
-    Attach { owner: Key, revision: u64 },
+    Attach { revision: u64 },
 }
 
 /// It is called when the store is first up, when it has waited long enough, or with what the operator must mend.

@@ -201,7 +201,7 @@ impl Worker {
                 let roles = Roles::from(&client.principal());
                 let forbidden = self.forbidden_with(name.owner, &roles);
                 let op = Op::Open { name, card, roles, forbidden, client: client.id().get() };
-                let then = Then::Attach { owner: (*owner).into(), revision: open.revision };
+                let then = Then::Attach { revision: open.revision };
                 return Ok(Step::WrittenAndAwaited(self.writer.push(op, waiter(then))));
             }
             Request::Delete(owner, endpoint) => {
@@ -256,7 +256,8 @@ impl Worker {
                     return Err(rules::MAILBOX_FORBIDDEN_IN_GROUP);
                 }
                 let (owner, most) = (Key::from(*owner), (*most).try_into().unwrap_or(u32::MAX));
-                (Op::Join { owner, group: group.as_str().into(), most }, Then::Nothing)
+                let as_of = self.index.state.mark.position;
+                (Op::Join { owner, group: group.as_str().into(), most, as_of }, Then::Nothing)
             }
             Request::Leave(owner, group) => (
                 Op::Leave { owner: (*owner).into(), group: group.as_str().into(), is_expelled: false },
@@ -347,7 +348,8 @@ impl Worker {
     }
 
     /// The owner's groups that these roles may not be in. They go in one operation with the roles, so that no group's mail
-    /// comes between the two. [`Self::expel_forbidden`] follows for any that this hub does not know of yet, or that do not fit.
+    /// comes between the two. Any that this hub does not know of yet, or that do not fit, are left to
+    /// [`Self::expel_forbidden`] on every hub.
     fn forbidden_with(&self, owner: Key, roles: &Roles) -> Vec<Box<str>> {
         let (groups, principal) = (
             self.index.state.owners.get(&owner).into_iter().flat_map(|known| &known.groups),
@@ -367,9 +369,10 @@ impl Worker {
                 forbidden: self.forbidden_with(name.owner, &roles),
                 as_of,
             },
-            move |worker, outcome| match outcome {
-                Ok(_) => worker.expel_forbidden([name.owner]),
-                Err(_) => drop(worker.unrecorded_roles.insert(name, (roles, as_of))),
+            move |worker, outcome| {
+                if outcome.is_err() {
+                    worker.unrecorded_roles.insert(name, (roles, as_of));
+                }
             },
         );
     }
