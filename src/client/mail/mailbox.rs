@@ -11,12 +11,16 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::marks::Marks;
+use crate::client::error::{Error, ErrorKind};
 use crate::protocol::mail::{FailRequest, OpenMailboxRequest};
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::MessageId;
 
 /// The most finished messages that are remembered because a second copy may be on its way.
 const MOST_FINISHED: usize = 1 << 16;
+
+/// The most senders whose failures are remembered, which is one for each message that a default mailbox can hold.
+const MOST_FAILED_SENDERS: usize = if cfg!(test) { 100 } else { 1 << 18 };
 
 /// Revisions rise across all mailboxes, so that one which is opened again takes no mail of the last.
 static NEXT_REVISION: AtomicU64 = AtomicU64::new(1);
@@ -160,8 +164,13 @@ impl Mailbox {
         state.taken.remove(&(seq, delivery.id));
         let revision = state.next_revision();
         let failures = state.failures.entry(sender_tag).or_default();
-        failures.retain(|&(earlier, _)| earlier < seq);
+        // Those up to this message's revision are over: no mail from before them can follow.
+        failures.retain(|&(earlier, since)| earlier < seq && since > delivery.revision);
         failures.push((seq, revision));
+        if state.failures.len() > MOST_FAILED_SENDERS {
+            let why = "the hub keeps sending mail, and none of what has failed";
+            self.marks.end_connection(Error::new(ErrorKind::Protocol, why));
+        }
         let endpoint = self.endpoint.clone();
         self.marks.failed(FailRequest {
             endpoint,
@@ -185,5 +194,46 @@ impl Mailbox {
     /// The application has dropped the message without marking it.
     pub(super) fn release(&self, delivery: &Delivery) {
         self.state.lock().taken.remove(&(delivery.seq, delivery.id));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::task::{Context, Waker};
+    use std::time::Duration;
+
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::client::calls::Calls;
+    use crate::protocol::Encoding;
+
+    fn take_and_fail(mailbox: &Mailbox, seq: u64, sender_tag: u64, revision: u64) {
+        let delivery = Delivery { seq, id: MessageId::default(), sender_tag, revision };
+        assert!(mailbox.take(&delivery));
+        mailbox.fail(&delivery);
+    }
+
+    #[test]
+    fn a_hub_that_never_repeats_what_has_failed_loses_the_connection() {
+        let (marks, calls) = (Arc::new(Marks::default()), Calls::new(Encoding::Cbor, Duration::from_secs(5)));
+        let mailbox = Mailbox::new("", Vec::new(), marks.clone());
+        let revision = mailbox.restart().revision;
+        let held = (0..200).take_while(|&seq| {
+            take_and_fail(&mailbox, seq, seq, revision);
+            marks.poll(&mut Context::from_waker(Waker::noop()), &calls, Instant::now()).is_ok()
+        });
+        assert_eq!(held.count(), MOST_FAILED_SENDERS);
+    }
+
+    #[test]
+    fn the_failures_of_senders_that_take_turns_do_not_pile_up() {
+        let mailbox = Mailbox::new("", Vec::new(), Arc::default());
+        let mut revisions = [mailbox.restart().revision; 2];
+        for seq in 0..100 {
+            take_and_fail(&mailbox, seq, seq % 2, revisions[seq as usize % 2]);
+            revisions[seq as usize % 2] = mailbox.state.lock().revision;
+        }
+        assert_eq!(mailbox.state.lock().failures.values().flatten().count(), 2);
     }
 }

@@ -38,6 +38,14 @@ impl Mark {
             Self::Failed(failed) => REQUEST_BYTES + failed.endpoint.len(),
         }
     }
+
+    /// None if there is no connection.
+    fn start(&self, calls: &Calls) -> Option<Call> {
+        match self {
+            Self::Done(request) => calls.start_internal(request),
+            Self::Failed(request) => calls.start_internal(request),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -53,13 +61,17 @@ pub(crate) struct Marks {
 struct State {
     unsent: VecDeque<Mark>,
     unanswered: VecDeque<(Call, Mark)>,
+    /// These depend on no other mark, so they do not wait for `retry_at`.
+    unsent_rejections: VecDeque<Mark>,
     /// Those that have to be sent again, ahead of `unsent`.
     refused: Vec<Mark>,
-    /// What all three take.
+    /// What all four take.
     bytes: usize,
     retry_at: Option<Instant>,
     /// Why the hub has refused a mark, until [`Marks::flushed`] has said so.
     error: Option<Error>,
+    /// Why the connection must end at the next poll.
+    overflow: Option<Error>,
     driver: Option<Waker>,
 }
 
@@ -84,9 +96,16 @@ impl Marks {
         self.state.lock().add(Mark::Failed(request));
     }
 
+    /// Has the client's task end the connection, because a mailbox holds too much for it.
+    pub(super) fn end_connection(&self, why: Error) {
+        let mut state = self.state.lock();
+        state.overflow = Some(why);
+        state.wake_driver();
+    }
+
     /// For the client's task: takes the hub's answers, and sends what is new. Gives when to call it again.
     ///
-    /// After an error the marks are forgotten and the connection must end, so that their mail comes again.
+    /// After an error the connection must end. If there were too many marks they are forgotten, and their mail comes again.
     #[inline]
     pub(crate) fn poll(
         &self,
@@ -106,10 +125,9 @@ impl Marks {
             self.answered.notify_waiters();
             return Err(error);
         }
+        state.overflow.take().map_or(Ok(()), Err)?;
         state.retry_at.take_if(|moment| *moment <= now);
-        if state.retry_at.is_none() {
-            state.send(calls, MOST_UNANSWERED);
-        }
+        state.send(calls, MOST_UNANSWERED);
         Ok(state.retry_at)
     }
 
@@ -159,28 +177,38 @@ impl Marks {
 impl State {
     fn add(&mut self, mark: Mark) {
         self.bytes += mark.bytes();
-        self.unsent.push_back(mark);
+        match mark {
+            Mark::Failed(FailRequest { for_good: true, .. }) => self.unsent_rejections.push_back(mark),
+            _ => self.unsent.push_back(mark),
+        }
+        self.wake_driver();
+    }
+
+    fn wake_driver(&mut self) {
         self.driver.take().into_iter().for_each(Waker::wake);
     }
 
     fn send(&mut self, calls: &Calls, most: usize) {
-        self.refused.drain(..).rev().for_each(|mark| self.unsent.push_front(mark));
-        while (self.unanswered.len() < most
-            || self.unsent.len() > 1
-            || matches!(self.unsent.front(), Some(Mark::Failed(_))))
-            && let Some(mark) = self.unsent.pop_front()
-        {
-            let call = match &mark {
-                Mark::Done(request) => calls.start_internal(request),
-                Mark::Failed(request) => calls.start_internal(request),
-            };
-            let Some(call) = call else { return self.unsent.push_front(mark) };
-            self.unanswered.push_back((call, mark));
+        if self.retry_at.is_none() {
+            self.refused.drain(..).rev().for_each(|mark| self.unsent.push_front(mark));
+            while (self.unanswered.len() < most
+                || self.unsent.len() > 1
+                || matches!(self.unsent.front(), Some(Mark::Failed(_))))
+                && let Some(call) = self.unsent.front().and_then(|mark| mark.start(calls))
+            {
+                self.unanswered.extend(self.unsent.pop_front().map(|mark| (call, mark)));
+            }
+        }
+        while let Some(call) = self.unsent_rejections.front().and_then(|mark| mark.start(calls)) {
+            self.unanswered.extend(self.unsent_rejections.pop_front().map(|mark| (call, mark)));
         }
     }
 
     fn result(&mut self) -> Option<Result<(), Error>> {
-        let is_empty = self.unsent.is_empty() && self.unanswered.is_empty() && self.refused.is_empty();
+        let is_empty = self.unsent.is_empty()
+            && self.unsent_rejections.is_empty()
+            && self.unanswered.is_empty()
+            && self.refused.is_empty();
         // A refusal that is tried again no longer counts once the mark has gone through.
         self.error.take_if(|error| is_empty && error.is_temporary_refusal());
         self.error.take().map(Err).or(is_empty.then_some(Ok(())))
@@ -205,6 +233,25 @@ mod tests {
         let mut written = Vec::new();
         calls.poll(Waker::noop(), Instant::now(), &mut written);
         assert_eq!(crate::testing::frames(&written).len(), 200);
+    }
+
+    #[test]
+    fn only_rejections_are_sent_while_marks_pause_after_a_refusal() {
+        let (marks, calls) = (Marks::default(), Calls::new(Encoding::Cbor, Duration::from_secs(5)));
+        marks.enable();
+        calls.set_connected();
+        let start = Instant::now();
+        marks.state.lock().retry_at = Some(start + RETRY_AFTER);
+        let sent_after = |time| {
+            let mut written = Vec::new();
+            marks.poll(&mut Context::from_waker(Waker::noop()), &calls, time).unwrap();
+            calls.poll(Waker::noop(), time, &mut written);
+            crate::testing::frames(&written).len()
+        };
+        for sequence in 0..100 {
+            marks.failed(FailRequest { sequence, for_good: sequence >= 10, ..FailRequest::default() });
+        }
+        assert_eq!((sent_after(start), sent_after(start + RETRY_AFTER)), (90, 10));
     }
 
     #[test]
