@@ -3,11 +3,12 @@
 import assert from "node:assert/strict";
 import { type TestContext, test } from "node:test";
 import { setImmediate } from "node:timers/promises";
-import { Key } from "bhub";
+import { type Kept, Key } from "bhub";
 import { Client } from "../src/api/client.js";
 import { Connection } from "../src/connection/connection.js";
 import { BhubError } from "../src/error.js";
 import { Dispatcher } from "../src/session/dispatch.js";
+import { Mailbox } from "../src/session/mailbox.js";
 import { Session, type Settings } from "../src/session/session.js";
 import type { Transport } from "../src/transport/transport.js";
 import { type Frame, Proxy } from "./support/proxy.js";
@@ -61,6 +62,19 @@ test("unstored marks count across connections, and their loss fails the next flu
   assert.equal(error?.message, NO_MARK.message);
   await assert.rejects(client.flushMarks(), NO_MARK);
   await client.flushMarks();
+});
+
+test("a hub that never repeats what has failed loses the connection", (t) => {
+  const { session, link } = withoutHub(t);
+  const connection = link();
+  const mailbox = new Mailbox(session, "e", new Uint8Array(), undefined as never);
+  const kept = { id: new Uint8Array(16) } as unknown as Kept;
+  let seq = 0;
+  for (; !connection.error; seq++) {
+    mailbox.mark({ mailbox, kept, seq, sender: seq, revision: 0, expires: Infinity, isUnmarked: true }, false);
+  }
+  assert.match(connection.error.message, /none of what has failed/);
+  assert.equal(seq, (64 << 20) / 256 + 1);
 });
 
 test("marks that are stored no longer count", async (t) => {

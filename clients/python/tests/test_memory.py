@@ -8,7 +8,7 @@ from hubs import HELLO, Frame, connect, next_event, response, scripted_hub
 
 import bhub
 from bhub._connection import driver
-from bhub._mail import marks
+from bhub._mail import mailbox, marks
 
 
 async def test_a_hub_that_ignores_credit_is_left_unread(monkeypatch: pytest.MonkeyPatch) -> None:
@@ -107,6 +107,19 @@ async def test_unstored_marks_count_across_connections(monkeypatch: pytest.Monke
     with pytest.raises(bhub.ProtocolError, match="stores no mark"):
         await client.flush_marks()
     await client.flush_marks()
+
+
+async def test_a_hub_that_never_repeats_what_has_failed_loses_the_connection(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(mailbox, "_MOST_FAILED_SENDERS", 100)
+    hub = MailHub()
+    hub.stores_marks = True
+    client = await hub.connect()
+    inbox, events = await client.mailbox(), client.events()
+    for seq in range(101):
+        await client.ping()
+        hub.mail(seq, snd=seq, rev=hub.bodies("bo")[0]["rev"])
+        (await inbox.recv()).fail()
+    assert "none of what has failed" in str((await next_event(events, "disconnected")).error)
 
 
 async def test_no_rejection_waits_for_the_answers_to_earlier_ones() -> None:

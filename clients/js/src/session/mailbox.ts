@@ -32,6 +32,9 @@ export interface Delivery {
 /** The most finished messages that are remembered because a second copy may be on its way. */
 const MOST_FINISHED = 1 << 16;
 
+/** One for each message that a default mailbox can hold. */
+const MOST_FAILED_SENDERS = 1 << 18;
+
 const nameOf = ({ mailbox, seq, kept }: Delivery) => `${kept.id}${seq}/${mailbox.ept ?? ""}`;
 
 export class Mailbox {
@@ -130,9 +133,14 @@ export class Mailbox {
       marks.done(this.ept, seq);
     } else {
       const revision = (this.#revision = this.session.nextSerial());
-      const earlier = this.#failures.get(sender)?.filter((failed) => failed.seq < seq) ?? [];
+      // Those up to this message's revision are over: no mail from before them can follow.
+      const earlier =
+        this.#failures.get(sender)?.filter((failed) => failed.seq < seq && failed.revision > delivery.revision) ?? [];
       this.#failures.set(sender, [...earlier, { seq, revision }]);
       marks.failed({ ept: this.ept, seq, snd: sender, rev: revision });
+      if (this.#failures.size > MOST_FAILED_SENDERS) {
+        this.session.link?.fail(new BhubError("protocol", "the hub keeps sending mail, and none of what has failed"));
+      }
     }
   }
 

@@ -16,11 +16,12 @@ from typing import Literal
 from .._arguments import LONGEST_TIMEOUT
 from .._calls import Call
 from .._connection.frames import Fields, command
-from .._errors import Error, SealError, is_temporary_refusal, status_of
+from .._errors import Error, ProtocolError, SealError, is_temporary_refusal, status_of
 from .._identity.mail import OpenedMail
 from .._state import ClientState
 
 _MOST_FINISHED = 1 << 16
+_MOST_FAILED_SENDERS = 1 << 18  # One for each message that a default mailbox can hold.
 _RETRY_AFTER = 1.0
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _FURTHEST = 1000 * 366 * 86_400_000  # No time from a hub or a sender is taken to be later, so that it fits a datetime.
@@ -108,8 +109,12 @@ class Mailbox:
 
     def fail(self, kept: "Kept") -> None:
         self._revision = next(_revisions)
-        earlier = [failure for failure in self._failures.get(kept._sender_tag, ()) if failure[0] < kept._seq]
+        # Those up to this message's revision are over: no mail from before them can follow.
+        failures = self._failures.get(kept._sender_tag, ())
+        earlier = [(seq, revision) for seq, revision in failures if seq < kept._seq and revision > kept._revision]
         self._failures[kept._sender_tag] = [*earlier, (kept._seq, self._revision)]
+        if len(self._failures) > _MOST_FAILED_SENDERS and self.state.calls.stream is not None:
+            self.state.calls.stream.abort(ProtocolError("the hub keeps sending mail, and none of what has failed"))
         self.state.marks.failed(self.endpoint, kept._seq, kept._sender_tag, self._revision)
 
 
