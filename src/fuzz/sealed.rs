@@ -8,22 +8,26 @@ use crate::identity::Key;
 use crate::identity::card::Card;
 use crate::identity::mail::{LastingCard, MailOpener, MailSealer, Times};
 use crate::identity::seal::{Label, OpenError, Opener, Sealer};
+use crate::identity::stamp::Stamp;
 use crate::protocol::payload::Bytes;
 use crate::protocol::send::Flags;
 
 thread_local! {
     /// Kept between inputs, since setting up takes longer than all the rest.
-    static PARTIES: RefCell<(Key, Opener, Sealer)> = {
-        let (key, opener) = Some(Key::generate()).map(|key| (key.clone(), Opener::new(key))).unwrap();
-        let sealer = Sealer::new(&key, opener.card()).unwrap();
-        RefCell::new((key, opener, sealer))
-    };
+    static PARTIES: RefCell<(Key, Opener, Sealer)> = RefCell::new(parties());
     static MAIL: RefCell<(Key, MailOpener, MailSealer)> = {
         let key = Key::generate();
         let opener = MailOpener::new(&key).unwrap();
         let sealer = MailSealer::new(&key, true, &LastingCard::verify(&opener.card_bytes, key.id()).unwrap(), 5).unwrap();
         RefCell::new((key, opener, sealer))
     };
+}
+
+fn parties() -> (Key, Opener, Sealer) {
+    let key = Key::generate();
+    let opener = Opener::new(key.clone());
+    let sealer = Sealer::new(&key, opener.card()).unwrap();
+    (key, opener, sealer)
 }
 
 #[derive(Arbitrary)]
@@ -53,6 +57,10 @@ pub fn check(input: &[u8]) {
         flags: Flags(flags),
         endpoint,
     });
+    if Stamp::from_id(label.id).is_some() {
+        // An opener that had seen this stamp or a later one, in another input, would be right to reject it.
+        PARTIES.set(parties());
+    }
     PARTIES.with_borrow_mut(|(key, opener, sealer)| {
         let card = case.edited(&opener.card().bytes);
         assert_eq!(Card::verify(&card, key.id()).is_some(), card == opener.card().bytes);
