@@ -158,6 +158,14 @@ impl Issuer {
         self.roles.as_ref().is_none_or(|roles| roles.iter().any(|given| given == role))
     }
 
+    /// What stands in for the key of a bearer with this name. It is stored with mail, so it must not depend on the order of the
+    /// issuers. It comes from the first key, so that it is the same whichever has signed.
+    pub(crate) fn bearer_id(&self, name: &str) -> Option<KeyId> {
+        let (key, audience) = (&self.keys.first()?.bytes, &self.audience);
+        let lengths = format!("bearer {} {} ", key.len(), audience.len());
+        Some(KeyId::of_public_key(&[lengths.as_bytes(), key, audience.as_bytes(), name.as_bytes()].concat()))
+    }
+
     /// Whether it would accept a token that has been checked before, perhaps under other settings.
     pub(crate) fn stands_by(&self, token: &Token) -> bool {
         self.keys.contains(&token.signer)

@@ -149,9 +149,8 @@ impl Access {
         self.issuers.iter().any(|issuer| !issuer.keys.is_empty())
     }
 
-    /// The position of the issuer that stands by a token.
-    pub(crate) fn issuer_of(&self, token: &Token) -> Option<usize> {
-        self.issuers.iter().position(|issuer| issuer.stands_by(token))
+    pub(crate) fn issuer_of(&self, token: &Token) -> Option<&Issuer> {
+        self.issuers.iter().find(|issuer| issuer.stands_by(token))
     }
 
     pub(crate) fn denies(&self, key: Option<KeyId>) -> bool {

@@ -64,7 +64,7 @@ impl HeldToken {
     /// The same for all bearers of tokens with one issuer and name.
     pub(super) fn bearer(&self, access: &Access) -> Option<KeyId> {
         let token = self.get()?;
-        Some(KeyId::of_public_key(format!("bearer {} {}", access.issuer_of(token)?, token.name).as_bytes()))
+        access.issuer_of(token)?.bearer_id(&token.name)
     }
 
     pub(super) fn check_issuer(&self, access: &Access) -> Result<(), Fault> {

@@ -113,3 +113,24 @@ async fn a_spare_mailbox_does_not_keep_a_key_in_a_group_once_it_has_lost_the_rol
     drop(reader.mailbox().await.unwrap());
     reader.join_lasting("news").await.unwrap();
 }
+
+#[tokio::test]
+async fn bearers_of_one_name_are_told_apart_by_their_issuers_whatever_the_order_of_those() {
+    let section = |name| format!("[[access.issuer]]\nkey = \"{name}.pub\"\naudience = \"bhub\"\n");
+    let (hub, mut tokens) = (hub("").await, Vec::new());
+    for name in ["first", "second"] {
+        let issuer = Site::new(PLAIN);
+        tokens.push(issue(&issuer, "bob").await);
+        let key = rcgen::KeyPair::from_pem(&issuer.read("token.secret")).unwrap().public_key_pem();
+        hub.all().for_each(|hub| hub.site.write(&format!("{name}.pub"), &key));
+    }
+    let (_, to) = away(&hub).await;
+    let is_repeat = async |issuer: usize, id| {
+        let bearer = hub.builder().token(&tokens[issuer]).connect(&hub.address()).await.unwrap();
+        bearer.to(&to).send_with_id([id; 16], "").await.unwrap().is_repeat()
+    };
+    hub.reload(&config(&(section("first") + &section("second")))).await.success();
+    assert!(!is_repeat(0, 1).await && !is_repeat(1, 2).await);
+    hub.reload(&config(&section("second"))).await.success();
+    assert!(!is_repeat(1, 1).await && is_repeat(1, 2).await);
+}
