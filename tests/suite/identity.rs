@@ -154,7 +154,9 @@ async fn a_client_that_is_not_admitted_can_see_send_and_receive_nothing() {
     .await
     .success();
     assert_eq!(soon(alice.closed()).await.kind(), ErrorKind::Denied);
-    assert_eq!(hub.raw().await.frame().await["ER"]["err"], "denied", "silence does not keep a place");
+    let farewell = hub.raw().await.frame().await;
+    assert_eq!(farewell["ER"]["err"], "denied", "silence does not keep a place");
+    assert!(farewell.to_string().contains("handshake_timeout"), "{farewell}");
 }
 
 #[tokio::test]

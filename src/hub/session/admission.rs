@@ -134,7 +134,8 @@ impl Admission {
         let is_late = !ctx.client.is_admitted()
             && ctx.has_reached(deadline(ctx.client.connected_at, ctx.limits.admission_timeout));
         if is_late {
-            Err(Dismissal::Reason(CloseReason::Denied))
+            let text = "no key or token that this hub's access rules admit came in time (handshake_timeout in [limits])";
+            Err(Dismissal::Fault(Fault::new(FaultKind::Denied, text)))
         } else {
             self.token.check_expiry(ctx, |ctx| self.is_over_rate(ctx)).map_err(Dismissal::Fault)
         }
