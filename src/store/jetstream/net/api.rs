@@ -262,8 +262,11 @@ impl Api {
         seq: u64,
         subject: Option<&str>,
     ) -> Result<(), Error> {
-        // To JetStream, 0 means all of them.
-        let mut request = json!({ "seq": seq.max(1) });
+        // There are none before 1. JetStream would take 0 to mean all of them, and before NATS 2.14.2 also 1.
+        if seq <= 1 {
+            return Ok(());
+        }
+        let mut request = json!({ "seq": seq });
         subject.iter().for_each(|subject| request["filter"] = self.names.subject(subject).into());
         self.call(&format!("STREAM.PURGE.{stream}"), request, PATIENTLY).await.map(drop)
     }
