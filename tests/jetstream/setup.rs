@@ -92,6 +92,21 @@ async fn a_stream_that_is_not_the_clusters_is_left_as_it_is() {
 }
 
 #[tokio::test]
+async fn a_hub_that_starts_checks_its_permissions_without_disturbing_the_streams() {
+    let hub = hub("").await;
+    let jetstream = JetStream::connect(&hub.nats).await;
+    let (key, to) = away(&hub).await;
+    hub.client().await.0.to(&to).keep().send("waiting").await.unwrap();
+    let late = Daemon::start(&(config("") + &member_of(&hub.nats, 4))).await;
+    next(&mut open(&late, &key).await.1, "waiting").await;
+    assert_eq!(jetstream.info(STREAM).await["state"]["first_seq"], 1);
+    for nats in &hub.nats {
+        let log = nats.process().log().join("\n");
+        assert!(!log.contains("Resetting stream cluster state"), "{log}");
+    }
+}
+
+#[tokio::test]
 async fn subjects_hold_nothing_from_clients_and_the_disks_no_clear_payload() {
     let (hub, key) = (hub("").await, Key::generate());
     let jetstream = JetStream::connect(&hub.nats).await;

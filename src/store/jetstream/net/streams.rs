@@ -210,10 +210,12 @@ pub(super) async fn check_permissions(api: &Api) -> Result<(), Error> {
     // No message has this number or this subject. A purge whose request is not JSON would delete everything.
     let (by_number, by_subject) =
         (json!({ "seq": 1_u64 << 62 }), json!({ "filter": api.names.subject("none") }));
+    // NATS refuses this. Asked to delete a message past the end, some versions reset the stream's replicas.
+    let malformed = json!({ "seq": "none" });
     let calls = [
         ("STREAM.MSG.GET", &by_number),
         ("DIRECT.GET", &by_number),
-        ("STREAM.MSG.DELETE", &by_number),
+        ("STREAM.MSG.DELETE", &malformed),
         ("STREAM.PURGE", &by_subject),
     ];
     let calls = [log, snapshots].into_iter().flat_map(|stream| {
