@@ -398,3 +398,24 @@ async fn a_join_that_is_stored_after_the_key_has_lost_its_role_does_not_last() {
     eventually(async || !near.site.bhd(&["mailbox", "list"]).await.success().contains("news")).await;
     assert_eq!(refusal(sender.send("").await), Status::NO_SERVICE);
 }
+
+#[tokio::test]
+async fn a_key_that_a_reload_demotes_gets_none_of_the_mail_that_its_group_is_sent_afterwards() {
+    let (nats, key) = ([Nats::start("jetstream { store_dir: store }").await], Key::generate());
+    let path = path_to_nats(nats[0].port, Duration::from_millis(300), |_| {}).await;
+    let settings = |role: &str| {
+        config(&format!(
+            "replicas = 1\n[[access.group]]\nname = \"news\"\njoin = [\"role:{role}\"]\nsend = [\"*\"]"
+        )) + &member_of(&nats, 1).replace(&nats[0].port.to_string(), &path.to_string())
+    };
+    let hub = Daemon::start(&settings("reader")).await;
+    let reader = with_token(&hub, &key, "r --role reader").await;
+    let sender = hub.client().await.0.to(&address("g.news")).keep();
+    eventually(async || reader.mailbox().await.is_ok()).await;
+    reader.join_lasting("news").await.unwrap();
+    reader.close().await;
+    sender.send("before").await.unwrap();
+
+    hub.reload(&settings("editor")).await.success();
+    assert_eq!(refusal(sender.send("after").await), Status::NO_SERVICE);
+}

@@ -125,6 +125,8 @@ pub(super) struct Worker {
     unrecorded_roles: HashMap<Name, (Roles, u64)>,
     must_configure: bool,
     must_check_members: bool,
+    /// No request is taken until the record with this number is back, and the members have been checked.
+    members_checked_at: u64,
     pub(super) starting: Option<(Instant, OnStart)>,
     repeats: u64,
     outages: u64,
@@ -160,6 +162,7 @@ impl Worker {
             unrecorded_roles: HashMap::default(),
             must_configure: true,
             must_check_members: true,
+            members_checked_at: 0,
             starting: None,
             repeats: 0,
             outages: 0,
@@ -223,7 +226,11 @@ impl Worker {
     }
 
     fn has_work(&self) -> bool {
-        (self.clients.has_turns() && self.writer.has_room()) || self.delivery.readers.next_time() == 0
+        (self.clients.has_turns() && self.may_take_requests()) || self.delivery.readers.next_time() == 0
+    }
+
+    fn may_take_requests(&self) -> bool {
+        self.writer.has_room() && self.writer.applied >= self.members_checked_at
     }
 
     /// Whether the first record of the present session is back. The index is up to date from then on.
@@ -284,7 +291,9 @@ impl Worker {
     /// Writes what follows from this hub's config, after a start or a reload.
     fn tell_the_cluster(&mut self) {
         if std::mem::take(&mut self.must_check_members) {
-            // The joins that the earlier rules have let through are in the index by then.
+            // The joins that the earlier rules have let through are in the index by then. Requests wait for the
+            // expulsions, so that no group's mail gets in ahead of them.
+            self.members_checked_at = self.writer.open_number();
             self.write_and_then(Op::Nothing, |worker, outcome| {
                 if outcome.is_ok() {
                     worker.expel_forbidden(Vec::from_iter(worker.index.state.owners.keys().copied()));

@@ -137,7 +137,7 @@ impl Worker {
     pub(super) fn take_requests(&mut self) {
         let mut count = 0;
         while count < REQUESTS_PER_ROUND
-            && self.writer.has_room()
+            && self.may_take_requests()
             && let Some(mut client) = self.clients.next()
         {
             let (most, most_weight) = (count + REQUESTS_PER_TURN, self.writer.weight() + WEIGHT_PER_TURN);
