@@ -102,6 +102,8 @@ impl Follower {
             // NATS does not restore a subscription that it has denied.
             if kind == Kind::Denied {
                 let _it_reconnects_by_itself_too = api.nats.client.force_reconnect().await;
+            } else if kind == Kind::Unreachable && api.nats.is_connected() {
+                self.tell(News::Trouble(Error::away("JetStream has not answered yet"))).await;
             }
         }
     }
