@@ -4,7 +4,7 @@ use crate::support::spot::{Spot, answer, challenged};
 use crate::support::*;
 use bhub::Client;
 use bhub::protocol::spot::{Message, ToHub};
-use futures_util::SinkExt;
+use futures_util::{SinkExt, StreamExt};
 
 async fn hub(extra: &str) -> (Daemon, Client) {
     let hub = Daemon::start(&format!("{WEB}spot = true\n{extra}")).await;
@@ -89,4 +89,16 @@ async fn each_bad_packet_gets_a_close_with_its_reason() {
         assert!(reason.contains(saying), "{reason}");
     }
     client.ping().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_key_that_would_need_a_token_is_told_nothing() {
+    let (hub, _) = hub("[access]\nallow = []\n[[access.group]]\nname = 'inner'\nspot_members = ['*']").await;
+    hub.site.bhd(&["token", "issue", "somebody"]).await.success();
+    let (mut socket, challenge) = challenged(&hub).await;
+    answer(&mut socket, &challenge).await;
+    let query = ToHub::Message(Message { recipient: "@/time".into(), ..Message::default() });
+    let _it_may_be_closed_already = socket.send(query.serialise().unwrap().into()).await;
+    let first = soon(socket.next()).await.unwrap().unwrap();
+    assert!(first.is_close(), "{first:?}");
 }

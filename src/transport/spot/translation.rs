@@ -11,7 +11,7 @@ use crate::protocol::core_commands::ErrorResponse;
 use crate::protocol::payload::Bytes;
 use crate::protocol::presence::JoinRequest;
 use crate::protocol::send::{Flags, MessageRef, SendRequestRef, SendResponse};
-use crate::protocol::session::{Acknowledgement, HelloRequest};
+use crate::protocol::session::{Acknowledgement, HelloRequest, HelloResponse};
 use crate::protocol::spot::{FromHub, Greeting, MAX_BODY, Message};
 use crate::protocol::{Encoding, Envelope, Framer, KeyId, Status, borrowed, frame_bounds};
 use crate::random::random;
@@ -30,6 +30,8 @@ pub(super) struct Translator {
     directory: Box<dyn Directory>,
     /// The client's `k.` address.
     address: String,
+    /// The hub has said so. Spot has no way to be admitted later.
+    is_admitted: bool,
     to_hub: VecDeque<u8>,
     from_hub: Vec<u8>,
     framer: Framer,
@@ -47,6 +49,7 @@ impl Translator {
             greeting,
             directory,
             address: String::new(),
+            is_admitted: false,
             to_hub: VecDeque::new(),
             from_hub: Vec::new(),
             framer,
@@ -72,9 +75,9 @@ impl Translator {
         }
     }
 
-    /// The hub's own answer, if the message is a query to it. Nothing is answered before the handshake, nor is a response.
+    /// The hub's own answer, if the message is a query to it. Nothing is answered before admission, nor is a response.
     pub(super) fn answer_query(&self, message: &Message) -> Option<Message> {
-        if self.address.is_empty() || message.flags & Message::RESPONSE != 0 {
+        if !self.is_admitted || message.flags & Message::RESPONSE != 0 {
             return None;
         }
         Some(self.response_to(message, queries::answer(message, &*self.directory)?))
@@ -180,7 +183,8 @@ impl Translator {
         } else if let Some((id, _)) = borrowed::read_sent(&mut frame) {
             self.receipt(id, Status::SUCCESS)
         } else if let Some(envelope) = Envelope::open(Encoding::Cbor, frame)? {
-            if envelope.keys().any(|key| key == "HI") {
+            if let Some(HelloResponse { admitted: true, .. }) = envelope.command()? {
+                self.is_admitted = true;
                 let ready = Greeting {
                     ready: true,
                     groups: std::mem::take(&mut self.greeting.groups),
@@ -225,7 +229,7 @@ impl Translator {
     /// What goes back to the client, if its message was refused.
     fn receipt(&mut self, id: u32, status: Status) -> Option<Message> {
         let message = self.unreceipted.remove(&id).filter(|_| status != Status::SUCCESS)?;
-        // A query is refused here only if it was too long to be gathered.
+        // A query is refused here only if it was too long to be gathered, or came before the hub's hello.
         let refusal = || {
             self.answer_query(&message).unwrap_or_else(|| self.response_to(&message, Err(status.to_string())))
         };
