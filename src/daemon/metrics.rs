@@ -11,6 +11,11 @@ pub(super) fn render(status: &Status) -> String {
     page.family("build_info", "Always 1, with the version as a label.", "version", [(&status.version, 1)]);
     page.single("uptime_seconds", "Time since the hub started.", status.uptime_seconds);
     page.single("last_reload_failed", "1 if the last reload failed.", u8::from(status.last_reload_failed));
+    page.single(
+        "files_unusable",
+        "1 while the certificates or keys on disk cannot be used.",
+        u8::from(status.file_fault.is_some()),
+    );
     page.single("connections", "Clients connected now.", totals.clients);
     page.single("connection_limit", "The most connections allowed.", totals.connection_limit);
     page.single("tasks", "Tasks alive: one for each connection, and a few more.", totals.tasks);

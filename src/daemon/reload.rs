@@ -37,10 +37,11 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     }
     let (access, mut warnings) = access::load(&config)?;
     let acme = config.acme.as_ref().map(acme::Setup::load).transpose()?;
+    let in_use = service.settings.load().tls.clone();
     let tls = config
         .tls
         .as_ref()
-        .map(|files| Tls::load(files, &service.revoked_keys.record()))
+        .map(|files| Tls::load(files, &service.revoked_keys.record(), in_use.as_deref()))
         .transpose()?
         .map(Arc::new);
 
@@ -56,6 +57,7 @@ fn apply_config(service: &Service) -> Result<Vec<String>, SetupError> {
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     warnings.extend(tls.iter().flat_map(|tls| tls.problems()).map(|problem| problem.text));
     install(service, Settings::new(config, tls));
+    *service.file_fault.lock() = None;
 
     let done = format!("reloaded {}", service.source);
     tracing::info!("{done}");
@@ -113,6 +115,7 @@ pub(super) async fn watch_files(service: Arc<Service>) {
 
         let remind = reminded.elapsed() >= REMINDER_INTERVAL;
         // A failure that is gone at the next look was a renewal caught between its two files.
+        *service.file_fault.lock() = failure.clone().filter(|_| failures >= 2).map(|why| why.0);
         if let Some(why) = failure.as_ref().filter(|_| failures == 2 || remind) {
             tracing::warn!("the certificates and keys in use stay, since the files cannot be used: {why}");
         }
@@ -126,11 +129,20 @@ pub(super) async fn watch_files(service: Arc<Service>) {
 fn refresh_certificates(service: &Service) -> Result<(), SetupError> {
     let _only_one = service.reloading.lock();
     let settings = service.settings.load_full();
-    if let (Some(tls), Some(files)) = (&settings.tls, &settings.config.tls)
-        && let Some(tls) = tls.load_changed(files, &service.revoked_keys.record())?
-    {
+    let (Some(in_use), Some(files)) = (&settings.tls, &settings.config.tls) else { return Ok(()) };
+    let known = service.revoked_keys.record();
+    let install = |tls| install(service, Settings::new(settings.config.clone(), Some(Arc::new(tls))));
+    let changed = in_use.load_changed(files, &known).inspect_err(|_| {
+        if let Some(tls) = in_use.load_changed_trust(files, &known) {
+            install(tls);
+            tracing::info!(
+                "loaded the changed files for clients' certificates, although others cannot be used"
+            );
+        }
+    })?;
+    if let Some(tls) = changed {
         let until = tls.leaf.not_after;
-        install(service, Settings::new(settings.config.clone(), Some(Arc::new(tls))));
+        install(tls);
         tracing::info!("loaded the changed certificate files; the hub's certificate lasts until {until}");
     }
     Ok(())

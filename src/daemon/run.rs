@@ -124,6 +124,7 @@ async fn serve(
         started: Instant::now(),
         reloading: Default::default(),
         last_reload_failed: Default::default(),
+        file_fault: Default::default(),
     });
 
     if let Some(tls) = &service.settings.load().tls {
@@ -254,7 +255,7 @@ async fn start_jetstream(store: Option<&Store>) -> Result<(), Failure> {
 async fn load_certificates(files: &TlsFiles) -> Result<Tls, SetupError> {
     let mut has_said_so = false;
     loop {
-        match Tls::load(files, &Default::default()) {
+        match Tls::load(files, &Default::default(), None) {
             Err(error) if error == authority::wrong_clock() => {
                 if !std::mem::replace(&mut has_said_so, true) {
                     tracing::error!("waiting to start: {error}");

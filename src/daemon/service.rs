@@ -40,6 +40,8 @@ pub(super) struct Service {
     /// Held while the settings are changed.
     pub(super) reloading: Mutex<()>,
     pub(super) last_reload_failed: std::sync::atomic::AtomicBool,
+    /// Why the certificates or keys on disk are not the ones in use.
+    pub(super) file_fault: Mutex<Option<String>>,
 }
 
 /// Everything that a reload replaces, in one piece.

@@ -1,7 +1,6 @@
 //! The hub's certificates as loaded at one moment, and what is wrong with them.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use time::OffsetDateTime;
 
@@ -31,8 +30,7 @@ pub(super) struct Tls {
     pub(super) record_path: PathBuf,
     /// `generate` is on, but the certificate is somebody else's work.
     unmanaged: bool,
-    /// Of the files' contents.
-    fingerprint: u64,
+    pems: Pems,
 }
 
 pub(super) struct Expiry {
@@ -42,18 +40,21 @@ pub(super) struct Expiry {
     pub(super) date: Date,
 }
 
+impl Expiry {
+    fn expired(&self) -> String {
+        format!("{} expired on {}; renew it", self.origin, self.date)
+    }
+}
+
 pub(super) struct Problem {
     /// Clients will be turned away for it.
     pub(super) fatal: bool,
     pub(super) text: String,
 }
 
-/// The files, with what `generate` would change already in them.
-struct TlsInputs<'a> {
-    files: &'a TlsFiles,
-    /// What a running hub remembers of revocations.
-    known: &'a Record,
-    plan: Option<Plan>,
+/// The contents of the files.
+#[derive(Clone, PartialEq)]
+struct Pems {
     cert: Pem,
     key: Pem,
     ca: Option<Pem>,
@@ -61,53 +62,48 @@ struct TlsInputs<'a> {
     crl: Option<Pem>,
 }
 
-impl<'a> TlsInputs<'a> {
-    fn read(files: &'a TlsFiles, known: &'a Record) -> Result<Self, SetupError> {
-        let plan = files.generate.then(|| {
-            let names = authority::server_names(&files.names)?;
-            authority::plan_server(
-                (&files.cert, &files.key),
-                &names,
-                files.lists().map(|lists| (lists, known)),
-                OffsetDateTime::now_utc(),
-            )
-        });
-        Self::with_plan(files, known, plan.transpose()?)
-    }
+/// What `generate` would write.
+fn plan(files: &TlsFiles, known: &Record) -> Result<Option<Plan>, SetupError> {
+    let plan = files.generate.then(|| {
+        let names = authority::server_names(&files.names)?;
+        authority::plan_server(
+            (&files.cert, &files.key),
+            &names,
+            files.lists().map(|lists| (lists, known)),
+            OffsetDateTime::now_utc(),
+        )
+    });
+    plan.transpose()
+}
 
-    fn with_plan(files: &'a TlsFiles, known: &'a Record, plan: Option<Plan>) -> Result<Self, SetupError> {
+impl Pems {
+    /// As they will be once the plan is carried out.
+    fn read(files: &TlsFiles, plan: Option<&Plan>) -> Result<Self, SetupError> {
         let read =
-            |what, path| plan.as_ref().map_or_else(|| Pem::read(what, path), |plan| plan.read(what, path));
-        let ca = authority::ca_path(&files.cert);
-        let read_list = |path: &'a std::path::Path| {
+            |what, path: &Path| plan.map_or_else(|| Pem::read(what, path), |plan| plan.read(what, path));
+        let read_list = |path: &Path| {
             let advice = "; restore it, or for the hub's own CA run `bhd cert crl`";
             read("revocation list", path)
                 .map_err(|error| if path.exists() { error } else { SetupError(error.0 + advice) })
         };
         Ok(Self {
-            files,
-            known,
             cert: read("certificate", &files.cert)?,
             key: read("key", &files.key)?,
-            ca: files.generate.then(|| read("CA", &ca).ok()).flatten(),
+            ca: files.generate.then(|| read("CA", &authority::ca_path(&files.cert)).ok()).flatten(),
             client_ca: files.client_ca.as_ref().map(|path| read("client_ca", path)).transpose()?,
             crl: files.crl.as_deref().map(read_list).transpose()?,
-            plan,
         })
     }
 
-    fn fingerprint(&self) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (&self.cert, &self.key, &self.ca, &self.client_ca, &self.crl).hash(&mut hasher);
-        hasher.finish()
+    fn assemble(self, files: &TlsFiles, known: &Record) -> Result<Tls, SetupError> {
+        let stored = self.client_ca.as_ref().map(|_| Record::read(&files.record_path())).transpose()?;
+        let mut record = stored.unwrap_or_default();
+        record.merge(known);
+        self.assemble_with(files, record)
     }
 
-    fn assemble(&self) -> Result<Tls, SetupError> {
+    fn assemble_with(self, files: &TlsFiles, record: Record) -> Result<Tls, SetupError> {
         let credentials = Credentials::load(&self.cert, &self.key)?;
-        let record_path = self.files.record_path();
-        let mut record =
-            self.client_ca.as_ref().map(|_| Record::read(&record_path)).transpose()?.unwrap_or_default();
-        record.merge(self.known);
         let server = ServerTls::new(&credentials, self.client_ca.as_ref(), self.crl.as_ref(), &record)?;
         let leaf = credentials.leaf.clone();
         let generated = authority::is_generated(&leaf);
@@ -146,14 +142,14 @@ impl<'a> TlsInputs<'a> {
         }));
         Ok(Tls {
             origin: own.to_owned(),
-            own_ca: self.files.own_ca(),
+            own_ca: files.own_ca(),
             record,
-            record_path,
+            record_path: files.record_path(),
             server,
             leaf,
             expiries,
-            unmanaged: self.plan.is_some() && !generated,
-            fingerprint: self.fingerprint(),
+            unmanaged: files.generate && !generated,
+            pems: self,
         })
     }
 }
@@ -161,14 +157,15 @@ impl<'a> TlsInputs<'a> {
 impl Tls {
     /// Loads the files, once `generate` has made or renewed them. Nothing is written unless all will load.
     /// `known` is what a running hub remembers of revocations.
-    pub(super) fn load(files: &TlsFiles, known: &Record) -> Result<Self, SetupError> {
+    pub(super) fn load(files: &TlsFiles, known: &Record, in_use: Option<&Self>) -> Result<Self, SetupError> {
         if files.generate {
             authority::make_folder(&files.cert)?;
         }
-        let inputs = TlsInputs::read(files, known)?;
-        let is_routine = inputs.plan.as_ref().is_some_and(Plan::is_routine);
-        Self::commit(inputs).or_else(|error| {
-            let as_it_is = is_routine.then(|| TlsInputs::with_plan(files, known, None)?.assemble());
+        let plan = plan(files, known)?;
+        let (pems, is_routine) =
+            (Pems::read(files, plan.as_ref())?, plan.as_ref().is_some_and(Plan::is_routine));
+        pems.assemble(files, known).and_then(|tls| tls.commit(plan, in_use)).or_else(|error| {
+            let as_it_is = is_routine.then(|| Pems::read(files, None)?.assemble(files, known));
             let tls = as_it_is
                 .and_then(Result::ok)
                 .filter(|tls| tls.leaf.not_after.0 > OffsetDateTime::now_utc().unix_timestamp());
@@ -179,28 +176,64 @@ impl Tls {
         })
     }
 
-    /// Like [`Self::load`], but `None` if the files are the ones in use.
+    /// Like [`Self::load`], but `None` if the files are the ones in use. It makes no key, since one that is gone may
+    /// be about to come back.
     pub(super) fn load_changed(&self, files: &TlsFiles, known: &Record) -> Result<Option<Self>, SetupError> {
-        let inputs = TlsInputs::read(files, known)?;
-        (inputs.fingerprint() != self.fingerprint).then(|| Self::commit(inputs)).transpose()
+        let plan = plan(files, known)?;
+        if let Some(key) = plan.as_ref().and_then(Plan::new_key) {
+            return Err(SetupError(format!("{key} is gone; restore it, or reload to have a new one made")));
+        }
+        let pems = Pems::read(files, plan.as_ref())?;
+        (pems != self.pems).then(|| pems.assemble(files, known)?.commit(plan, Some(self))).transpose()
+    }
+
+    /// The certificate in use, with a changed `crl` and `client_ca`, or else with a changed `crl` alone. This is for when
+    /// [`Self::load_changed`] fails, since a fault in another file must not hold up a revocation.
+    pub(super) fn load_changed_trust(&self, files: &TlsFiles, known: &Record) -> Option<Self> {
+        let crl = files.crl.as_ref().map(|path| Pem::read("revocation list", path)).transpose().ok()?;
+        let client_ca = Pem::read("client_ca", files.client_ca.as_ref()?).ok();
+        let mut record = Record::read(&files.record_path()).unwrap_or_default();
+        record.merge(known);
+        client_ca
+            .into_iter()
+            .chain(self.pems.client_ca.clone())
+            .map(|client_ca| Pems { client_ca: Some(client_ca), crl: crl.clone(), ..self.pems.clone() })
+            .take_while(|pems| *pems != self.pems)
+            .find_map(|pems| pems.assemble_with(files, record.clone()).ok())
     }
 
     /// What [`Self::load`] would give, and the files that it would write.
     pub(super) fn dry_run(files: &TlsFiles) -> Result<(Self, Vec<String>), SetupError> {
         let known = Record::default();
-        let inputs = TlsInputs::read(files, &known)?;
-        inputs.plan.iter().try_for_each(Plan::check)?;
-        Ok((inputs.assemble()?, inputs.plan.iter().flat_map(Plan::describe).collect()))
+        let plan = plan(files, &known)?;
+        let pems = Pems::read(files, plan.as_ref())?;
+        plan.iter().try_for_each(Plan::check)?;
+        Ok((pems.assemble(files, &known)?, plan.iter().flat_map(Plan::describe).collect()))
     }
 
-    fn commit(inputs: TlsInputs<'_>) -> Result<Self, SetupError> {
-        let tls = inputs.assemble()?;
-        if let Some(plan) = inputs.plan {
+    /// Writes the planned files, unless this would put a certificate that is out of date in place of a good one.
+    fn commit(self, plan: Option<Plan>, in_use: Option<&Self>) -> Result<Self, SetupError> {
+        if let Some(why) = self.out_of_date()
+            && in_use.is_some_and(|in_use| in_use.out_of_date().is_none())
+        {
+            return Err(SetupError(why));
+        }
+        if let Some(plan) = plan {
             let written = plan.describe();
             plan.carry_out()?;
             written.iter().for_each(|file| tracing::info!("wrote {file}"));
         }
-        Ok(tls)
+        Ok(self)
+    }
+
+    /// Why clients would refuse the hub's own chain for its dates.
+    fn out_of_date(&self) -> Option<String> {
+        let (now, start) = (OffsetDateTime::now_utc().unix_timestamp(), self.leaf.not_before);
+        let expired = self.expiries.first().filter(|own| own.date.0 < now).map(Expiry::expired);
+        expired.or_else(|| {
+            (start.0 > now)
+                .then(|| format!("{} is not valid until {start}; check this machine's clock", self.origin))
+        })
     }
 
     pub(super) fn problems(&self) -> Vec<Problem> {
@@ -208,12 +241,13 @@ impl Tls {
         let own = &self.origin;
         let mut problems = Vec::new();
         let mut note = |fatal, text| problems.push(Problem { fatal, text });
-        for Expiry { role, origin, date } in &self.expiries {
+        self.out_of_date().into_iter().for_each(|why| note(true, why));
+        for expiry @ Expiry { role, origin, date } in &self.expiries {
             // Many CAs make lists that last only days.
             let days = (date.0 - now + 12 * 3600) / (24 * 3600);
-            if date.0 < now {
-                note(*role == "server", format!("{origin} expired on {date}; renew it"));
-            } else if days <= WARNING_DAYS && *role != "crl" {
+            if date.0 < now && *role != "server" {
+                note(false, expiry.expired());
+            } else if date.0 >= now && days <= WARNING_DAYS && *role != "crl" {
                 note(false, format!("{origin} expires in {days} days, on {date}; renew it"));
             }
         }
@@ -221,12 +255,7 @@ impl Tls {
             revocations.warnings.iter().for_each(|warning| note(false, warning.clone()));
             revocations.doubt.iter().for_each(|doubt| note(true, doubt.clone()));
         }
-        if self.leaf.not_before.0 > now {
-            note(
-                true,
-                format!("{own} is not valid until {}; check this machine's clock", self.leaf.not_before),
-            );
-        }
+
         if self.leaf.names.is_empty() {
             note(false, format!("{own} has no subjectAltName, so most clients will refuse it"));
         }

@@ -34,7 +34,7 @@ impl std::fmt::Debug for PemSource {
 }
 
 /// A PEM file, or the same text from memory.
-#[derive(Clone, Hash)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Pem {
     /// For messages, such as `key /etc/bhub/hub.key`.
     origin: String,

@@ -118,6 +118,33 @@ async fn a_renewal_that_swaps_links_is_picked_up_unasked_and_never_served_by_hal
 }
 
 #[tokio::test]
+async fn an_expired_certificate_does_not_replace_a_valid_one() {
+    let ca = Authority::new();
+    let hub = Site::with_certificate(&ca.issue("localhost"), &ca.pem()).start().await;
+    let expired = ca.issue_until("localhost", days_from_now(-2));
+    hub.site.write("server.pem", expired.cert);
+    hub.site.write("server.key", expired.key);
+    hub.site.bhd(&["reload"]).await.assert_fails(1, "expired on");
+    assert!(hub.process.logged("the files cannot be used").await.contains("expired on"));
+    assert_relays(&mut hub.client().await).await;
+}
+
+#[tokio::test]
+async fn a_key_that_is_gone_is_made_again_only_by_a_reload() {
+    let missing = [&["server.key"][..], &["ca.key", "ca.pem"]].map(async |files| {
+        let hub = Daemon::start(GENERATED).await;
+        let (site, certificate) = (&hub.site, hub.site.read("server.pem"));
+        files.iter().for_each(|file| std::fs::remove_file(site.path(file)).unwrap());
+        hub.process.logged(&format!("{} is gone; restore it, or reload", files[0])).await;
+        assert!(site.read("server.pem") == certificate && !site.path(files[0]).exists());
+        site.bhd(&["reload"]).await.success();
+        assert_ne!(site.read("server.pem"), certificate);
+        assert_relays(&mut hub.client().await).await;
+    });
+    futures_util::future::join_all(missing).await;
+}
+
+#[tokio::test]
 async fn a_generated_certificate_is_renewed_while_the_hub_runs() {
     let hub = Daemon::start(GENERATED).await;
     let key = |name| rcgen::KeyPair::from_pem(&hub.site.read(name)).unwrap();

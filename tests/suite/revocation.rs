@@ -384,3 +384,32 @@ async fn nothing_is_issued_until_the_clock_is_plausible() {
     site.bhd(&["reload"]).await.success();
     assert_only_alice_gets_in(&hub).await;
 }
+
+#[tokio::test]
+async fn a_fault_in_another_file_is_shown_and_does_not_hold_up_a_revocation() {
+    let damaged = ["server.key", "server.pem", "ca.pem", "ca.record"].map(async |file| {
+        let hub = with_bob_revoked(METRICS).await;
+        let (alice, site, good) = (hub.client_as("alice").await.unwrap(), &hub.site, hub.site.read(file));
+        // The list is made elsewhere, so that the hub sees it only after the fault.
+        let elsewhere = Site::new(&format!("{GENERATED}{OWN_CA}"));
+        for name in ["ca.pem", "ca.key", "ca.record", "revoked.crl", "alice.pem"] {
+            fs::copy(site.path(name), elsewhere.path(name)).unwrap();
+        }
+        elsewhere.bhd(&["cert", "revoke", "alice"]).await.success();
+        site.write(file, b"\xff\0");
+        site.write("revoked.crl", elsewhere.read("revoked.crl"));
+        assert_eq!(soon(alice.0.closed()).await.kind(), ErrorKind::Denied);
+
+        if file == "ca.record" {
+            hub.process.logged("a revoked key may go unnoticed").await;
+        } else {
+            hub.process.logged("the files cannot be used").await;
+            assert!(hub.status().await["file_fault"].as_str().unwrap().contains(file));
+            assert!(metrics(&hub).await.contains("bhub_files_unusable 1"));
+        }
+        site.write(file, good);
+        eventually(async || hub.status().await["file_fault"].is_null()).await;
+        assert_eq!(hub.client_as("alice").await.unwrap_err().kind(), ErrorKind::Denied);
+    });
+    futures_util::future::join_all(damaged).await;
+}

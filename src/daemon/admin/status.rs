@@ -19,6 +19,8 @@ pub(crate) struct Status {
     pub(crate) pid: u32,
     pub(crate) uptime_seconds: u64,
     pub(crate) last_reload_failed: bool,
+    /// Why the certificates or keys on disk are not the ones in use.
+    pub(crate) file_fault: Option<String>,
     pub(crate) listeners: Vec<Listening>,
     pub(crate) certificates: Vec<CertificateStatus>,
     pub(crate) acme: Option<AcmeStatus>,
@@ -109,6 +111,7 @@ impl Status {
             pid: std::process::id(),
             uptime_seconds: service.started.elapsed().as_secs(),
             last_reload_failed: service.last_reload_failed.load(Ordering::Relaxed),
+            file_fault: service.file_fault.lock().clone(),
             listeners: service.listening.clone(),
             certificates: expiries
                 .map(|(role, expires_at)| CertificateStatus { role: role.into(), expires_at })

@@ -19,6 +19,9 @@ impl fmt::Display for Status {
         if self.last_reload_failed {
             line("reload", "the last one failed; `bhd reload` says why".to_owned())?;
         }
+        if let Some(why) = &self.file_fault {
+            line("files", format!("NOT USABLE, so older ones are in use: {}", Printable(why)))?;
+        }
         for listener in &self.listeners {
             line("listening", listener.to_string())?;
         }

@@ -88,6 +88,12 @@ impl Plan {
         matches!(&self.changes[..], [only] if only.why == AGED)
     }
 
+    /// The file of the first private key that it would make.
+    pub(crate) fn new_key(&self) -> Option<String> {
+        let change = self.changes.iter().find(|change| change.secret)?;
+        Some(redact(&change.path.display().to_string()))
+    }
+
     /// Fails where carrying the plan out would, as far as that shows without writing.
     pub(crate) fn check(&self) -> Result<(), SetupError> {
         self.changes.iter().try_for_each(Change::check)
