@@ -37,27 +37,38 @@ fn jetstream_of(config: &Config) -> Result<Option<jetstream::Options>, Failure> 
 /// This process writes the copy, because the hub's own sandbox may not reach where it goes.
 fn backup(source: &Source, file: &Path) -> Result<String, Failure> {
     let config = source.load()?;
+    let wrote = |count: i64| format!("wrote {}, with {}", file.display(), messages(count as u64));
     let (written, warning) = match (&config.mailbox.dir, jetstream_of(&config)?) {
         (Some(dir), _) => (
             store::backup(dir, file),
             "The mail file is damaged, and this has what could be read. Restore it to repair the store.",
         ),
         (None, Some(options)) => (
-            jetstream::backup(options, config.mailbox.for_store(), file),
+            jetstream::backup(options, config.mailbox.for_store(), file).and_then(|saved| {
+                match saved.cut_short {
+                    Some(why) => Err(format!(
+                        "{}, but it has nothing that came after this fault: {why}",
+                        wrote(saved.messages)
+                    )),
+                    None => Ok((saved.messages, saved.lacks_some)),
+                }
+            }),
             "JetStream has lost some of the mail, and this has what could be read.",
         ),
         (None, None) => return Err(Failure::Other(admin::NO_MAILBOXES.to_owned())),
     };
     let (count, is_damaged) = written.map_err(Failure::Other)?;
-    let line = format!("wrote {}, with {}", file.display(), messages(count as u64));
+    let line = wrote(count);
     Ok(if is_damaged { format!("{line}\n{warning}") } else { line })
 }
 
 fn import(source: &Source, file: &Path, again: bool) -> Result<String, Failure> {
     let config = source.load()?;
     let options = jetstream_of(&config)?.ok_or_else(|| Failure::Other("only a cluster with jetstream = true in [mailbox] imports mail; one hub restores a backup by copying it".into()))?;
+    let access = super::access::load(&config)?.0.into();
     let jetstream::Imported { mailboxes, messages: count, earlier_messages, held, left_out, damaged } =
-        jetstream::import(options, config.mailbox.for_store(), file, again).map_err(Failure::Other)?;
+        jetstream::import(options, config.mailbox.for_store(), access, file, again)
+            .map_err(Failure::Other)?;
     let mut lines = vec![format!(
         "imported {} and {mailboxes} mailbox{}",
         messages(count),

@@ -12,6 +12,10 @@ async fn small_hub() -> Daemon {
     Daemon::cluster(&config(""), Nats::with_jetstream("max_file_store: 16MB").await).await
 }
 
+async fn snapshots(jetstream: &JetStream) -> serde_json::Value {
+    jetstream.info("bhub_mail_index").await["state"]["subjects"]["bhub.mail.snapshot.head"].take()
+}
+
 async fn send_all(messages: impl Iterator<Item = (&Sender, Vec<u8>)>) {
     let mut receipts = Vec::new();
     for (sender, payload) in messages {
@@ -43,10 +47,7 @@ async fn a_few_messages_that_stay_do_not_keep_the_room_of_those_written_with_the
     let jetstream = JetStream::connect(&hub.nats).await;
     eventually(async || jetstream.bytes(STREAM).await < 3 << 20).await;
     // A new snapshot is stored before the last is deleted, so there can be two for a moment.
-    eventually(async || {
-        jetstream.info("bhub_mail_index").await["state"]["subjects"]["bhub.mail.snapshot.head"] == 1
-    })
-    .await;
+    eventually(async || snapshots(&jetstream).await == 1).await;
 
     let hub = hub.crash_and_restart().await;
     let (_owner, mut inbox) = open(&hub, &absent).await;
@@ -123,12 +124,41 @@ async fn a_message_that_jetstream_has_lost_is_set_aside_and_the_rest_is_delivere
     next(&mut open(&hub, &key).await.1, "kept").await;
     hub.process.logged("is set aside, because JetStream no longer has it").await;
 
+    let (other, to) = away(&hub).await;
+    hub.client().await.0.to(&to).keep().send("later").await.unwrap();
+
     // A hub that starts now cannot know what that record did.
     let late = Site::new(&(config("") + &member_of(&hub.nats, 4)));
     late.bhd(&[]).await.assert_fails(1, "lacks message");
+    late.bhd(&["mailbox", "backup", "early.db"]).await.assert_fails(1, "nothing that came after this fault");
+
+    hub.site.bhd(&["reload"]).await.success();
+    eventually(async || snapshots(&jetstream).await == 1).await;
     assert!(
         late.bhd(&["mailbox", "backup", "rest.db"]).await.success().contains("has lost some of the mail")
     );
+    let late = late.start().await;
+    next(&mut open(&late, &other).await.1, "later").await;
+}
+
+#[tokio::test]
+async fn mail_that_is_done_is_still_deleted_after_every_nats_server_has_restarted() {
+    let mut hub = hub("").await;
+    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
+    let sender = owner.to(&owner.address()).keep().clear();
+    for nats in &mut hub.nats {
+        nats.kill().await;
+    }
+    for nats in &mut hub.nats {
+        nats.revive().await;
+    }
+    let jetstream = JetStream::connect(&hub.nats).await;
+    for _ in 0..12 {
+        soon(sender.send(vec![0; 500_000])).await.unwrap();
+        soon(inbox.recv()).await.unwrap().done();
+    }
+    eventually(async || jetstream.bytes(STREAM).await < 3 << 20).await;
+    assert!(!hub.process.log().join("\n").contains("has been replaced"));
 }
 
 #[tokio::test]

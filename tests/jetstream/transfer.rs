@@ -109,6 +109,34 @@ async fn a_backup_brings_back_a_mailbox_that_was_deleted() {
 }
 
 #[tokio::test]
+async fn an_import_leaves_out_the_members_that_the_rules_forbid() {
+    let (nats, keys) =
+        ([Nats::start("jetstream { store_dir: store }").await], [(); 2].map(|()| Key::generate()));
+    let settings = |join: &str| {
+        config(&format!("replicas = 1\n[[access.group]]\nname = 'doors'\njoin = ['{join}']"))
+            + &member_of(&nats, 1)
+    };
+    let hub = Daemon::start(&settings("*")).await;
+    for key in &keys {
+        open(&hub, key).await.0.join_lasting("doors").await.unwrap();
+    }
+    let site = hub.site.clone();
+    site.bhd(&["mailbox", "backup", "copy.db"]).await.success();
+    for key in &keys {
+        site.bhd(&["mailbox", "delete", &key.id().to_string()]).await.success();
+    }
+    hub.stop().await;
+    site.write("bhub.toml", settings(&keys[0].id().to_string()));
+    site.bhd(&["mailbox", "import", "copy.db"]).await.success();
+
+    // This hub would expel nobody.
+    site.write("bhub.toml", settings("*"));
+    let list = list(&site.start().await).await;
+    let members = list.as_array().unwrap().iter().filter(|mailbox| mailbox["groups"][0] == "doors");
+    assert_eq!(Vec::from_iter(members.map(|mailbox| &mailbox["address"])), [&keys[0].id().to_string()]);
+}
+
+#[tokio::test]
 async fn a_backup_brings_back_what_a_nats_that_was_restored_from_an_old_copy_has_lost() {
     let mut nats = [Nats::start("jetstream { store_dir: store }").await];
     let site = Site::new(&(config("replicas = 1") + &member_of(&nats, 1)));

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
+use std::sync::Arc;
 
 use futures_util::StreamExt;
 
@@ -13,15 +14,15 @@ use super::index::state::ImportProgress;
 use super::net::api::{Api, Kind};
 use super::worker::Worker;
 use super::worker::transfer::{Import, ListedBody, Listing};
-use crate::hub::LAST_HUB_NUMBER;
+use crate::hub::{Access, LAST_HUB_NUMBER};
 use crate::store::command::ask;
 use crate::store::items::MessageItem;
 use crate::store::settings::Settings;
 use crate::store::sqlite::transfer::{FileReader, FileWriter};
 use crate::store::sqlite::write_backup;
 
-/// An import waits for JetStream after this many mailboxes, or bytes of messages.
-const MAILBOXES_AT_ONCE: usize = 2048;
+/// An import waits for JetStream after this many mailboxes or memberships, or bytes of messages.
+const ITEMS_AT_ONCE: usize = 2048;
 const BYTES_AT_ONCE: usize = 1 << 20;
 
 /// What an import has done. The counts of mailboxes and messages leave out what an earlier run had done.
@@ -54,28 +55,41 @@ fn with_store<T>(
     result
 }
 
-/// Writes a file that one hub can use, or [`import`] can read. Gives the number of messages, and whether any had to
-/// be left out.
-pub(crate) fn backup(options: Options, settings: Settings, to: &Path) -> Result<(i64, bool), String> {
+/// What a backup has saved.
+pub(crate) struct Saved {
+    pub(crate) messages: i64,
+    /// JetStream no longer has some messages.
+    pub(crate) lacks_some: bool,
+    /// Why the log could not be read to its end.
+    pub(crate) cut_short: Option<String>,
+}
+
+/// Writes a file that one hub can use, or [`import`] can read.
+pub(crate) fn backup(options: Options, settings: Settings, to: &Path) -> Result<Saved, String> {
     write_backup(to, |path| {
         with_store(options, settings, |store, runtime| {
             let listing = store.start_with(false, |worker, started| match started {
                 Ok(()) if !worker.is_up() && !worker.has_read_all() => Err(worker.why_down().to_owned()),
                 // A log that lacks a record is still worth saving up to there.
                 started => match worker.listing() {
-                    Some(listing) => Ok((listing, started.is_err())),
+                    Some(listing) => Ok((listing, started.err())),
                     None => Err(started.err().unwrap_or_else(|| "there is no mail in JetStream".to_owned())),
                 },
             });
-            let (listing, is_cut) = runtime.block_on(listing)?;
+            let (listing, cut_short) = runtime.block_on(listing)?;
             let failed = |error: rusqlite::Error| error.to_string();
             let (mut file, mut count) =
                 (FileWriter::create(path, listing.secret, &listing.mailboxes).map_err(failed)?, 0);
-            let lacks_some = runtime.block_on(read(&listing.api, listing.bodies, is_cut, |item| {
-                count += 1;
-                file.add(&item).map_err(failed)
-            }))?;
-            file.finish(listing.end).map_err(failed).map(|()| (count, is_cut || lacks_some))
+            let lacks_some =
+                runtime.block_on(read(&listing.api, listing.bodies, cut_short.is_some(), |item| {
+                    count += 1;
+                    file.add(&item).map_err(failed)
+                }))?;
+            file.finish(listing.end).map_err(failed).map(|()| Saved {
+                messages: count,
+                lacks_some,
+                cut_short,
+            })
         })
     })
 }
@@ -150,6 +164,7 @@ impl Holdings {
 pub(crate) fn import(
     options: Options,
     settings: Settings,
+    access: Arc<Access>,
     from: &Path,
     again: bool,
 ) -> Result<Imported, String> {
@@ -172,15 +187,24 @@ pub(crate) fn import(
             Vec::from_iter(file.mailboxes.iter().map(|mailbox| Name::new(mailbox.owner, &mailbox.endpoint)));
         let (holdings, mut held) = (runtime.block_on(Holdings::read(listing, &names))?, 0);
         store.call(|worker| worker.pauses_cleanup = false);
-        let mut mailboxes = std::mem::take(&mut file.mailboxes).into_iter();
-        while mailboxes.len() > 0 {
-            let (some, is_last) =
-                (Vec::from_iter(mailboxes.by_ref().take(MAILBOXES_AT_ONCE)), mailboxes.len() == 0);
-            runtime.block_on(step(store, import, move |worker| {
-                worker.import_mailboxes(import, some, is_last);
+        let mailboxes = std::mem::take(&mut file.mailboxes);
+        let members =
+            Vec::from_iter(mailboxes.iter().flat_map(|mailbox| {
+                mailbox.groups.iter().map(|group| (mailbox.owner.into(), group.clone()))
+            }));
+        runtime.block_on(async {
+            in_steps(store, import, mailboxes, move |worker, some| worker.import_mailboxes(import, some))
+                .await?;
+            in_steps(store, import, members, move |worker, some| {
+                worker.import_members(import, some, &access)
+            })
+            .await?;
+            step(store, import, move |worker| {
+                worker.end_mailboxes(import);
                 Ok(())
-            }))?;
-        }
+            })
+            .await
+        })?;
         let send = |messages| {
             runtime.block_on(step(store, import, move |worker| worker.import_messages(import, messages)))
         };
@@ -212,6 +236,25 @@ pub(crate) fn import(
             damaged: damaged as u64,
         })
     })
+}
+
+/// A [`step`] for each batch of these items.
+async fn in_steps<T: Send + 'static>(
+    store: &JetStreamStore,
+    import: Import,
+    items: Vec<T>,
+    write: impl Fn(&mut Worker, Vec<T>) + Clone + Send + 'static,
+) -> Result<(), String> {
+    let mut items = items.into_iter();
+    while items.len() > 0 {
+        let (some, write) = (Vec::from_iter(items.by_ref().take(ITEMS_AT_ONCE)), write.clone());
+        step(store, import, move |worker| {
+            write(worker, some);
+            Ok(())
+        })
+        .await?;
+    }
+    Ok(())
 }
 
 /// Has `write` add operations, and waits until they have been applied.

@@ -4,14 +4,15 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::api::{Api, Error};
-use super::log::BARE;
+use super::log::{self, BARE};
 use super::{snapshots, streams};
-use crate::store::jetstream::index::record::{Cleaned, SnapshotInfo};
+use crate::store::jetstream::index::record::{Cleaned, Mark, SnapshotInfo};
 
 /// What one hub's index says can go.
 pub(crate) struct Plan {
-    /// The log that the index is of.
+    /// The log that the index is of, and the last record that it has had.
     pub(crate) created: String,
+    pub(crate) mark: Mark,
     /// A snapshot to store first.
     pub(crate) snapshot: Option<(SnapshotInfo, Bytes)>,
     /// No hub needs to read the records before this position again.
@@ -24,8 +25,8 @@ pub(crate) struct Plan {
 }
 
 pub(crate) async fn carry_out(api: &Api, plan: Plan) -> Result<Cleaned, Error> {
-    let Plan { created, snapshot, needed_from, first_used, mut unused, bare_below } = plan;
-    if streams::find(api, None).await?.created != created {
+    let Plan { created, mark, snapshot, needed_from, first_used, mut unused, bare_below } = plan;
+    if streams::find(api, None).await?.created != created && !log::has(api, mark).await? {
         return Err(Error::away("the stream has been replaced"));
     }
     let (seq, mut info) = snapshots::head(api).await?.map(|(seq, head)| (seq, head.info)).unwrap_or_default();

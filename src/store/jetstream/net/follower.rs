@@ -115,7 +115,11 @@ impl Follower {
             streams::check_permissions(api).await?;
             (self.has_checked_permissions, self.create) = (true, None);
         }
-        if self.read.as_ref().is_some_and(|(created, _)| *created != log.created) {
+        // A log that is long enough is checked by its last record that has been read.
+        if let Some((created, mark)) = &mut self.read
+            && std::mem::replace(created, log.created.clone()) != log.created
+            && log.last_seq < mark.position
+        {
             report_loss(api);
             self.must_load = true;
         }
@@ -147,7 +151,7 @@ impl Follower {
             return Err(Error::away("this hub has fallen behind the log, and reads the snapshot"));
         }
         Err(Error::setup(format!(
-            "the stream {} lacks message {missing}; restore both streams, or save what is left with `bhd mailbox backup FILE`, delete them, and import that",
+            "the stream {} lacks message {missing}, and cannot be read past it; reload the hubs that still run, which mends that. With none, restore both streams, or save the mail from before it with `bhd mailbox backup FILE`, delete them, and import that",
             api.names.log
         )))
     }

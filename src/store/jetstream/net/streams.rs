@@ -30,7 +30,8 @@ pub(crate) struct Wanted {
 /// The log's stream at one moment.
 #[derive(Clone)]
 pub(crate) struct LogInfo {
-    /// It tells the stream from an earlier one of the same name.
+    /// While it stays the same, so does the stream. A change proves nothing: before NATS 2.15, a server that has
+    /// restarted gives its own time.
     pub(crate) created: String,
     pub(crate) max_bytes: u64,
     pub(crate) last_seq: u64,

@@ -118,7 +118,7 @@ impl Worker {
     }
 
     fn begin_session(&mut self) {
-        (self.is_replaying, self.must_check_members) = (false, true);
+        (self.is_replaying, self.must_check_members, self.has_unchecked_rules) = (false, true, true);
         self.delivery.reconcile(&self.index, self.hub);
         for (name, (roles, as_of)) in std::mem::take(&mut self.unrecorded_roles) {
             self.record_roles(name, roles, as_of);

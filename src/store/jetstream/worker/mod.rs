@@ -125,6 +125,8 @@ pub(super) struct Worker {
     unrecorded_roles: HashMap<Name, (Roles, u64)>,
     must_configure: bool,
     must_check_members: bool,
+    /// No check of the members with these rules has been begun in this session.
+    has_unchecked_rules: bool,
     /// No request is taken until the record with this number is back, and the members have been checked.
     members_checked_at: u64,
     pub(super) starting: Option<(Instant, OnStart)>,
@@ -162,6 +164,7 @@ impl Worker {
             unrecorded_roles: HashMap::default(),
             must_configure: true,
             must_check_members: true,
+            has_unchecked_rules: true,
             members_checked_at: 0,
             starting: None,
             repeats: 0,
@@ -291,9 +294,11 @@ impl Worker {
     /// Writes what follows from this hub's config, after a start or a reload.
     fn tell_the_cluster(&mut self) {
         if std::mem::take(&mut self.must_check_members) {
-            // The joins that the earlier rules have let through are in the index by then. Requests wait for the
-            // expulsions, so that no group's mail gets in ahead of them.
-            self.members_checked_at = self.writer.open_number();
+            // The joins that the earlier rules have let through are in the index by then. After a change of rules
+            // requests wait for the expulsions, so that no group's mail gets in ahead of them.
+            if std::mem::take(&mut self.has_unchecked_rules) {
+                self.members_checked_at = self.writer.open_number();
+            }
             self.write_and_then(Op::Nothing, |worker, outcome| {
                 if outcome.is_ok() {
                     worker.expel_forbidden(Vec::from_iter(worker.index.state.owners.keys().copied()));

@@ -9,8 +9,14 @@ use crate::store::report::{MailStatus, MailboxStatus, Totals};
 impl Worker {
     pub(super) fn command(&mut self, command: Command) {
         match command {
-            Command::Configure(settings) => (self.settings, self.must_configure) = (settings, true),
-            Command::SetAccess(access) => (self.access, self.must_check_members) = (Some(access), true),
+            Command::Configure(settings) => {
+                (self.settings, self.must_configure) = (settings, true);
+                self.upkeep.wanted_at = Some(self.index.state.mark.position);
+            }
+            Command::SetAccess(access) => {
+                self.has_unchecked_rules |= self.access.as_ref() != Some(&access);
+                (self.access, self.must_check_members) = (Some(access), true);
+            }
             Command::List(reply) => self.write_and_then(Op::Nothing, |worker, outcome| {
                 drop(reply.send(outcome.map(|_| worker.list())))
             }),

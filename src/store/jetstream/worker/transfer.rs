@@ -3,11 +3,13 @@
 use foldhash::HashMap;
 
 use super::Worker;
+use crate::hub::Access;
 use crate::store::items::{MailboxItem, MessageItem};
-use crate::store::jetstream::index::record::{Imported, Name, NewMessage, Op, Roles, Source};
+use crate::store::jetstream::index::record::{Imported, Key, Name, NewMessage, Op, Roles, Source};
 use crate::store::jetstream::index::state::ImportProgress;
 use crate::store::jetstream::net::api::Api;
 use crate::store::message::Message;
+use crate::store::rules;
 use crate::store::time::{millis, system_time};
 
 /// The most copies in one operation.
@@ -90,26 +92,30 @@ impl Worker {
         self.index.state.imports.get(&import.source.id).copied().unwrap_or_default()
     }
 
-    pub(crate) fn import_mailboxes(
-        &mut self,
-        Import { source, .. }: Import,
-        mailboxes: Vec<MailboxItem>,
-        is_last: bool,
-    ) {
-        let mut push = |item| self.writer.push(Op::Import { source, item: Box::new(item) }, None);
-        for MailboxItem { owner, endpoint, principal, card, groups } in mailboxes {
-            push(Imported::Mailbox {
-                name: Name::new(owner, &endpoint),
-                card,
-                roles: Roles::from(&principal),
-            });
-            for group in groups {
-                push(Imported::Member { owner: owner.into(), group });
+    pub(crate) fn import_mailboxes(&mut self, import: Import, mailboxes: Vec<MailboxItem>) {
+        for MailboxItem { owner, endpoint, principal, card, .. } in mailboxes {
+            let (name, roles) = (Name::new(owner, &endpoint), Roles::from(&principal));
+            self.push_imported(import, Imported::Mailbox { name, card, roles });
+        }
+    }
+
+    /// Call this once all mailboxes are in the index, since their roles there decide. It leaves out the members that
+    /// `access` forbids, who would get their group's mail until a hub had expelled them.
+    pub(crate) fn import_members(&mut self, import: Import, members: Vec<(Key, Box<str>)>, access: &Access) {
+        for (owner, group) in members {
+            let mailboxes = self.index.state.mailboxes_of(owner).map(|(_, mailbox)| mailbox.principal());
+            if rules::may_be_member(access, &group, mailboxes) {
+                self.push_imported(import, Imported::Member { owner, group });
             }
         }
-        if is_last {
-            push(Imported::EndOfMailboxes);
-        }
+    }
+
+    pub(crate) fn end_mailboxes(&mut self, import: Import) {
+        self.push_imported(import, Imported::EndOfMailboxes);
+    }
+
+    fn push_imported(&mut self, Import { source, .. }: Import, item: Imported) {
+        self.writer.push(Op::Import { source, item: Box::new(item) }, None);
     }
 
     pub(crate) fn import_messages(

@@ -41,6 +41,8 @@ pub(super) struct Upkeep {
     last_record: (u64, u64),
     /// The position of the last snapshot that this hub has begun to store.
     snapshot: u64,
+    /// A reload asks for a snapshot at this position or later, so that the operator can mend a log that has lost a record.
+    pub(super) wanted_at: Option<u64>,
     /// The search for sparse bodies goes on from this one.
     next_body: u64,
     has_thinned: bool,
@@ -62,6 +64,7 @@ impl Upkeep {
             next: Some(Instant::now()),
             last_record: (0, 0),
             snapshot: 0,
+            wanted_at: None,
             next_body: 0,
             has_thinned: false,
             has_failed: false,
@@ -104,6 +107,7 @@ impl Upkeep {
         let State { space, mark, clock, .. } = state;
         let (last, position) = (space.snapshot, mark.position);
         let is_due = is_full
+            || self.wanted_at.is_some()
             || space.written.all - last.written.all > LEAST_GROWTH.max(2 * last.len).min(max_bytes / 16)
             || (space.unused.last_key_value().is_some_and(|(&unused, _)| unused >= last.position)
                 && clock.uptime - last.uptime > LONGEST_WAIT + (last.len >> 10) as i64);
@@ -139,6 +143,7 @@ impl Upkeep {
             space.unused.range(first_used..).map(|(&position, _)| position).take(MOST_DELETED).collect();
         Some(Plan {
             created: created.clone(),
+            mark: *mark,
             snapshot,
             needed_from,
             first_used,
@@ -185,6 +190,7 @@ impl Upkeep {
         let pause = match result {
             Ok(Done::Cleaned(cleaned)) => {
                 let has_more = cleaned.others.len() == MOST_DELETED;
+                self.wanted_at.take_if(|wanted| cleaned.snapshot.position >= *wanted);
                 self.last_record = (writer.session, writer.push(Op::Cleaned(cleaned), None));
                 if has_more { Duration::ZERO } else { INTERVAL }
             }
