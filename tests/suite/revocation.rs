@@ -121,6 +121,15 @@ async fn the_newest_list_of_each_issuer_counts_wherever_it_stands() {
 }
 
 #[tokio::test]
+async fn a_ca_that_has_never_had_a_list_is_named_in_a_warning_and_admits_its_clients() {
+    let (one, two) = (Authority::named("one.test"), Authority::named("two.test"));
+    let list = one.revocation_list(1, &[], days_from_now(9));
+    let hub = trusting(&(one.pem() + &two.pem()), &list, "").start().await;
+    assert!(hub.process.logged("has no list from").await.contains("two.test"));
+    present(&hub, &two.issue("carol"), "").await.unwrap();
+}
+
+#[tokio::test]
 async fn an_intermediate_that_its_root_has_revoked_admits_nobody() {
     let (root, end) = (Authority::named("root.test"), days_from_now(9));
     let (middle, kept) = (root.intermediate("middle.test", end), root.intermediate("kept.test", end));

@@ -183,6 +183,7 @@ impl Revocations {
         let mut revocations = Self { lists: newest.into_values().collect(), ..Self::default() };
         revocations.check_issuers(crl, client_ca, &cas)?;
         revocations.check_against(record, crl, &cas)?;
+        revocations.warn_of_missing_lists(crl, &cas);
         revocations.apply_record(record);
         revocations.shared_names = shared_names(&cas);
         revocations.trust_unrevoked(ders, &cas);
@@ -239,6 +240,17 @@ impl Revocations {
                 Err(crl.unusable(format_args!("it has no list from {}, which had one; {advice}", ca.title())))
             }
             None => Ok(()),
+        }
+    }
+
+    fn warn_of_missing_lists(&mut self, crl: &Pem, cas: &[Certificate]) {
+        let has_none = |ca: &&Certificate| !self.lists.iter().any(|list| list.id.ca == Signer::of(ca).id);
+        for ca in cas.iter().filter(has_none).filter(|_| self.doubt.is_none()) {
+            self.warnings.push(format!(
+                "{} has no list from {}, so whom that CA revokes still gets in",
+                crl.origin(),
+                ca.title()
+            ));
         }
     }
 
