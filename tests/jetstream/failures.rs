@@ -274,6 +274,53 @@ async fn path_to_nats(to: u16, delay: Duration, alter: impl Fn(&mut [u8]) + Clon
     port
 }
 
+#[tokio::test]
+async fn a_hub_that_has_not_yet_seen_its_log_replaced_gives_nobody_the_mail_of_another() {
+    let nats = [Nats::start("jetstream { store_dir: store }").await];
+    let (is_hidden, fetches) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
+    let shared = (is_hidden.clone(), fetches.clone());
+    let hide_the_streams = move |bytes: &mut [u8]| {
+        shared.1.fetch_add(memchr::memmem::find_iter(bytes, b"DIRECT.GET").count(), Relaxed);
+        let questions = Vec::from_iter(memchr::memmem::find_iter(bytes, b"STREAM.INFO"));
+        questions.into_iter().filter(|_| shared.0.load(Relaxed)).for_each(|place| bytes[place] = b'X');
+    };
+    let port = path_to_nats(nats[0].port, Duration::ZERO, hide_the_streams).await;
+    let member = member_of(&nats, 2).replace(&nats[0].port.to_string(), &port.to_string());
+    let fill = async |hub: &Daemon, byte: u8| {
+        let (key, to) = away(hub).await;
+        let sender = hub.client().await.0.to(&to).keep().clear();
+        for _ in 0..200 {
+            sender.send(vec![byte; 50_000]).await.unwrap();
+        }
+        key
+    };
+    let stale = Daemon::start(&(config("replicas = 1") + &member)).await;
+    let (_owner, mut inbox) = open(&stale, &fill(&stale, b'a').await).await;
+    let first = soon(inbox.recv()).await.unwrap();
+
+    is_hidden.store(true, Relaxed);
+    let jetstream = JetStream::connect(&nats).await;
+    for stream in [STREAM, "bhub_mail_index"] {
+        jetstream.call(&format!("STREAM.DELETE.{stream}"), serde_json::Value::Null).await;
+    }
+    let fresh = Daemon::start(&(config("replicas = 1") + &member_of(&nats, 1))).await;
+    fill(&fresh, b'b').await;
+    fetches.store(0, Relaxed);
+    first.done();
+    let reading = async {
+        while let Ok(message) = soon(inbox.recv()).await {
+            assert_eq!(message.payload()[0], b'a');
+            message.done();
+        }
+    };
+    let showing = async {
+        eventually(async || fetches.load(Relaxed) > 20).await;
+        is_hidden.store(false, Relaxed);
+    };
+    tokio::join!(reading, showing);
+    stale.process.logged("has been replaced").await;
+}
+
 /// A way to NATS on which, while `is_behind` is set, every request for a message asks for one that no replica has yet.
 async fn path_to_lagging_replicas(to: u16, is_behind: Arc<AtomicBool>, asked: Arc<AtomicUsize>) -> u16 {
     let alter = move |bytes: &mut [u8]| {

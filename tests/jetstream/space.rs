@@ -142,6 +142,17 @@ async fn a_message_that_jetstream_has_lost_is_set_aside_and_the_rest_is_delivere
 }
 
 #[tokio::test]
+async fn a_hub_that_is_stopped_straight_after_a_reload_first_stores_its_snapshot() {
+    let nats = [Nats::start("jetstream { store_dir: store }").await];
+    let hub = Daemon::start(&(config("replicas = 1") + &member_of(&nats, 1))).await;
+    let jetstream = JetStream::connect(&nats).await;
+    away(&hub).await;
+    hub.site.bhd(&["reload"]).await.success();
+    hub.stop().await;
+    assert_eq!(snapshots(&jetstream).await, 1);
+}
+
+#[tokio::test]
 async fn mail_that_is_done_is_still_deleted_after_every_nats_server_has_restarted() {
     let mut hub = hub("").await;
     let (owner, mut inbox) = open(&hub, &Key::generate()).await;

@@ -103,7 +103,7 @@ async fn read(
     mut visit: impl FnMut(MessageItem) -> Result<(), String>,
 ) -> Result<bool, String> {
     let reads = futures_util::stream::iter(bodies)
-        .map(async |(parts, messages)| (api.read_all(&api.names.log, &parts).await, messages));
+        .map(async |(parts, messages)| (api.read_body(&parts).await, messages));
     let (mut reads, mut lacks_some) = (std::pin::pin!(reads.buffered(8)), false);
     while let Some((bytes, messages)) = reads.next().await {
         let bytes = bytes

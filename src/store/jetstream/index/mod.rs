@@ -108,14 +108,14 @@ impl Index {
         let record = logged.record.as_ref().filter(|record| self.is_next(record));
         let (State { sessions, space, clock, .. }, position) = (&mut self.state, logged.mark.position);
         let Some(record) = record else {
-            space.release([position]);
+            space.release([logged.mark]);
             return &[];
         };
         let mut parts = sessions.remove(&record.hub).map(|session| session.parts).unwrap_or_default();
         if record.number == 1 {
             space.release(parts.drain(..));
         }
-        parts.extend(logged.has_body.then_some(position));
+        parts.extend(logged.has_body.then_some(logged.mark));
         if !record.is_continued && !parts.is_empty() {
             space.add_body(position, std::mem::take(&mut parts));
         }

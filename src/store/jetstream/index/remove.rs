@@ -57,7 +57,13 @@ impl Index {
 
     /// Where the body of this entry starts now.
     pub(crate) fn position_of(&self, id: MailboxId, seq: i64) -> Option<u64> {
-        self.state.space.bodies.get(&self.state.entries.get(&(id, seq))?.body)?.parts.first().copied()
+        self.state
+            .space
+            .bodies
+            .get(&self.state.entries.get(&(id, seq))?.body)?
+            .parts
+            .first()
+            .map(|part| part.position)
     }
 
     pub(super) fn set_aside_damaged(&mut self, id: MailboxId, seq: i64, position: u64) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::record::{Cleaned, Logged, SnapshotInfo, Written};
+use super::record::{Cleaned, Logged, Mark, SnapshotInfo, Written};
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Space {
@@ -25,7 +25,7 @@ pub(crate) struct Space {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Body {
     /// The records that have its bytes, in order.
-    pub(crate) parts: Vec<u64>,
+    pub(crate) parts: Vec<Mark>,
     /// The messages that are still wanted, in order, each with the number of mailboxes that hold it.
     pub(crate) slots: Vec<(u16, u32)>,
     /// What those count.
@@ -41,7 +41,7 @@ impl Space {
     }
 
     pub(crate) fn size_of(&self, body: &Body) -> u64 {
-        body.parts.iter().filter_map(|part| self.used.get(part)).sum()
+        body.parts.iter().filter_map(|part| self.used.get(&part.position)).sum()
     }
 
     /// Whether writing it again with only the wanted messages would free a third of it or more.
@@ -59,14 +59,15 @@ impl Space {
         }
     }
 
-    pub(super) fn release(&mut self, parts: impl IntoIterator<Item = u64>) {
-        for (position, size) in parts.into_iter().filter_map(|part| self.used.remove_entry(&part)) {
+    pub(super) fn release(&mut self, parts: impl IntoIterator<Item = Mark>) {
+        for (position, size) in parts.into_iter().filter_map(|part| self.used.remove_entry(&part.position)) {
             self.unused.insert(position, size);
             (self.used_bytes, self.unused_bytes) = (self.used_bytes - size, self.unused_bytes + size);
         }
     }
 
-    pub(super) fn add_body(&mut self, id: u64, parts: Vec<u64>) {
+    pub(super) fn add_body(&mut self, id: u64, mut parts: Vec<Mark>) {
+        parts.shrink_to_fit();
         self.bodies.insert(id, Body { parts, slots: Vec::new(), cost: 0, can_shrink: true });
     }
 

@@ -73,8 +73,8 @@ pub(crate) struct Session {
     pub(crate) needs: u64,
     /// It has neither stopped nor fallen silent.
     pub(crate) is_live: bool,
-    /// The positions of a body that its next record continues.
-    pub(crate) parts: Vec<u64>,
+    /// The records of a body that its next record continues.
+    pub(crate) parts: Vec<Mark>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,15 +4,19 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_nats::header::NATS_TIME_STAMP;
 use async_nats::{HeaderMap, Message, Request, RequestErrorKind, StatusCode};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use super::read_limit::ReadLimit;
 use crate::nats::Nats;
 use crate::printable::Printable;
+use crate::store::jetstream::index::record::Mark;
 
 /// How long JetStream has to answer. It says nothing while it elects a leader.
 pub(crate) const QUICKLY: Duration = Duration::from_secs(1);
@@ -88,6 +92,10 @@ impl Error {
 
     pub(crate) fn is(&self, codes: &[u64]) -> bool {
         matches!(self.kind, Kind::Refused(code) if codes.contains(&code))
+    }
+
+    pub(super) fn replaced() -> Self {
+        Self::away("the stream has been replaced")
     }
 
     pub(super) fn behind() -> Self {
@@ -215,8 +223,8 @@ impl Api {
         stored["seq"].as_u64().ok_or_else(|| Error::away("JetStream's acknowledgement has no number"))
     }
 
-    /// Asks the stream's leader for a message, and gives its sequence number and payload.
-    pub(crate) async fn get(&self, stream: &str, which: Value) -> Result<Option<(u64, Bytes)>, Error> {
+    /// Asks the stream's leader for a message, and gives its place and payload.
+    pub(crate) async fn get(&self, stream: &str, which: Value) -> Result<Option<(Mark, Bytes)>, Error> {
         match self.call(&format!("STREAM.MSG.GET.{stream}"), which, PATIENTLY).await {
             Err(error) if error.is(&[code::NO_MESSAGE]) => Ok(None),
             answer => {
@@ -224,35 +232,57 @@ impl Api {
                 let payload = BASE64_STANDARD
                     .decode(message["data"].as_str().unwrap_or_default())
                     .map_err(Error::away)?;
-                Ok(Some((message["seq"].as_u64().unwrap_or(0), payload.into())))
+                let mark = Mark {
+                    position: message["seq"].as_u64().unwrap_or(0),
+                    nanoseconds: message["time"].as_str().and_then(nanoseconds_of).unwrap_or(0),
+                };
+                Ok(Some((mark, payload.into())))
             }
         }
     }
 
-    /// The payload of a message, or `None` if it has been deleted. Any replica is asked first.
-    async fn read(&self, stream: &str, seq: u64) -> Result<Option<Bytes>, Error> {
+    /// The payload of a message, or `None` if it has been deleted. Any replica is asked first. It is an error if the
+    /// message was stored at another time than `stored_at`.
+    async fn read(&self, stream: &str, seq: u64, stored_at: Option<u64>) -> Result<Option<Bytes>, Error> {
+        let is_the_one = |time: Option<u64>| stored_at.is_none() || time == stored_at;
         let request = Request::new().payload(json!({ "seq": seq }).to_string().into());
         match self.request(format!("$JS.API.DIRECT.GET.{stream}"), request, 3 * QUICKLY).await {
             Ok(found) if found.status.is_none_or(|status| status == StatusCode::OK) => {
-                return Ok(Some(found.payload));
+                let time = found.headers.as_ref().and_then(|headers| headers.get(NATS_TIME_STAMP));
+                if is_the_one(time.and_then(|time| nanoseconds_of(time.as_str()))) {
+                    return Ok(Some(found.payload));
+                }
             }
             Err(error) if error.needs_operator() => return Err(error),
             _ => {}
         }
         // Any replica may be behind, the leader too. Only one that has a later message shows that this one is gone.
         match self.get(stream, json!({ "seq": seq, "next_by_subj": self.names.subject(">") })).await? {
-            Some((found, payload)) => Ok((found == seq).then_some(payload)),
+            Some((found, _)) if found.position != seq => Ok(None),
+            Some((found, payload)) if is_the_one(Some(found.nanoseconds)) => Ok(Some(payload)),
+            Some(_) => Err(Error::replaced()),
             None => Err(Error::behind()),
         }
     }
 
     /// The payloads of these messages, joined. `None` if any is gone.
-    pub(crate) async fn read_all(&self, stream: &str, seqs: &[u64]) -> Result<Option<Bytes>, Error> {
-        let reads = futures_util::stream::iter(seqs.to_vec())
-            .map(|seq| self.reads.run(self.read(stream, seq)))
+    async fn read_all(&self, stream: &str, parts: Vec<(u64, Option<u64>)>) -> Result<Option<Bytes>, Error> {
+        let reads = futures_util::stream::iter(parts)
+            .map(|(seq, stored_at)| self.reads.run(self.read(stream, seq, stored_at)))
             .buffered(8);
         let parts: Option<Vec<Bytes>> = reads.try_collect::<Vec<_>>().await?.into_iter().collect();
         Ok(parts.map(|parts| if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }))
+    }
+
+    /// The body in these records. Their times are checked, since a log that has been remade or has lost its end has
+    /// other keys' mail at the same positions.
+    pub(crate) async fn read_body(&self, parts: &[Mark]) -> Result<Option<Bytes>, Error> {
+        let parts = parts.iter().map(|part| (part.position, Some(part.nanoseconds)));
+        self.read_all(&self.names.log, parts.collect()).await
+    }
+
+    pub(super) async fn read_snapshot(&self, parts: &[u64]) -> Result<Option<Bytes>, Error> {
+        self.read_all(&self.names.snapshots, parts.iter().map(|&seq| (seq, None)).collect()).await
     }
 
     /// Deletes the messages before this sequence number, or only those on one subject.
@@ -282,4 +312,9 @@ impl Api {
             answer => answer.map(drop),
         }
     }
+}
+
+/// Since 1970, for a time as JetStream writes it.
+fn nanoseconds_of(time: &str) -> Option<u64> {
+    OffsetDateTime::parse(time, &Rfc3339).ok()?.unix_timestamp_nanos().try_into().ok()
 }

@@ -2,16 +2,16 @@
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
 
 use super::api::{Api, Error};
-use super::log::{self, BARE};
+use super::log::BARE;
 use super::{snapshots, streams};
 use crate::store::jetstream::index::record::{Cleaned, Mark, SnapshotInfo};
 
 /// What one hub's index says can go.
 pub(crate) struct Plan {
-    /// The log that the index is of, and the last record that it has had.
-    pub(crate) created: String,
+    /// The last record that the index has had. A log without it is another.
     pub(crate) mark: Mark,
     /// A snapshot to store first.
     pub(crate) snapshot: Option<(SnapshotInfo, Bytes)>,
@@ -25,9 +25,12 @@ pub(crate) struct Plan {
 }
 
 pub(crate) async fn carry_out(api: &Api, plan: Plan) -> Result<Cleaned, Error> {
-    let Plan { created, mark, snapshot, needed_from, first_used, mut unused, bare_below } = plan;
-    if streams::find(api, None).await?.created != created && !log::has(api, mark).await? {
-        return Err(Error::away("the stream has been replaced"));
+    let Plan { mark, snapshot, needed_from, first_used, mut unused, bare_below } = plan;
+    streams::find(api, None).await?;
+    match api.get(&api.names.log, json!({ "seq": mark.position })).await? {
+        Some((found, _)) if found == mark => {}
+        Some(_) => return Err(Error::replaced()),
+        None => return Err(Error::behind()),
     }
     let (seq, mut info) = snapshots::head(api).await?.map(|(seq, head)| (seq, head.info)).unwrap_or_default();
     if let Some((newer, bytes)) = snapshot.filter(|(newer, _)| newer.position > info.position) {

@@ -5,11 +5,8 @@ use async_nats::{HeaderMap, Message, Subject};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::FutureExt;
-use serde_json::json;
-use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
 
-use super::api::{Api, Error, PATIENTLY, code};
+use super::api::{Api, Error};
 use crate::store::jetstream::index::record::{self, Logged, Mark, Record};
 
 /// The subjects of the records that have a body, and of those that have none.
@@ -66,17 +63,6 @@ impl Publisher {
             tokio::task::unconstrained(publishing).now_or_never();
         }
     }
-}
-
-/// Whether the log has the record with this mark.
-pub(super) async fn has(api: &Api, mark: Mark) -> Result<bool, Error> {
-    let (call, which) = (format!("STREAM.MSG.GET.{}", api.names.log), json!({ "seq": mark.position }));
-    let found = match api.call(&call, which, PATIENTLY).await {
-        Err(error) if error.is(&[code::NO_MESSAGE]) => return Ok(false),
-        answer => answer?,
-    };
-    let stored_at = OffsetDateTime::parse(found["message"]["time"].as_str().unwrap_or_default(), &Rfc3339);
-    Ok(stored_at.map_err(Error::away)?.unix_timestamp_nanos() == i128::from(mark.nanoseconds))
 }
 
 /// Reads a consumer's message, and gives with it the consumer's own count of messages. `None` for any other.

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::api::{Api, Error};
 use super::log::largest_payload;
-use crate::store::jetstream::index::record::{self, SnapshotInfo};
+use crate::store::jetstream::index::record::{self, Mark, SnapshotInfo};
 use crate::store::jetstream::index::state::State;
 
 pub(super) const PART: &str = "snapshot.part";
@@ -34,15 +34,14 @@ fn damaged(api: &Api) -> Error {
 /// The latest head, after its sequence number.
 pub(super) async fn head(api: &Api) -> Result<Option<(u64, Head)>, Error> {
     let found = api.get(&api.names.snapshots, json!({ "last_by_subj": api.names.subject(HEAD) })).await?;
-    let Some((seq, bytes)) = found else { return Ok(None) };
+    let Some((Mark { position: seq, .. }, bytes)) = found else { return Ok(None) };
     Ok(Some((seq, record::decode(&bytes).map_err(Error::later_format)?.ok_or_else(|| damaged(api))?)))
 }
 
 /// The latest snapshot, or the state before the first record if there is none.
 pub(super) async fn load(api: &Api) -> Result<State, Error> {
     let Some((seq, Head { parts, checksum, .. })) = head(api).await? else { return Ok(State::default()) };
-    let bytes =
-        api.read_all(&api.names.snapshots, &parts).await?.filter(|bytes| crc32fast::hash(bytes) == checksum);
+    let bytes = api.read_snapshot(&parts).await?.filter(|bytes| crc32fast::hash(bytes) == checksum);
     match bytes.map_or(Ok(None), |bytes| record::decode(&bytes)).map_err(Error::later_format)? {
         Some(state) => Ok(state),
         None if head(api).await?.is_some_and(|(latest, _)| latest == seq) => Err(damaged(api)),

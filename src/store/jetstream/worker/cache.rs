@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use crate::store::jetstream::body;
 use crate::store::jetstream::index::Index;
+use crate::store::jetstream::index::record::Mark;
 use crate::store::message::MailboxId;
 use crate::store::readers::{Messages, Read};
 
@@ -39,7 +40,7 @@ pub(super) struct Cache {
     queue: VecDeque<MailboxId>,
     queued: HashSet<MailboxId>,
     /// The fetches that the worker is to start: each body with its parts.
-    pub(super) to_fetch: Vec<(u64, Vec<u64>)>,
+    pub(super) to_fetch: Vec<(u64, Vec<Mark>)>,
 }
 
 /// Reads messages for one round of deliveries.

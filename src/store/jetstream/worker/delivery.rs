@@ -11,6 +11,7 @@ use crate::hub::mail::MailClient;
 use crate::protocol::ClientId;
 use crate::protocol::mail::MailboxIndication;
 use crate::store::jetstream::index::Index;
+use crate::store::jetstream::index::record::Mark;
 use crate::store::jetstream::index::record::{Name, Op};
 use crate::store::jetstream::net::api::Error;
 use crate::store::message::MailboxId;
@@ -194,7 +195,7 @@ impl Delivery {
         &mut self,
         index: &Index,
         id: u64,
-        parts: &[u64],
+        parts: &[Mark],
         body: Result<Option<Bytes>, Error>,
         now: Instant,
     ) {

@@ -20,7 +20,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::index::record::{Name, Op, Roles};
+use super::index::record::{Mark, Name, Op, Roles};
 use super::index::state::State;
 use super::index::{Index, Outcome};
 use super::net::api::{Api, Error, Kind};
@@ -70,7 +70,7 @@ pub(super) struct Shared {
 /// The result of a task.
 enum Event {
     /// A body, the parts that were asked for, and its bytes unless JetStream no longer has them.
-    Fetched(u64, Vec<u64>, Result<Option<Bytes>, Error>),
+    Fetched(u64, Vec<Mark>, Result<Option<Bytes>, Error>),
     Upkeep(Result<upkeep::Done, Error>),
     Grown(Result<LogInfo, Error>),
 }
@@ -209,7 +209,10 @@ impl Worker {
             if let Some(stop_by) = stop_by {
                 if !self.is_up() || now >= stop_by || (has_said_stop && self.writer.is_idle()) {
                     return;
-                } else if self.clients.is_empty() && !std::mem::replace(&mut has_said_stop, true) {
+                } else if self.clients.is_empty()
+                    && !(self.upkeep.wanted_at.is_some() && self.is_first())
+                    && !std::mem::replace(&mut has_said_stop, true)
+                {
                     self.write_what_delivery_has();
                     self.writer.push(Op::Stop, None);
                 }
@@ -318,9 +321,13 @@ impl Worker {
         }
     }
 
+    /// Whether this is the live hub with the lowest number.
+    fn is_first(&self) -> bool {
+        self.is_up() && self.index.state.live_sessions().next().is_some_and(|(hub, _)| hub == self.hub)
+    }
+
     fn keep_up(&mut self, now: Instant) {
-        let is_first =
-            self.is_up() && self.index.state.live_sessions().next().is_some_and(|(hub, _)| hub == self.hub);
+        let is_first = self.is_first();
         // Nothing can be written to a full stream, so the sessions in the index may be out of date.
         let is_full = self.trouble.as_ref().is_some_and(Error::is_full);
         if let Some((publisher, log)) =
@@ -352,7 +359,7 @@ impl Worker {
         for (id, parts) in self.delivery.cache.to_fetch.drain(..) {
             let api = publisher.api.clone();
             self.tasks.spawn(async move {
-                let body = api.read_all(&api.names.log, &parts).await;
+                let body = api.read_body(&parts).await;
                 // This hub's consumer is often on a replica that is a moment ahead of the others.
                 let pause =
                     body.as_ref().err().map(|error| if error.kind == Kind::Behind { 10 } else { 250 });

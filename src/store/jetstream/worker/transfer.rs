@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::Worker;
 use crate::hub::Access;
 use crate::store::items::{MailboxItem, MessageItem};
-use crate::store::jetstream::index::record::{Imported, Key, Name, NewMessage, Op, Roles, Source};
+use crate::store::jetstream::index::record::{Imported, Key, Mark, Name, NewMessage, Op, Roles, Source};
 use crate::store::jetstream::index::state::ImportProgress;
 use crate::store::jetstream::net::api::Api;
 use crate::store::message::Message;
@@ -26,7 +26,7 @@ pub(crate) struct Listing {
 }
 
 /// The records that have a body, and its messages with their slots.
-pub(crate) type ListedBody = (Vec<u64>, Vec<(u16, MessageItem)>);
+pub(crate) type ListedBody = (Vec<Mark>, Vec<(u16, MessageItem)>);
 
 /// A file that is being imported.
 #[derive(Clone, Copy)]

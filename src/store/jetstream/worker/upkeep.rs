@@ -90,7 +90,7 @@ impl Upkeep {
         let task = if must_clean { None } else { self.thin_bodies(state, api.clone(), log.max_bytes) };
         self.has_thinned = task.is_some();
         let task = task.or_else(|| {
-            let (plan, api) = (self.plan(state, log, is_full)?, api.clone());
+            let (plan, api) = (self.plan(state, log.max_bytes, is_full)?, api.clone());
             Some(async move { cleanup::carry_out(&api, plan).await.map(Done::Cleaned) }.boxed())
         });
         self.next = task.is_none().then_some(now + INTERVAL);
@@ -98,12 +98,7 @@ impl Upkeep {
     }
 
     /// `None` if nothing can be deleted.
-    fn plan(
-        &mut self,
-        state: &State,
-        LogInfo { created, max_bytes, .. }: &LogInfo,
-        is_full: bool,
-    ) -> Option<Plan> {
+    fn plan(&mut self, state: &State, max_bytes: u64, is_full: bool) -> Option<Plan> {
         let State { space, mark, clock, .. } = state;
         let (last, position) = (space.snapshot, mark.position);
         let is_due = is_full
@@ -141,15 +136,7 @@ impl Upkeep {
         }
         let unused =
             space.unused.range(first_used..).map(|(&position, _)| position).take(MOST_DELETED).collect();
-        Some(Plan {
-            created: created.clone(),
-            mark: *mark,
-            snapshot,
-            needed_from,
-            first_used,
-            unused,
-            bare_below: space.bare_below,
-        })
+        Some(Plan { mark: *mark, snapshot, needed_from, first_used, unused, bare_below: space.bare_below })
     }
 
     /// Reads some sparse bodies, if together they waste much, to write them again.
@@ -172,7 +159,7 @@ impl Upkeep {
         let reads = chosen.into_iter().map(move |(id, parts, slots)| {
             let api = api.clone();
             async move {
-                let whole = api.read_all(&api.names.log, &parts).await?;
+                let whole = api.read_body(&parts).await?;
                 Ok(whole
                     .map(|whole| (id, body::with_only(&whole, &slots)))
                     .filter(|(_, body)| !body.is_empty()))
