@@ -350,11 +350,15 @@ async fn readers_that_always_want_more_do_not_keep_large_mail_from_another() {
         }
         slow.push(raw);
     }
+    // It waits for the same message as the others, so the time that a cluster takes to fetch one plays no part.
+    let late = Key::generate();
+    let (owner, _) = open(&hub, &late).await;
+    owner.join_lasting("all").await.unwrap();
+    owner.close().await;
     for _ in 0..40 {
         sender.to(&address("g.all")).keep().send(vec![0; 1 << 20]).await.unwrap();
     }
-    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
-    sender.to(&owner.address()).keep().send(vec![0; 1 << 20]).await.unwrap();
+    let (_owner, mut inbox) = open(&hub, &late).await;
     let reading = futures_util::future::join_all(slow.iter_mut().map(async |raw| {
         for _ in 0..40 {
             raw.take(1 << 20).await;
