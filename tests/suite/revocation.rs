@@ -121,6 +121,21 @@ async fn the_newest_list_of_each_issuer_counts_wherever_it_stands() {
 }
 
 #[tokio::test]
+async fn a_part_of_a_split_list_cannot_be_left_out_but_a_whole_list_replaces_them_all() {
+    let (ca, end) = (Authority::new(), days_from_now(9));
+    let [alice, bob] = [ca.issue("alice"), ca.issue("bob")];
+    let first = ca.list_at(Some("http://localhost/1.crl"), 1, &[&bob.cert], end);
+    let second = ca.list_at(Some("http://localhost/2.crl"), 2, &[], end);
+    let hub = trusting(&ca.pem(), &(first + &second), "").start().await;
+    hub.site.write("clients.crl", second);
+    hub.site.bhd(&["reload"]).await.assert_fails(1, "lacks a list");
+    assert_eq!(present(&hub, &bob, "").await.unwrap_err().kind(), ErrorKind::Denied);
+    hub.site.write("clients.crl", ca.revocation_list(3, &[&bob.cert], end));
+    hub.site.bhd(&["reload"]).await.success();
+    present(&hub, &alice, "").await.unwrap();
+}
+
+#[tokio::test]
 async fn a_ca_that_has_never_had_a_list_is_named_in_a_warning_and_admits_its_clients() {
     let (one, two) = (Authority::named("one.test"), Authority::named("two.test"));
     let list = one.revocation_list(1, &[], days_from_now(9));

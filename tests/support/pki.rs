@@ -48,6 +48,11 @@ impl Authority {
 
     /// The list with this number, which revokes these PEM certificates and is good until `end`.
     pub fn revocation_list(&self, number: u64, revoked: &[&str], end: OffsetDateTime) -> String {
+        self.list_at(None, number, revoked, end)
+    }
+
+    /// With a distribution point, it is one part of a split list.
+    pub fn list_at(&self, point: Option<&str>, number: u64, revoked: &[&str], end: OffsetDateTime) -> String {
         let entry = |certificate: &&str| {
             let pem = x509_parser::pem::parse_x509_pem(certificate.as_bytes()).unwrap().1;
             RevokedCertParams {
@@ -61,7 +66,10 @@ impl Authority {
             this_update: days_from_now(-20),
             next_update: end,
             crl_number: number.into(),
-            issuing_distribution_point: None,
+            issuing_distribution_point: point.map(|url| rcgen::CrlIssuingDistributionPoint {
+                distribution_point: rcgen::CrlDistributionPoint { uris: vec![url.to_owned()] },
+                scope: None,
+            }),
             revoked_certs: revoked.iter().map(entry).collect(),
             key_identifier_method: KeyIdMethod::Sha256,
         };

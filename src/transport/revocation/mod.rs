@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use num_bigint::BigUint;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
-use x509_parser::oid_registry::OID_X509_EXT_ISSUER_DISTRIBUTION_POINT;
+use x509_parser::oid_registry::{OID_X509_EXT_DELTA_CRL_INDICATOR, OID_X509_EXT_ISSUER_DISTRIBUTION_POINT};
 use x509_parser::prelude::{CertificateRevocationList, FromDer, X509Certificate};
 
 use super::SetupError;
@@ -84,6 +84,8 @@ pub(crate) struct List {
     /// One of the CAs that it was read with has signed it.
     pub(crate) is_verified: bool,
     pub(crate) is_generated: bool,
+    /// It holds only the changes since another list.
+    is_delta: bool,
     issuer: Fingerprint,
     issuer_name: String,
 }
@@ -121,6 +123,10 @@ impl List {
             revoked: revoked.collect(),
             next_update: list.next_update().map(|time| Date(time.timestamp())),
             is_verified: signer.is_some(),
+            is_delta: list
+                .extensions()
+                .iter()
+                .any(|extension| extension.oid == OID_X509_EXT_DELTA_CRL_INDICATOR),
             is_generated: list
                 .issuer()
                 .iter_organizational_unit()
@@ -175,6 +181,12 @@ impl Revocations {
 
         let mut newest = BTreeMap::<ListId, List>::new();
         for list in List::read_all(crl, &ders)? {
+            if list.is_delta {
+                return Err(crl.unusable(format_args!(
+                    "the list from {} is a delta CRL; give a complete one",
+                    list.issuer_name
+                )));
+            }
             let rank = |list: &List| (list.version.clone(), list.revoked.len());
             if newest.get(&list.id).is_none_or(|other| rank(&list) > rank(other)) {
                 newest.insert(list.id, list);
@@ -233,14 +245,23 @@ impl Revocations {
         }
         let is_missing = |ca: &&Certificate| {
             let signer = Signer::of(ca);
-            record.has_list_from(signer) && !self.lists.iter().any(|list| list.id.ca == signer.id)
+            (record.has_list_from(signer) && !self.lists.iter().any(|list| list.id.ca == signer.id))
+                || record.list_ids().any(|id| id.ca == signer.id && !self.has_successor_of(id))
         };
         match cas.iter().find(is_missing) {
             Some(ca) => {
-                Err(crl.unusable(format_args!("it has no list from {}, which had one; {advice}", ca.title())))
+                Err(crl
+                    .unusable(format_args!("it lacks a list from {} that was in use; {advice}", ca.title())))
             }
             None => Ok(()),
         }
+    }
+
+    /// Whether there is a list for the same distribution point, or one for all that its CA has issued.
+    fn has_successor_of(&self, id: ListId) -> bool {
+        // A list that no known CA has signed is recorded under its issuer's name.
+        let mut own = self.lists.iter().filter(|list| [list.id.ca, list.issuer].contains(&id.ca));
+        own.any(|list| [id.part, 0].contains(&list.id.part))
     }
 
     fn warn_of_missing_lists(&mut self, crl: &Pem, cas: &[Certificate]) {
@@ -256,12 +277,11 @@ impl Revocations {
 
     /// Another CA may lift a hold by leaving a certificate out of its next list. bhd's own never does.
     fn apply_record(&mut self, record: &Record) {
-        let has_list = |issuer| self.lists.iter().any(|list| list.issuer == issuer);
         let has_foreign_list =
             |issuer| self.lists.iter().any(|list| list.issuer == issuer && !list.is_generated);
         self.recorded = record.revoked.keys().filter(|id| !has_foreign_list(id.issuer)).cloned().collect();
-        // A list that no known CA has signed is recorded under its issuer's name.
-        self.lost_lists = record.list_ids().map(|list| list.ca).filter(|&ca| !has_list(ca)).collect();
+        self.lost_lists =
+            record.list_ids().filter(|&id| !self.has_successor_of(id)).map(|id| id.ca).collect();
     }
 
     /// The lists that rustls can check. It takes the first list with the issuer's name, and fails the
