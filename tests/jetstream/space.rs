@@ -153,6 +153,42 @@ async fn a_hub_that_is_stopped_straight_after_a_reload_first_stores_its_snapshot
 }
 
 #[tokio::test]
+async fn a_backup_saves_what_is_left_of_a_log_that_is_older_than_its_snapshot() {
+    let mut nats = [Nats::start("jetstream { store_dir: store }").await];
+    let site = Site::new(&(config("replicas = 1") + &member_of(&nats, 1)));
+    let (log, copy) = ("store/jetstream/$G/streams/bhub_mail", "older");
+    let run_in = async |nats: &Nats, args: &[&str]| {
+        assert!(nats.site.command(args[0]).args(&args[1..]).status().await.unwrap().success());
+    };
+    let hub = site.start().await;
+    let (_, to) = away(&hub).await;
+    hub.client().await.0.to(&to).keep().send("early").await.unwrap();
+    hub.stop().await;
+    nats[0].kill().await;
+    run_in(&nats[0], &["cp", "-r", log, copy]).await;
+    nats[0].revive().await;
+
+    let hub = site.start().await;
+    hub.client().await.0.to(&to).keep().send("late").await.unwrap();
+    site.bhd(&["reload"]).await.success();
+    let jetstream = JetStream::connect(&nats).await;
+    eventually(async || snapshots(&jetstream).await == 1).await;
+    hub.stop().await;
+    let end = jetstream.info(STREAM).await["state"]["last_seq"].as_u64().unwrap();
+    nats[0].kill().await;
+    run_in(&nats[0], &["rm", "-r", log]).await;
+    run_in(&nats[0], &["mv", copy, log]).await;
+    nats[0].revive().await;
+
+    // Hubs that were running would write their records where the lost ones were.
+    let jetstream = JetStream::connect(&nats).await;
+    for _ in 0..end {
+        jetstream.0.request("bhub.mail.log.bare", "".into()).await.unwrap();
+    }
+    site.bhd(&["mailbox", "backup", "rest.db"]).await.assert_fails(1, "wrote rest.db, with 1 message");
+}
+
+#[tokio::test]
 async fn mail_that_is_done_is_still_deleted_after_every_nats_server_has_restarted() {
     let mut hub = hub("").await;
     let (owner, mut inbox) = open(&hub, &Key::generate()).await;

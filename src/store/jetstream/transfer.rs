@@ -95,7 +95,7 @@ pub(crate) fn backup(options: Options, settings: Settings, to: &Path) -> Result<
 }
 
 /// Fetches these messages, and gives them to `visit` in order. True if JetStream has lost any. A log that `is_cut`
-/// may lack its end.
+/// may lack its end, or have other records there.
 async fn read(
     api: &Api,
     bodies: Vec<ListedBody>,
@@ -106,8 +106,13 @@ async fn read(
         .map(async |(parts, messages)| (api.read_body(&parts).await, messages));
     let (mut reads, mut lacks_some) = (std::pin::pin!(reads.buffered(8)), false);
     while let Some((bytes, messages)) = reads.next().await {
-        let bytes = bytes
-            .or_else(|error| if is_cut && error.kind == Kind::Behind { Ok(None) } else { Err(error.text) })?;
+        let bytes = bytes.or_else(|error| {
+            if is_cut && [Kind::Behind, Kind::Replaced].contains(&error.kind) {
+                Ok(None)
+            } else {
+                Err(error.text)
+            }
+        })?;
         let (bytes, mut offset) = (bytes.unwrap_or_default(), 0);
         for (slot, mut item) in messages {
             body::find(&bytes, slot, &mut offset)

@@ -56,6 +56,8 @@ pub(crate) enum Kind {
     Away,
     /// The server that has answered lacks messages that were in the stream.
     Behind,
+    /// Another record is where the index has one.
+    Replaced,
     /// There is no connection to NATS.
     Unreachable,
     /// Nothing listens on the subject.
@@ -95,7 +97,7 @@ impl Error {
     }
 
     pub(super) fn replaced() -> Self {
-        Self::away("the stream has been replaced")
+        Self { kind: Kind::Replaced, ..Self::away("the stream has been replaced") }
     }
 
     pub(super) fn behind() -> Self {

@@ -151,7 +151,7 @@ impl Follower {
             return Err(Error::away("this hub has fallen behind the log, and reads the snapshot"));
         }
         Err(Error::setup(format!(
-            "the stream {} lacks message {missing}, and cannot be read past it; reload the hubs that still run, which mends that. With none, restore both streams, or save the mail from before it with `bhd mailbox backup FILE`, delete them, and import that",
+            "the stream {} lacks message {missing}, and cannot be read past it; reload the hubs that still take mail, which mends that. With none, restore both streams, or save the mail from before it with `bhd mailbox backup FILE`, delete them, and import that",
             api.names.log
         )))
     }
