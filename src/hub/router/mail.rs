@@ -20,6 +20,9 @@ use crate::protocol::{
 const NO_MAILBOXES: Refusal =
     Refusal(Status::UNSUPPORTED, "this hub has no mailboxes (see [mailbox] in its config)");
 
+const NOTICE_NAMES_MEMBER: Refusal =
+    Refusal(Status::DENIED, "a notice would name a member, and you may not see who is in that group");
+
 impl Router<'_, '_> {
     pub(super) fn decoded_keep(&mut self, id: u32, request: KeepRequest) -> Result<(), Fault> {
         self.keep(id, &request.borrow());
@@ -70,6 +73,9 @@ impl Router<'_, '_> {
         let mut live_members = Vec::new();
         if let Some(group) = to.group() {
             authorise::check_group(self.ctx, group)?;
+            if keep.notify.is_some() && hides_members(self.ctx, group) {
+                return Err(NOTICE_NAMES_MEMBER.into());
+            }
             self.ctx.budget.check_room_to_list(
                 self.ctx.limits,
                 self.ctx.directory.groups.count_others(group, self.ctx.client.id),

@@ -45,7 +45,7 @@ async fn a_receipt_counts_the_missed_members_and_names_them_only_to_one_who_may_
     }
     for (args, may_watch) in [("a", false), ("b --role admin", true)] {
         let sender = bearer(&hub, args).await.to(&address("g.all"));
-        let (live, kept) = (sender.send("").await.unwrap(), sender.keep().send("").await.unwrap());
+        let (live, kept) = (sender.send("").await.unwrap(), sender.clone().keep().send("").await.unwrap());
         assert_eq!(
             live.failures()
                 .filter(|(id, _)| members.iter().any(|member| member.id() == *id) == may_watch)
@@ -56,6 +56,9 @@ async fn a_receipt_counts_the_missed_members_and_names_them_only_to_one_who_may_
             (kept.missed_keys().len(), kept.failures().len()),
             if may_watch { (2, 0) } else { (0, 2) }
         );
+        // One that may watch is told that it has no mailbox for the notice.
+        let status = refusal(sender.notify("").send("").await);
+        assert_eq!(status, if may_watch { Status::NO_SERVICE } else { Status::DENIED });
     }
 }
 
