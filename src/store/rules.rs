@@ -162,9 +162,13 @@ impl Usage {
     ) -> Result<Result<(), Rejection>, E> {
         let own = Space { limit: size, used: self.mailbox, quiet: (size >> 10).max(1 << 10) };
         let all = Space { limit: total_size, used: self.store, quiet: (total_size >> 14).max(4 << 10) };
-        let text = if own.is_short_for(cost) && !own.has_room(held()?, cost) {
+        let is_owners_share_used = !all.has_room(self.owner, added);
+        let held = if own.is_short_for(cost) || is_owners_share_used { held()? } else { 0 };
+        // One sender may have used the owner's share. The last thirty-second stays for owners that hold little.
+        let fits_as_quiet = held + added <= all.quiet && self.store + added <= total_size - total_size / 32;
+        let text = if !own.has_room(held, cost) {
             "the mailbox is full"
-        } else if !all.has_room(self.owner, added) {
+        } else if is_owners_share_used && !fits_as_quiet {
             "the hub's room for mail is full (total_size in [mailbox])"
         } else if self.owner + cost > size.saturating_mul(2)
             && self.store + added > total_size / 2

@@ -117,7 +117,8 @@ impl MailClient {
         let free = self.queue_memory.saturating_sub(self.budget.balance(Account::Queued).max(0) as usize);
         let most = (free / 64).clamp(LEAST_QUEUED, self.most_queued);
         // A payload may be larger than half of a small `total_queue`. It then goes while the queues are nearly empty.
-        let largest = if free > self.queue_memory / 2 { usize::MAX } else { free.max(SMALL_BLOCK) };
+        // Otherwise a message leaves as much free as it takes, so that there is memory for smaller ones.
+        let largest = if free > self.queue_memory / 2 { usize::MAX } else { (free / 2).max(SMALL_BLOCK) };
         Room { weight: self.handle.outbox.room_for_mail(endpoint, most), largest }
     }
 

@@ -74,9 +74,10 @@ struct Reader {
     /// Oldest first. The last gets the mail.
     attachments: Vec<Attachment>,
     is_due: bool,
-    /// It is among those that are short of memory, and it has been before.
+    /// It is among those that are short of memory.
     is_short: bool,
-    has_been_short: bool,
+    /// It has had to wait, for memory or for its client, since it last had all its mail.
+    is_behind: bool,
     position: Position,
 }
 
@@ -98,7 +99,7 @@ impl Readers {
                 attachments: Vec::new(),
                 is_due: false,
                 is_short: false,
-                has_been_short: false,
+                is_behind: false,
                 position: Position::default(),
             };
             self.by_mailbox.entry(mailbox).or_insert_with(new);
@@ -119,7 +120,7 @@ impl Readers {
         self.short_of_memory.front().copied().into_iter().for_each(|first| self.apply(first, Change::Ready));
     }
 
-    /// Keeps the order in which mailboxes get memory, after one has had its turn. One that has not waited before goes
+    /// Keeps the order in which mailboxes get memory, after one has had its turn. One that is not behind goes
     /// ahead of the rest, so slow readers that always want more do not hold up the others.
     fn note_memory(&mut self, mailbox: MailboxId, needs_more: bool, has_sent: bool, now: i64) {
         let Some(reader) = self.by_mailbox.get_mut(&mailbox) else { return };
@@ -128,7 +129,7 @@ impl Readers {
             (reader.is_short, _) = (false, self.short_of_memory.pop_front());
         }
         if needs_more && !std::mem::replace(&mut reader.is_short, true) {
-            match std::mem::replace(&mut reader.has_been_short, true) {
+            match std::mem::replace(&mut reader.is_behind, true) {
                 true => self.short_of_memory.push_back(mailbox),
                 false => self.short_of_memory.push_front(mailbox),
             }
@@ -159,7 +160,7 @@ impl Readers {
         while rows < ROWS_PER_ROUND
             && let Some(mailbox) = self.due.pop_front()
         {
-            let Some(Reader { endpoint, attachments, is_due, position, .. }) =
+            let Some(Reader { endpoint, attachments, is_due, is_behind, position, .. }) =
                 self.by_mailbox.get_mut(&mailbox)
             else {
                 continue;
@@ -193,9 +194,13 @@ impl Readers {
             let needs_memory = matches!(result, Ok(Some(Stop::NoMemory)));
             *is_due = matches!(result, Ok(Some(Stop::TurnOver)));
             match result {
-                Ok(None | Some(Stop::NoMemory | Stop::NotFetched)) => {}
+                Ok(None) => *is_behind = false,
+                Ok(Some(Stop::NoMemory | Stop::NotFetched)) => {}
                 Ok(Some(Stop::TurnOver)) => self.due.push_back(mailbox),
-                Ok(Some(Stop::NoRoom)) => client.wait_for_room(endpoint),
+                Ok(Some(Stop::NoRoom)) => {
+                    *is_behind = true;
+                    client.wait_for_room(endpoint);
+                }
                 Err(error) => {
                     tracing::error!(
                         client_id = client.id().get(),

@@ -206,6 +206,7 @@ async fn a_flood_is_refused_and_leaves_room_for_quiet_senders_and_other_owners()
     }
     assert!(owners[0].1 > 80 && owners[2].1 < 10);
     quiet.to(&away(&hub).await.1).keep().send("another owner").await.unwrap();
+    quiet.to(&owners[1].2).keep().send("a flooded owner").await.unwrap();
     let (key, accepted, to) = &owners[0];
     let (owner, mut inbox) = open(&hub, &owners[1].0).await;
     for _ in 0..40 {
@@ -369,4 +370,25 @@ async fn readers_that_always_want_more_do_not_keep_large_mail_from_another() {
         message = inbox.recv() => assert!(message.is_ok()),
     }
     assert!(mail_status(&hub).await["totals"]["delivered"].as_u64() < Some(24 * 10));
+}
+
+#[tokio::test]
+async fn owners_that_read_nothing_of_their_large_mail_do_not_hold_up_the_smaller_mail_of_another() {
+    let hub = hub("[limits]\nqueue = \"2 MiB\"\ntotal_queue = \"4 MiB\"\nstall_timeout = 300").await;
+    let (sender, mut stalled) = (hub.client().await.0, Vec::new());
+    for _ in 0..24 {
+        let mut raw = raw(&hub, &Key::generate(), cbor!({})).await;
+        for command in [("bo", cbor!({})), ("bj", cbor!({ "grp" => "all" }))] {
+            raw.ask(command.0, command.1).await;
+        }
+        stalled.push(raw);
+    }
+    for _ in 0..8 {
+        sender.to(&address("g.all")).keep().send(vec![0; 1_000_000]).await.unwrap();
+    }
+    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
+    for _ in 0..3 {
+        sender.to(&owner.address()).keep().send(vec![0; 20_000]).await.unwrap();
+        soon(inbox.recv()).await.unwrap().done();
+    }
 }
