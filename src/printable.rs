@@ -34,9 +34,32 @@ impl<T: AsRef<[u8]>> fmt::Display for Printable<T> {
     }
 }
 
+/// The same JSON, with such characters in its strings as JSON's own escapes.
+#[cfg(any(feature = "cli", feature = "daemon"))]
+pub(crate) fn printable_json(json: &str) -> String {
+    let mut shown = String::with_capacity(json.len());
+    for character in json.chars() {
+        // JSON has the characters below a space only between its values.
+        if character > ' ' && is_unprintable(character) {
+            shown += &format!("\\u{:04x}", u32::from(character));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn printable_json_has_the_same_value() {
+        let value = serde_json::json!({ "name": "é\x1b\x7f\u{9b}\u{202e}\\" });
+        let shown = printable_json(&serde_json::to_string_pretty(&value).unwrap());
+        assert!(!shown.contains(|character| character != '\n' && is_unprintable(character)));
+        assert_eq!(serde_json::from_str::<serde_json::Value>(&shown).unwrap(), value);
+    }
 
     #[test]
     fn controls_become_escapes_and_text_stays() {

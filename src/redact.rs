@@ -11,6 +11,9 @@ const KEY_STARTS: [&str; 8] =
 /// Shorter runs of base64 are taken for words.
 const SHORTEST_KEY: usize = 24;
 
+/// The shortest signature, and some claims.
+const SHORTEST_TOKEN: usize = 43 + 24;
+
 /// How far after `://` the `@` of a password with spaces is looked for.
 const LONGEST_CREDENTIALS: usize = 256;
 
@@ -82,7 +85,7 @@ fn bare_key(text: &str) -> Option<Range<usize>> {
         .map(|at| key_from(text, at))
 }
 
-/// A JWT, whose first part is a JSON object in base64.
+/// A JWT, whose first two parts are JSON objects in base64. Its start may have been cut off.
 fn token(text: &str) -> Option<Range<usize>> {
     let start = text.find("eyJ")?;
     let is_part = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
@@ -90,7 +93,8 @@ fn token(text: &str) -> Option<Range<usize>> {
     text[at..].split_inclusive(|next| !is_part(next)).find_map(|piece| {
         let (start, word) = (at, piece.trim_end_matches(|last| !is_part(last)));
         at += piece.len();
-        (word.starts_with("eyJ") && word.contains(".ey")).then(|| start..start + word.len())
+        let is_cut = word.contains(".eyJ") && word.len() >= SHORTEST_TOKEN;
+        ((word.starts_with("eyJ") && word.contains(".ey")) || is_cut).then(|| start..start + word.len())
     })
 }
 
@@ -165,6 +169,8 @@ mod tests {
         }
         assert_eq!(redact("\"wss://me:p@ss/w@hub/a\" is wrong"), "\"wss://[hidden]@hub/a\" is wrong");
         assert_eq!(redact("'me:pass@hub' or ws://hub/?t=1"), "'[hidden]@hub' or ws://hub/?[hidden]");
+        let cut = format!("yJhbGciOiJIUzI1NiJ9.eyJzdWIiOiJhIn0.{}", "x".repeat(43));
+        assert_eq!(redact(&format!("cannot read {cut}: no")), "cannot read [hidden]: no");
         for plain in [
             "cannot read /var/lib/bhub/MIGRATED/key.pem: did you mean that?",
             "k.MIIEQpj8HBSaxxTImWx5JCeuQeRkm5NMpJWZG3hSuFU/echo and g.me@home at [::1]:3030",

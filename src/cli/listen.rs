@@ -16,7 +16,7 @@ use super::payload::Show;
 use super::receive::{self, ReceiveOptions};
 use super::signals::Signals;
 use crate::cbor::Hex;
-use crate::printable::Printable;
+use crate::printable::{Printable, printable_json};
 use crate::{Client, ErrorKind, Inbox, Message};
 
 /// How long the remaining messages may take to be printed when `listen` stops.
@@ -131,6 +131,10 @@ fn print(message: &Message, options: &Options, terminal: bool, stdout: &mut impl
             return Ok(());
         }
     };
+    let is_json = options.json || matches!(options.show, Some(Show::Json));
+    if let Some(json) = shown.as_ref().filter(|_| terminal && is_json) {
+        return writeln!(stdout, "{}", printable_json(json));
+    }
     let line = shown.as_ref().map_or(message.payload(), String::as_bytes);
     if terminal {
         return writeln!(stdout, "{}", Printable(line));

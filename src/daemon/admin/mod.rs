@@ -44,7 +44,11 @@ enum Request {
 
 pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
     let status: Status = ask(socket_path, &Request::Status)?;
-    if json { serde_json::to_string_pretty(&status).map_err(garbled) } else { Ok(status.to_string()) }
+    if json { as_json(&status) } else { Ok(status.to_string()) }
+}
+
+fn as_json(value: &impl Serialize) -> Result<String, Failure> {
+    Ok(crate::printable::printable_json(&serde_json::to_string_pretty(value).map_err(garbled)?))
 }
 
 pub(super) fn health(socket_path: &SocketPath) -> Result<String, Failure> {
@@ -62,11 +66,7 @@ pub(super) fn kick(socket_path: &SocketPath, address: String) -> Result<String, 
 pub(super) fn list_mailboxes(socket_path: &SocketPath, json: bool) -> Result<String, Failure> {
     let mut mailboxes: Vec<MailboxStatus> = ask(socket_path, &Request::Mailboxes)?;
     mailboxes.sort_unstable_by(|one, other| one.address.cmp(&other.address));
-    if json {
-        serde_json::to_string_pretty(&mailboxes).map_err(garbled)
-    } else {
-        Ok(table::of_mailboxes(&mailboxes))
-    }
+    if json { as_json(&mailboxes) } else { Ok(table::of_mailboxes(&mailboxes)) }
 }
 
 /// Gives how many messages the action has changed.
