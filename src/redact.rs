@@ -147,7 +147,13 @@ pub(crate) fn hide_env_values(command: clap::Command) -> clap::Command {
 pub(crate) fn exit_with(error: &clap::Error) -> ! {
     use std::io::Write;
     let text = error.render().to_string();
-    let shown = redact(&text);
+    let mut shown = redact(&text);
+    // A parser's own reason may quote a part of a key, which no longer looks like one.
+    if error.get(clap::error::ContextKind::InvalidValue).is_some_and(|value| holds_key(&value.to_string()))
+        && let Some(reason) = std::error::Error::source(error)
+    {
+        shown = redact(&text.replace(&reason.to_string(), "it looks like a private key"));
+    }
     if !error.use_stderr() || shown == text {
         error.exit()
     }

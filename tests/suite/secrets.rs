@@ -47,6 +47,12 @@ async fn no_flag_variable_or_url_has_its_secret_echoed() {
         }
     }
 
+    // As an address, this one has an endpoint that is wrong.
+    let mut command = site.command(env!("CARGO_BIN_EXE_bhclient"));
+    command.args(["send", &format!("{}/{}+", &secret[..23], &secret[24..])]);
+    let Finished { stderr, .. } = Finished::run(command, "").await;
+    assert!(stderr.contains("looks like a private key") && !stderr.contains(&secret[24..48]), "{stderr}");
+
     let error = bhub::Client::builder().key_file(&key).connect("localhost:1").await.unwrap_err();
     assert!(!format!("{error:?} {:?}", bhub::Client::builder().key_file(&key)).contains(secret));
     let error = bhub::Client::builder().connect(&urls[0]).await.unwrap_err();
