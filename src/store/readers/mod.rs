@@ -191,7 +191,10 @@ impl Readers {
             (rows, sent) = (rows + turn.rows, sent + turn.sent);
             let has_sent = turn.sent > 0;
             drop(turn);
-            let needs_memory = matches!(result, Ok(Some(Stop::NoMemory)));
+            // One that waits for its message to be fetched keeps its place among those that are short of memory.
+            let is_first = self.short_of_memory.front() == Some(&mailbox);
+            let needs_memory = matches!(result, Ok(Some(Stop::NoMemory)))
+                || (is_first && matches!(result, Ok(Some(Stop::NotFetched))));
             *is_due = matches!(result, Ok(Some(Stop::TurnOver)));
             match result {
                 Ok(None) => *is_behind = false,
