@@ -3,7 +3,10 @@
 
 use std::ffi::c_int;
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::service::Service;
 
@@ -15,20 +18,49 @@ const WORTH_TRIMMING: isize = 1 << 20;
 /// Room for a few of the largest messages. With 1 MiB, those cost twice the processor time in page faults.
 const KEPT_PER_THREAD: c_int = 4 << 20;
 
+const M_TRIM_THRESHOLD: c_int = -1;
+const M_MMAP_THRESHOLD: c_int = -3;
+
+/// An allocation in each thread's heap, through which another thread can free memory there.
+static IN_EACH_HEAP: Mutex<Vec<(ThreadId, Vec<u8>)>> = Mutex::new(Vec::new());
+
+/// Too large for glibc's cache of small blocks, which has blocks from other threads' heaps.
+const NOT_CACHED: usize = 2 << 10;
+
+/// glibc looks whether a heap can shrink when a block of 64 KiB or more is freed in it.
+const SHRINKS_HEAP: usize = 128 << 10;
+
 #[allow(unsafe_code, reason = "they take no pointer, lock what they touch, and no safe crate offers them")]
 unsafe extern "C" {
     safe fn malloc_trim(keep: usize) -> c_int;
     safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
 }
 
-/// A trim does not reach the top of a thread's heap, and glibc's own limit for that grows with the
-/// largest buffer ever freed, up to 64 MiB (mallopt(3)). Call this before any thread starts.
+/// glibc's own limit for the free top of a thread's heap grows with the largest buffer ever freed, up to
+/// 64 MiB (mallopt(3)). Call this before any thread starts.
 pub(super) fn limit_what_threads_keep() {
-    const M_TRIM_THRESHOLD: c_int = -1;
-    const M_MMAP_THRESHOLD: c_int = -3;
     for parameter in [M_TRIM_THRESHOLD, M_MMAP_THRESHOLD] {
         let _a_refusal_leaves_the_default = mallopt(parameter, KEPT_PER_THREAD);
     }
+}
+
+pub(super) fn note_own_heap() {
+    IN_EACH_HEAP.lock().push((thread::current().id(), Vec::with_capacity(NOT_CACHED)));
+}
+
+pub(super) fn forget_own_heap() {
+    IN_EACH_HEAP.lock().retain(|(owner, _)| *owner != thread::current().id());
+}
+
+fn trim() {
+    // `malloc_trim` leaves the tops of the threads' heaps. Those shrink only in `free`, and only above the threshold.
+    let _a_refusal_leaves_the_tops = mallopt(M_TRIM_THRESHOLD, 0);
+    for (_, block) in IN_EACH_HEAP.lock().iter_mut() {
+        block.reserve_exact(SHRINKS_HEAP);
+        std::hint::black_box(&mut *block).shrink_to(NOT_CACHED);
+    }
+    let _it_was_taken_before = mallopt(M_TRIM_THRESHOLD, KEPT_PER_THREAD);
+    let _whether_any_went = malloc_trim(0);
 }
 
 /// A trim holds up allocation while it walks the heaps, so a steady load must not cause one after another.
@@ -58,7 +90,7 @@ pub(super) async fn give_back(service: Arc<Service>) {
         // Out of descriptors, the file cannot be opened.
         if let Some(before) = resident().filter(|&resident| since.is_due(resident, needed())) {
             let start = std::time::Instant::now();
-            let _whether_any_went = tokio::task::spawn_blocking(|| malloc_trim(0)).await;
+            let _the_hub_may_be_stopping = tokio::task::spawn_blocking(trim).await;
             let after = resident().unwrap_or(before);
             tracing::debug!(
                 "gave back {} KiB of memory in {:.1?}",

@@ -61,12 +61,10 @@ pub(super) fn run(source: Source, admin_socket: &admin::SocketPath) -> ExitCode 
 }
 
 fn threads(name: &str, count: usize) -> Result<Runtime, Failure> {
-    runtime::Builder::new_multi_thread()
-        .worker_threads(count)
-        .thread_name(name)
-        .enable_all()
-        .build()
-        .map_err(cannot_start)
+    let mut builder = runtime::Builder::new_multi_thread();
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    builder.on_thread_start(super::memory::note_own_heap).on_thread_stop(super::memory::forget_own_heap);
+    builder.worker_threads(count).thread_name(name).enable_all().build().map_err(cannot_start)
 }
 
 fn cannot_start(error: io::Error) -> Failure {

@@ -104,8 +104,10 @@ impl PendingRequests {
         self.0.lock().as_ref().and_then(|table| table.next_expiry)
     }
 
-    /// Removes the whole table, and releases its charge.
+    /// Removes the whole table of a client that is leaving, and releases its charge.
     pub(crate) fn take(&self, budget: &Budget) -> Option<Box<RequestTable>> {
+        // Spares lie all over the heap, so each keeps several pages in memory. They go as the clients do.
+        let _the_thread_may_be_ending = SPARES.try_with(|spares| spares.borrow_mut().pop());
         let mut table = self.0.lock().take()?;
         budget.set(Account::Requests, &mut table.charged, 0);
         Some(table)
