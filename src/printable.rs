@@ -36,7 +36,10 @@ impl<T: AsRef<[u8]>> fmt::Display for Printable<T> {
 
 /// The same JSON, with such characters in its strings as JSON's own escapes.
 #[cfg(any(feature = "cli", feature = "daemon"))]
-pub(crate) fn printable_json(json: &str) -> String {
+pub(crate) fn printable_json(json: String) -> String {
+    if json.bytes().all(|byte| byte < 0x7f) {
+        return json;
+    }
     let mut shown = String::with_capacity(json.len());
     for character in json.chars() {
         // JSON has the characters below a space only between its values.
@@ -56,7 +59,7 @@ mod tests {
     #[test]
     fn printable_json_has_the_same_value() {
         let value = serde_json::json!({ "name": "é\x1b\x7f\u{9b}\u{202e}\\" });
-        let shown = printable_json(&serde_json::to_string_pretty(&value).unwrap());
+        let shown = printable_json(serde_json::to_string_pretty(&value).unwrap());
         assert!(!shown.contains(|character| character != '\n' && is_unprintable(character)));
         assert_eq!(serde_json::from_str::<serde_json::Value>(&shown).unwrap(), value);
     }

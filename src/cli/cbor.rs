@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use super::failure::Failure;
 use crate::cbor::{self, Hex, HexReader, Notation, Sequence};
+use crate::printable::printable_json;
 use crate::transport::file;
 
 #[derive(Debug, clap::Subcommand)]
@@ -80,9 +81,11 @@ pub(super) fn run(command: &Command) -> Result<(), Failure> {
         match command {
             Command::Diag { pretty: true, .. } => writeln!(out, "{item:#}")?,
             Command::Diag { .. } => writeln!(out, "{item}")?,
-            Command::Json(_) => {
-                writeln!(out, "{}", item.to_json().map_err(|error| wrong(error.after(start)))?)?
-            }
+            Command::Json(_) => writeln!(
+                out,
+                "{}",
+                printable_json(item.to_json().map_err(|error| wrong(error.after(start)))?)
+            )?,
             _ => item.check().map_err(|error| wrong(error.after(start)))?,
         }
         count += 1;

@@ -121,7 +121,7 @@ async fn print_all(mut inbox: Inbox, options: &Options) -> Result<u64, Failure> 
 
 fn print(message: &Message, options: &Options, terminal: bool, stdout: &mut impl Write) -> io::Result<()> {
     let shown = match options.show.map(|show| show.render(message.payload())).transpose() {
-        Ok(shown) => shown.or_else(|| options.json.then(|| as_json(message))),
+        Ok(shown) => shown.or_else(|| options.json.then(|| printable_json(as_json(message)))),
         Err(error) => {
             complain(format_args!(
                 "a payload from {} is {error}; in hex it is {}",
@@ -131,10 +131,6 @@ fn print(message: &Message, options: &Options, terminal: bool, stdout: &mut impl
             return Ok(());
         }
     };
-    let is_json = options.json || matches!(options.show, Some(Show::Json));
-    if let Some(json) = shown.as_ref().filter(|_| terminal && is_json) {
-        return writeln!(stdout, "{}", printable_json(json));
-    }
     let line = shown.as_ref().map_or(message.payload(), String::as_bytes);
     if terminal {
         return writeln!(stdout, "{}", Printable(line));

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::cbor::{self, Hex, Item};
+use crate::printable::printable_json;
 
 /// How much of stdin to read for one payload. Notation that is cut short there is too long anyway.
 pub(super) fn longest_input(client: &crate::Client, notation: bool) -> usize {
@@ -24,7 +25,7 @@ impl Show {
         match self {
             Self::Notation => Item::from_bytes(payload).map(|item| item.to_string()),
             Self::Hex => Ok(Hex(payload).to_string()),
-            Self::Json => Item::from_bytes(payload)?.to_json(),
+            Self::Json => Item::from_bytes(payload)?.to_json().map(printable_json),
         }
     }
 }

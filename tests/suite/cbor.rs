@@ -68,6 +68,7 @@ async fn an_item_is_printed_as_soon_as_it_has_come() {
     for (args, input, line) in [
         (&["diag"][..], &b"\x61a"[..], "\"a\""),
         (&["json", "--hex"], b"f6\n", "null"),
+        (&["json", "--hex"], b"62c29b\n", r#""\u009b""#),
         (&["encode", "--hex"], b"\"a\"\n", "6161"),
     ] {
         let mut running = Running::start(cbor(&site, args));
@@ -98,6 +99,8 @@ async fn payloads_are_written_in_notation_and_shown_as_asked() {
             expected
         );
     }
+    let control = ["request", "--cbor", "--show", "json", &format!("{address}/echo"), r#""\u009b""#];
+    assert_eq!(hub.bhclient(&control).await.success(), "\"\\u009b\"\n");
 }
 
 #[tokio::test]

@@ -48,7 +48,7 @@ pub(super) fn status(socket_path: &SocketPath, json: bool) -> Result<String, Fai
 }
 
 fn as_json(value: &impl Serialize) -> Result<String, Failure> {
-    Ok(crate::printable::printable_json(&serde_json::to_string_pretty(value).map_err(garbled)?))
+    Ok(crate::printable::printable_json(serde_json::to_string_pretty(value).map_err(garbled)?))
 }
 
 pub(super) fn health(socket_path: &SocketPath) -> Result<String, Failure> {
