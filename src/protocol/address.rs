@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::printable::Printable;
+use crate::redact::redact;
 
 /// The number of one connection. A hub counts up from 1 and never reuses one while it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -96,7 +97,7 @@ pub struct AddressError {
 
 impl AddressError {
     fn new(text: &str, expected: &'static str) -> Self {
-        Self { text: text[..text.floor_char_boundary(100)].to_owned(), expected }
+        Self { text: redact(&text[..text.floor_char_boundary(100)]), expected }
     }
 }
 
@@ -190,7 +191,6 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let (recipient, endpoint) = text.trim().split_once('/').unwrap_or((text.trim(), ""));
-        check_endpoint(endpoint)?;
         let wrong =
             || AddressError::new(text, "an address: 42, c.HUB.42, k.HASH or g.NAME, and perhaps /endpoint");
         let number = |digits: &str| digits.parse().map(ClientId).map_err(|_| wrong());
@@ -201,7 +201,7 @@ impl FromStr for Address {
         };
         let key =
             |spelling: &str| spelling.parse().map(|key| Self::new(spelling, Target::Key(key), endpoint));
-        Ok(match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
+        let address = match recipient.split_once('.').map(|(kind, rest)| (kind, rest, rest.split_once('.'))) {
             _ if recipient.ends_with(char::is_whitespace) => return Err(wrong()),
             None if !recipient.starts_with(['0', '+']) => as_written(Target::Client(number(recipient)?)),
             None => number(recipient).map(|id| Self::new(id, Target::Client(id), endpoint))?,
@@ -213,7 +213,9 @@ impl FromStr for Address {
             // A key is the same at every hub.
             Some(("k", _, Some((hub, hash)))) if is_hub_name(hub) => key(&format!("k.{hash}"))?,
             _ => return Err(wrong()),
-        })
+        };
+        // This comes last, since what follows a slash in a private key would not be recognised as one.
+        check_endpoint(endpoint).map(|()| address)
     }
 }
 
@@ -292,4 +294,19 @@ pub(crate) fn repeated_ids(ids: &[ClientId]) -> Vec<ClientId> {
     let mut sorted = ids.to_vec();
     sorted.sort_unstable();
     sorted.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_quotes_no_part_of_a_private_key() {
+        let key = "MC4CAQAwBQYDK2VwBCIEIaaaaaaaaaaaaaaaaaaaaaaaa/hidden+aaaaaaaaaaa";
+        let pem = format!("-----BEGIN {0}-----\n{key}\n-----END {0}-----\n", "PRIVATE KEY");
+        for text in [key, &pem] {
+            let error = text.parse::<Address>().unwrap_err().to_string();
+            assert!(!error.contains("aaaa") && error.contains("is not an address"), "{error}");
+        }
+    }
 }
