@@ -298,6 +298,21 @@ async fn a_renewal_that_cannot_be_written_does_not_stop_the_start() {
 }
 
 #[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn an_acme_order_that_fails_while_the_clock_is_ahead_is_tried_again_once_it_is_right() {
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let acme =
+        format!("[acme]\nnames = ['hub.test']\naccept_terms = true\ndirectory = 'https://{closed}/dir'");
+    let site = Site::new(&format!("{GENERATED}[access]\nanonymous = false\n{acme}"));
+    site.write("clock", "+100d");
+    let hub = site.start_with(site.bhd_with_a_false_clock(&[])).await;
+    hub.process.logged("cannot get a certificate").await;
+    hub.site.write("clock", "+0");
+    let tomorrow = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 86_400;
+    eventually(async || hub.status().await["acme"]["next_order_at"].as_u64().unwrap() < tomorrow).await;
+}
+
+#[tokio::test]
 async fn issuing_a_certificate_says_so_if_it_makes_a_ca() {
     assert!(Site::new(GENERATED).bhd(&["cert", "issue", "alice"]).await.success().contains("That CA is new"));
 }

@@ -84,7 +84,7 @@ impl<'a> Renewer<'a> {
 
     /// Returns at a reload. An order that is under way is given up only if the reload has changed `[acme]`.
     async fn run(&mut self) {
-        self.history.correct(now());
+        self.correct_times();
         if let Some(certificate) = self.current() {
             tracing::info!("the certificate for {} lasts until {}", self.names, certificate.leaf.not_after);
         }
@@ -99,7 +99,7 @@ impl<'a> Renewer<'a> {
             tracing::warn!("no certificate is ordered before {next}, to stay within the CA's limits{last}");
         }
         loop {
-            self.history.correct(now());
+            self.correct_times();
             self.publish();
             self.save_certificate().await;
             let (acme, setup) = (self.acme, self.setup.clone());
@@ -116,6 +116,16 @@ impl<'a> Renewer<'a> {
             if tokio::time::timeout(sleep, self.acme.reconfigured.notified()).await.is_ok() {
                 return;
             }
+        }
+    }
+
+    /// Brings forward the times that were worked out while the clock was ahead.
+    fn correct_times(&mut self) {
+        self.history.correct(now());
+        self.ask_at = self.ask_at.min(now() + DAY);
+        if let Some(failure) = &self.history.failure {
+            self.paused_until =
+                self.paused_until.min(now() + schedule::pause(failure, self.failures_in_a_row));
         }
     }
 

@@ -17,6 +17,11 @@ const TOKENS_PER_SECOND: u64 = 5;
 /// Checking a signature takes about as long as relaying this many messages.
 const WORK: u64 = 64;
 
+/// In seconds since 1970.
+fn system_time() -> f64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}
+
 #[derive(Default)]
 pub(super) struct HeldToken {
     held: Option<Box<(Token, Instant)>>,
@@ -34,7 +39,7 @@ impl HeldToken {
         if self.checked > TOKENS_AT_ONCE + TOKENS_PER_SECOND * (ctx.now - ctx.client.connected_at).as_secs() {
             return Err(Fault::new(FaultKind::Denied, "you have sent too many tokens"));
         }
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
+        let now = system_time();
         let token = self.check(ctx, jwt.trim(), now).map_err(|why| {
             log::bad_token(ctx.client, &why, &ctx.rules.access);
             Fault::new(FaultKind::Refused(Status::DENIED), format!("the token is refused: {why}"))
@@ -81,7 +86,8 @@ impl HeldToken {
         is_over_rate: impl FnOnce(&mut PollContext<'_>) -> bool,
     ) -> Result<(), Fault> {
         match &self.held {
-            Some(held) if ctx.has_reached(held.1) => {
+            // The timer does not notice that the clock has been set, or that the machine has been suspended.
+            Some(held) if ctx.has_reached(held.1) || system_time() >= held.0.expires => {
                 let text = if is_over_rate(ctx) {
                     "your token has expired while your messages waited for messages_per_second_per_key, and a newer one is not read before them"
                 } else {

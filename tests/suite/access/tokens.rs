@@ -53,6 +53,22 @@ async fn a_token_admits_its_bearer_until_it_expires_and_is_never_shown() {
 }
 
 #[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn a_bearer_gets_nothing_more_once_the_clock_is_set_past_its_token() {
+    let site = Site::new(&closed());
+    let (brief, long) = (issue(&site, "ann --for 1h").await, issue(&site, "bob --for 30d").await);
+    site.write("clock", "+0");
+    let hub = site.start_with(site.bhd_with_a_false_clock(&[])).await;
+    let mut raw = hub.raw().await;
+    raw.ask("hi", cbor!({})).await;
+    assert!(raw.ask("tk", cbor!({ "jwt" => brief })).await["OK"].is_object());
+    assert!(raw.ask("jn", cbor!({ "grp" => "all" })).await["OK"].is_object());
+    hub.site.write("clock", "+2d");
+    hub.bhclient(&["--token", &long, "send", "g.all", "too late"]).await;
+    assert_eq!(raw.frame().await["ER"]["err"], "token_expired");
+}
+
+#[tokio::test]
 async fn a_client_that_keeps_sending_tokens_is_closed() {
     let hub = Daemon::start(&closed()).await;
     let (token, mut raw) = (issue(&hub.site, "ann").await, hub.raw().await);
