@@ -163,17 +163,18 @@ impl Usage {
         let own = Space { limit: size, used: self.mailbox, quiet: (size >> 10).max(1 << 10) };
         let all = Space { limit: total_size, used: self.store, quiet: (total_size >> 14).max(4 << 10) };
         let is_owners_share_used = !all.has_room(self.owner, added);
-        let held = if own.is_short_for(cost) || is_owners_share_used { held()? } else { 0 };
+        let is_owner_too_large = self.owner + cost > size.saturating_mul(2)
+            && self.store + added > total_size / 2
+            && self.mailbox + cost > own.quiet;
+        let held =
+            if own.is_short_for(cost) || is_owners_share_used || is_owner_too_large { held()? } else { 0 };
         // One sender may have used the owner's share. The last thirty-second stays for owners that hold little.
         let fits_as_quiet = held + added <= all.quiet && self.store + added <= total_size - total_size / 32;
         let text = if !own.has_room(held, cost) {
             "the mailbox is full"
         } else if is_owners_share_used && !fits_as_quiet {
             "the hub's room for mail is full (total_size in [mailbox])"
-        } else if self.owner + cost > size.saturating_mul(2)
-            && self.store + added > total_size / 2
-            && self.mailbox + cost > own.quiet
-        {
+        } else if is_owner_too_large && !fits_as_quiet {
             "the owner's mailboxes hold their share of the hub's room for mail (total_size in [mailbox])"
         } else {
             return Ok(Ok(()));

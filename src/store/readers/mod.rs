@@ -61,7 +61,7 @@ pub(super) struct Readers {
     due: VecDeque<MailboxId>,
     /// When to look again at a mailbox, or at one sender's hold in it.
     timers: BTreeSet<(i64, MailboxId, Option<i64>)>,
-    /// The mailboxes whose next message is large and waits for memory. Only the first may take any.
+    /// The mailboxes whose next message is large and waits for memory. Only the first may take much.
     short_of_memory: VecDeque<MailboxId>,
     /// The deliveries that the store does not count yet, by mailbox and message.
     pub(super) unsaved_tries: HashMap<(MailboxId, i64), i64>,

@@ -222,7 +222,7 @@ async fn a_flood_is_refused_and_leaves_room_for_quiet_senders_and_other_owners()
 }
 
 #[tokio::test]
-async fn an_owner_with_many_mailboxes_leaves_room_for_others() {
+async fn an_owner_with_many_mailboxes_leaves_room_for_other_owners_and_quiet_senders() {
     let hub = hub("size = \"64 KiB\"\ntotal_size = \"512 KiB\"").await;
     let (greedy, sender) = (hub.keyed(&Key::generate()).await, hub.keyed(&Key::generate()).await);
     for number in 0..10 {
@@ -231,6 +231,10 @@ async fn an_owner_with_many_mailboxes_leaves_room_for_others() {
         fill_mailbox(&sender.to(&to).keep().clear()).await;
     }
     assert!(fill_mailbox(&sender.to(&away(&hub).await.1).keep().clear()).await > 40);
+    let quiet = hub.keyed(&Key::generate()).await;
+    for number in [0, 9] {
+        quiet.to(&address(format!("{}/{number}", greedy.address()))).keep().send("little").await.unwrap();
+    }
 }
 
 #[tokio::test]
@@ -351,15 +355,11 @@ async fn readers_that_always_want_more_do_not_keep_large_mail_from_another() {
         }
         slow.push(raw);
     }
-    // It waits for the same message as the others, so the time that a cluster takes to fetch one plays no part.
-    let late = Key::generate();
-    let (owner, _) = open(&hub, &late).await;
-    owner.join_lasting("all").await.unwrap();
-    owner.close().await;
     for _ in 0..40 {
         sender.to(&address("g.all")).keep().send(vec![0; 1 << 20]).await.unwrap();
     }
-    let (_owner, mut inbox) = open(&hub, &late).await;
+    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
+    sender.to(&owner.address()).keep().send(vec![0; 1 << 20]).await.unwrap();
     let reading = futures_util::future::join_all(slow.iter_mut().map(async |raw| {
         for _ in 0..40 {
             raw.take(1 << 20).await;
@@ -374,7 +374,7 @@ async fn readers_that_always_want_more_do_not_keep_large_mail_from_another() {
 
 #[tokio::test]
 async fn owners_that_read_nothing_of_their_large_mail_do_not_hold_up_the_smaller_mail_of_another() {
-    let hub = hub("[limits]\nqueue = \"2 MiB\"\ntotal_queue = \"4 MiB\"\nstall_timeout = 300").await;
+    let hub = hub("[limits]\nqueue = \"2 MiB\"\ntotal_queue = \"16 MiB\"\nstall_timeout = 300").await;
     let (sender, mut stalled) = (hub.client().await.0, Vec::new());
     for _ in 0..24 {
         let mut raw = raw(&hub, &Key::generate(), cbor!({})).await;
@@ -386,9 +386,16 @@ async fn owners_that_read_nothing_of_their_large_mail_do_not_hold_up_the_smaller
     for _ in 0..8 {
         sender.to(&address("g.all")).keep().send(vec![0; 1_000_000]).await.unwrap();
     }
-    let (owner, mut inbox) = open(&hub, &Key::generate()).await;
+    let (key, to) = away(&hub).await;
+    for _ in 0..5 {
+        sender.to(&to).keep().send(vec![0; 20_000]).await.unwrap();
+    }
+    let (_owner, mut inbox) = open(&hub, &key).await;
+    for _ in 0..5 {
+        soon(inbox.recv()).await.unwrap().done();
+    }
     for _ in 0..3 {
-        sender.to(&owner.address()).keep().send(vec![0; 20_000]).await.unwrap();
+        sender.to(&to).keep().send(vec![0; 200_000]).await.unwrap();
         soon(inbox.recv()).await.unwrap().done();
     }
 }
