@@ -70,10 +70,11 @@ impl Router<'_, '_> {
             let text = format!("this hub keeps mail for {} seconds at most", terms.keep.as_secs());
             return Err(Rejection::new(Status::TOO_LONG, text));
         }
-        let mut live_members = Vec::new();
+        let (mut live_members, hides_members) =
+            (Vec::new(), to.group().is_some_and(|group| hides_members(self.ctx, group)));
         if let Some(group) = to.group() {
             authorise::check_group(self.ctx, group)?;
-            if keep.notify.is_some() && hides_members(self.ctx, group) {
+            if keep.notify.is_some() && hides_members {
                 return Err(NOTICE_NAMES_MEMBER.into());
             }
             self.ctx.budget.check_room_to_list(
@@ -87,7 +88,7 @@ impl Router<'_, '_> {
             sender,
             identity: self.ctx.client.identity.load_full(),
             permit: to.key().and_then(|_| Permit::of(self.ctx)),
-            hides_members: to.group().is_some_and(|group| hides_members(self.ctx, group)),
+            hides_members,
             to,
             flags: keep.flags,
             keep: time,

@@ -245,8 +245,9 @@ impl Revocations {
         }
         let is_missing = |ca: &&Certificate| {
             let signer = Signer::of(ca);
-            (record.has_list_from(signer) && !self.lists.iter().any(|list| list.id.ca == signer.id))
-                || record.list_ids().any(|id| id.ca == signer.id && !self.has_successor_of(id))
+            // A list that only bears the CA's name can stand for a part, but not for all that the CA has signed.
+            let has_none = !self.lists.iter().any(|list| list.id.ca == signer.id);
+            record.list_ids().any(|id| id.ca == signer.id && (has_none || !self.has_successor_of(id)))
         };
         match cas.iter().find(is_missing) {
             Some(ca) => {

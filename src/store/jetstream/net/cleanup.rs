@@ -26,6 +26,7 @@ pub(crate) struct Plan {
 
 pub(crate) async fn carry_out(api: &Api, plan: Plan) -> Result<Cleaned, Error> {
     let Plan { mark, snapshot, needed_from, first_used, mut unused, bare_below } = plan;
+    // Nothing is deleted from streams that are not this cluster's, or while one of the two is gone.
     streams::find(api, None).await?;
     match api.get(&api.names.log, json!({ "seq": mark.position })).await? {
         Some((found, _)) if found == mark => {}

@@ -7,7 +7,7 @@ use super::delivery::Delivery;
 use super::requests::answer_for;
 use super::upkeep::Upkeep;
 use super::writer::Writer;
-use super::{Then, Waiter, Worker, new_session};
+use super::{MemberCheck, Then, Waiter, Worker, new_session};
 use crate::hub::LAST_HUB_NUMBER;
 use crate::hub::mail::Answer;
 use crate::store::jetstream::index::record::{Key, Logged};
@@ -118,7 +118,7 @@ impl Worker {
     }
 
     fn begin_session(&mut self) {
-        (self.is_replaying, self.must_check_members, self.has_unchecked_rules) = (false, true, true);
+        (self.is_replaying, self.member_check) = (false, MemberCheck::BeforeRequests);
         self.delivery.reconcile(&self.index, self.hub);
         for (name, (roles, as_of)) in std::mem::take(&mut self.unrecorded_roles) {
             self.record_roles(name, roles, as_of);

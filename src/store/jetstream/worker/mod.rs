@@ -124,14 +124,22 @@ pub(super) struct Worker {
     /// The roles that owners have brought while the store was down, each with the position at which that was.
     unrecorded_roles: HashMap<Name, (Roles, u64)>,
     must_configure: bool,
-    must_check_members: bool,
-    /// No check of the members with these rules has been begun in this session.
-    has_unchecked_rules: bool,
+    member_check: MemberCheck,
     /// No request is taken until the record with this number is back, and the members have been checked.
     members_checked_at: u64,
     pub(super) starting: Option<(Instant, OnStart)>,
     repeats: u64,
     outages: u64,
+}
+
+/// Whether the groups' members are to be checked against the access rules.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum MemberCheck {
+    #[default]
+    NotDue,
+    Due,
+    /// No check with these rules has been begun in this session.
+    BeforeRequests,
 }
 
 /// A number above that of every earlier session of this hub's, if `last` is the highest that it knows of.
@@ -163,8 +171,7 @@ impl Worker {
             pauses_cleanup: hub > LAST_HUB_NUMBER,
             unrecorded_roles: HashMap::default(),
             must_configure: true,
-            must_check_members: true,
-            has_unchecked_rules: true,
+            member_check: MemberCheck::BeforeRequests,
             members_checked_at: 0,
             starting: None,
             repeats: 0,
@@ -296,10 +303,11 @@ impl Worker {
 
     /// Writes what follows from this hub's config, after a start or a reload.
     fn tell_the_cluster(&mut self) {
-        if std::mem::take(&mut self.must_check_members) {
+        let check = std::mem::take(&mut self.member_check);
+        if check != MemberCheck::NotDue {
             // The joins that the earlier rules have let through are in the index by then. After a change of rules
             // requests wait for the expulsions, so that no group's mail gets in ahead of them.
-            if std::mem::take(&mut self.has_unchecked_rules) {
+            if check == MemberCheck::BeforeRequests {
                 self.members_checked_at = self.writer.open_number();
             }
             self.write_and_then(Op::Nothing, |worker, outcome| {

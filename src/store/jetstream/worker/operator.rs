@@ -1,6 +1,6 @@
 //! What the daemon and the operator ask of the store, and what they are told of it.
 
-use super::{Waiter, Worker};
+use super::{MemberCheck, Waiter, Worker};
 use crate::store::command::{Action, Command, no_such_mailbox};
 use crate::store::jetstream::index::record::{Name, Op};
 use crate::store::jetstream::index::{Applied, Outcome};
@@ -14,8 +14,9 @@ impl Worker {
                 self.upkeep.wanted_at = Some(self.index.state.mark.position);
             }
             Command::SetAccess(access) => {
-                self.has_unchecked_rules |= self.access.as_ref() != Some(&access);
-                (self.access, self.must_check_members) = (Some(access), true);
+                let is_same = self.access.as_ref() == Some(&access);
+                let check = if is_same { MemberCheck::Due } else { MemberCheck::BeforeRequests };
+                (self.access, self.member_check) = (Some(access), self.member_check.max(check));
             }
             Command::List(reply) => self.write_and_then(Op::Nothing, |worker, outcome| {
                 drop(reply.send(outcome.map(|_| worker.list())))

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::clients::Client;
 use super::delivery::SEQS_PER_OP;
 use super::{Then, Waiter, Worker};
+use crate::hub::Access;
 use crate::hub::mail::{Answer, Keep, MailClient, Permit, Rejection, Request, Ticket};
 use crate::protocol::send::Flags;
 use crate::protocol::{KeyId, Status};
@@ -332,8 +333,12 @@ impl Worker {
     }
 
     fn may_be_member(&self, owner: Key, group: &str) -> bool {
+        self.access.as_ref().is_none_or(|access| self.allows_member(access, owner, group))
+    }
+
+    pub(super) fn allows_member(&self, access: &Access, owner: Key, group: &str) -> bool {
         let mailboxes = self.index.state.mailboxes_of(owner).map(|(_, mailbox)| mailbox.principal());
-        self.access.as_ref().is_none_or(|access| rules::may_be_member(access, group, mailboxes))
+        rules::may_be_member(access, group, mailboxes)
     }
 
     /// Ends the lasting memberships of these keys that this hub's access rules forbid.

@@ -9,7 +9,7 @@ use crate::store::jetstream::index::record::{Imported, Key, Mark, Name, NewMessa
 use crate::store::jetstream::index::state::ImportProgress;
 use crate::store::jetstream::net::api::Api;
 use crate::store::message::Message;
-use crate::store::rules;
+
 use crate::store::time::{millis, system_time};
 
 /// The most copies in one operation.
@@ -103,8 +103,7 @@ impl Worker {
     /// `access` forbids, who would get their group's mail until a hub had expelled them.
     pub(crate) fn import_members(&mut self, import: Import, members: Vec<(Key, Box<str>)>, access: &Access) {
         for (owner, group) in members {
-            let mailboxes = self.index.state.mailboxes_of(owner).map(|(_, mailbox)| mailbox.principal());
-            if rules::may_be_member(access, &group, mailboxes) {
+            if self.allows_member(access, owner, &group) {
                 self.push_imported(import, Imported::Member { owner, group });
             }
         }
