@@ -49,14 +49,12 @@ pub(crate) struct Room {
     pub(crate) weight: usize,
     /// The longest payload that the hub has memory for.
     pub(crate) largest: usize,
-    /// The longest that takes so little of that memory that it need not wait behind larger ones.
-    largest_out_of_turn: usize,
 }
 
 impl Room {
     /// The same, for a client that must leave the memory for large messages to another.
     pub(crate) fn for_small_mail(self) -> Self {
-        Self { largest: self.largest_out_of_turn, ..self }
+        Self { largest: self.largest.min(SMALL_BLOCK), ..self }
     }
 }
 
@@ -121,8 +119,7 @@ impl MailClient {
         // A payload may be larger than half of a small `total_queue`. It then goes while the queues are nearly empty.
         // Otherwise a message leaves as much free as it takes, so that there is memory for smaller ones.
         let largest = if free > self.queue_memory / 2 { usize::MAX } else { (free / 2).max(SMALL_BLOCK) };
-        let largest_out_of_turn = (free / 16).max(SMALL_BLOCK);
-        Room { weight: self.handle.outbox.room_for_mail(endpoint, most), largest, largest_out_of_turn }
+        Room { weight: self.handle.outbox.room_for_mail(endpoint, most), largest }
     }
 
     /// Has the connection send [`Request::Resume`](super::request::Request::Resume) once there is room at this endpoint.

@@ -24,6 +24,9 @@ const ROWS_PER_ROUND: usize = 16_384;
 const MEMORY_PAUSE: i64 = 100;
 const ERROR_PAUSE: i64 = 5000;
 
+/// An owner goes first for memory until it has been sent this many bytes without catching up.
+const SHORT_BACKLOG: usize = 256 << 10;
+
 /// What a change in the store means for delivery. It is applied once that is committed.
 pub(super) enum Change {
     Opened(Box<str>, Attachment),
@@ -61,7 +64,7 @@ pub(super) struct Readers {
     due: VecDeque<MailboxId>,
     /// When to look again at a mailbox, or at one sender's hold in it.
     timers: BTreeSet<(i64, MailboxId, Option<i64>)>,
-    /// The mailboxes whose next message is large and waits for memory. Only the first may take much.
+    /// The mailboxes whose next message is large and waits for memory. Only the first may take any.
     short_of_memory: VecDeque<MailboxId>,
     /// The deliveries that the store does not count yet, by mailbox and message.
     pub(super) unsaved_tries: HashMap<(MailboxId, i64), i64>,
@@ -76,8 +79,8 @@ struct Reader {
     is_due: bool,
     /// It is among those that are short of memory.
     is_short: bool,
-    /// It has had to wait, for memory or for its client, since it last had all its mail.
-    is_behind: bool,
+    /// The bytes that it has been sent since it last had all its mail.
+    backlog_sent: usize,
     position: Position,
 }
 
@@ -99,7 +102,7 @@ impl Readers {
                 attachments: Vec::new(),
                 is_due: false,
                 is_short: false,
-                is_behind: false,
+                backlog_sent: 0,
                 position: Position::default(),
             };
             self.by_mailbox.entry(mailbox).or_insert_with(new);
@@ -120,7 +123,7 @@ impl Readers {
         self.short_of_memory.front().copied().into_iter().for_each(|first| self.apply(first, Change::Ready));
     }
 
-    /// Keeps the order in which mailboxes get memory, after one has had its turn. One that is not behind goes
+    /// Keeps the order in which mailboxes get memory, after one has had its turn. One with a short backlog goes
     /// ahead of the rest, so slow readers that always want more do not hold up the others.
     fn note_memory(&mut self, mailbox: MailboxId, needs_more: bool, has_sent: bool, now: i64) {
         let Some(reader) = self.by_mailbox.get_mut(&mailbox) else { return };
@@ -129,9 +132,10 @@ impl Readers {
             (reader.is_short, _) = (false, self.short_of_memory.pop_front());
         }
         if needs_more && !std::mem::replace(&mut reader.is_short, true) {
-            match std::mem::replace(&mut reader.is_behind, true) {
-                true => self.short_of_memory.push_back(mailbox),
-                false => self.short_of_memory.push_front(mailbox),
+            if reader.backlog_sent < SHORT_BACKLOG {
+                self.short_of_memory.push_front(mailbox);
+            } else {
+                self.short_of_memory.push_back(mailbox);
             }
         }
         if is_served {
@@ -160,7 +164,7 @@ impl Readers {
         while rows < ROWS_PER_ROUND
             && let Some(mailbox) = self.due.pop_front()
         {
-            let Some(Reader { endpoint, attachments, is_due, is_behind, position, .. }) =
+            let Some(Reader { endpoint, attachments, is_due, backlog_sent, position, .. }) =
                 self.by_mailbox.get_mut(&mailbox)
             else {
                 continue;
@@ -181,6 +185,7 @@ impl Readers {
                 messages,
                 rows: 1,
                 sent: 0,
+                sent_bytes: 0,
                 stop: None,
                 last_sender: Default::default(),
                 timers: &mut self.timers,
@@ -190,6 +195,7 @@ impl Readers {
             let result = turn.run(position).map(|()| turn.stop.take());
             (rows, sent) = (rows + turn.rows, sent + turn.sent);
             let has_sent = turn.sent > 0;
+            *backlog_sent = backlog_sent.saturating_add(turn.sent_bytes);
             drop(turn);
             // One that waits for its message to be fetched keeps its place among those that are short of memory.
             let is_first = self.short_of_memory.front() == Some(&mailbox);
@@ -197,13 +203,10 @@ impl Readers {
                 || (is_first && matches!(result, Ok(Some(Stop::NotFetched))));
             *is_due = matches!(result, Ok(Some(Stop::TurnOver)));
             match result {
-                Ok(None) => *is_behind = false,
+                Ok(None) => *backlog_sent = 0,
                 Ok(Some(Stop::NoMemory | Stop::NotFetched)) => {}
                 Ok(Some(Stop::TurnOver)) => self.due.push_back(mailbox),
-                Ok(Some(Stop::NoRoom)) => {
-                    *is_behind = true;
-                    client.wait_for_room(endpoint);
-                }
+                Ok(Some(Stop::NoRoom)) => client.wait_for_room(endpoint),
                 Err(error) => {
                     tracing::error!(
                         client_id = client.id().get(),

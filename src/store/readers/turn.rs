@@ -36,6 +36,7 @@ pub(super) struct Turn<'a, E, M> {
     pub(super) messages: &'a mut M,
     pub(super) rows: usize,
     pub(super) sent: u64,
+    pub(super) sent_bytes: usize,
     pub(super) stop: Option<Stop>,
     /// The last sender, and its address as text.
     pub(super) last_sender: (Option<KeyId>, String),
@@ -171,6 +172,7 @@ impl<E: Entries, M: Messages<E::Error>> Turn<'_, E, M> {
         });
 
         (self.room.weight, self.sent) = (self.room.weight.saturating_sub(entry.cost as usize), self.sent + 1);
+        self.sent_bytes += entry.cost as usize;
         Ok(Continue(()))
     }
 }

@@ -9,6 +9,7 @@ mod files;
 mod groups;
 mod library;
 mod sealing;
+mod turns;
 mod wire;
 
 use bhub::{Address, Client};
