@@ -209,6 +209,16 @@ async fn mail_that_is_done_is_still_deleted_after_every_nats_server_has_restarte
 }
 
 #[tokio::test]
+async fn hubs_that_start_together_share_a_stream_that_takes_all_the_room() {
+    let nats = [Nats::start("jetstream { store_dir: store, max_file_store: 48MB }").await];
+    let sites = [1, 2, 3, 4].map(|number| Site::new(&(config("replicas = 1") + &member_of(&nats, number))));
+    for hub in futures_util::future::join_all(sites.iter().map(Site::start)).await {
+        let (_, to) = away(&hub).await;
+        hub.client().await.0.to(&to).keep().send("kept").await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn when_another_stream_fills_jetstream_the_cause_is_named_and_a_backup_still_works() {
     let nats = [Nats::start("jetstream { store_dir: store, max_file_store: 20MB }").await];
     let hub = Daemon::start(&(config("replicas = 1") + &member_of(&nats, 1))).await;

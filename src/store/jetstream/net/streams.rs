@@ -180,6 +180,8 @@ async fn make(
                 max_bytes = Some(bytes / 2);
                 continue;
             }
+            // NATS checks the room before the name, so another hub may just have taken it for this stream.
+            _ if lacks_room && info(api, name).await?.is_some() => return Ok(()),
             _ if lacks_room => "give JetStream more room (max_file_store, or the account's max_file)",
             _ if error.is(&[code::NOT_CLUSTERED, code::NO_LIMITS_FOR_REPLICAS]) => {
                 "run three NATS servers, or set replicas = 1 in [mailbox]"
