@@ -52,9 +52,9 @@ pub(crate) struct Room {
 }
 
 impl Room {
-    /// The same, for a client that must leave the memory for large messages to another.
-    pub(crate) fn for_small_mail(self) -> Self {
-        Self { largest: self.largest.min(SMALL_BLOCK), ..self }
+    /// The same, for a client that must leave the memory for messages of over `allowed` bytes to another.
+    pub(crate) fn out_of_turn(self, allowed: usize) -> Self {
+        Self { largest: self.largest.min(allowed.max(SMALL_BLOCK)), ..self }
     }
 }
 

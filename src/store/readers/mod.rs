@@ -1,5 +1,6 @@
 //! Delivers committed mail to the connections that have opened their mailboxes. It only reads the store.
 
+mod line;
 mod position;
 mod source;
 mod turn;
@@ -13,6 +14,7 @@ use super::message::MailboxId;
 use crate::hub::mail::MailClient;
 use crate::protocol::ClientId;
 use crate::protocol::mail::MailboxIndication;
+use line::Line;
 use position::Position;
 pub(super) use source::{Entries, Messages, Read};
 use turn::{Stop, Turn};
@@ -24,7 +26,7 @@ const ROWS_PER_ROUND: usize = 16_384;
 const MEMORY_PAUSE: i64 = 100;
 const ERROR_PAUSE: i64 = 5000;
 
-/// An owner goes first for memory until it has been sent this many bytes without catching up.
+/// An owner that had all its mail gets this many bytes more without waiting for its turn for memory.
 const SHORT_BACKLOG: usize = 256 << 10;
 
 /// What a change in the store means for delivery. It is applied once that is committed.
@@ -55,6 +57,8 @@ pub(super) struct Attachment {
     pub(super) client: Arc<MailClient>,
     /// 0 for a client that has not asked for revisions and notices.
     pub(super) revision: u64,
+    /// The bytes of mail that wait for it.
+    pub(super) backlog: i64,
 }
 
 #[derive(Default)]
@@ -64,8 +68,8 @@ pub(super) struct Readers {
     due: VecDeque<MailboxId>,
     /// When to look again at a mailbox, or at one sender's hold in it.
     timers: BTreeSet<(i64, MailboxId, Option<i64>)>,
-    /// The mailboxes whose next message is large and waits for memory. Only the first may take any.
-    short_of_memory: VecDeque<MailboxId>,
+    /// The mailboxes whose next message is large and waits for memory.
+    short_of_memory: Line,
     /// The deliveries that the store does not count yet, by mailbox and message.
     pub(super) unsaved_tries: HashMap<(MailboxId, i64), i64>,
     /// The messages that could not be read.
@@ -79,7 +83,8 @@ struct Reader {
     is_due: bool,
     /// It is among those that are short of memory.
     is_short: bool,
-    /// The bytes that it has been sent since it last had all its mail.
+    /// The bytes that it has been sent since it last had all its mail. A long backlog at opening counts at once,
+    /// so that an owner gains nothing by reconnecting.
     backlog_sent: usize,
     position: Position,
 }
@@ -111,7 +116,7 @@ impl Readers {
         reader.apply(change);
         if reader.attachments.is_empty() {
             if self.by_mailbox.remove(&mailbox).is_some_and(|reader| reader.is_short) {
-                self.short_of_memory.retain(|&other| other != mailbox);
+                self.short_of_memory.remove(mailbox);
                 self.wake_first_short();
             }
         } else if !std::mem::replace(&mut reader.is_due, true) {
@@ -120,29 +125,25 @@ impl Readers {
     }
 
     fn wake_first_short(&mut self) {
-        self.short_of_memory.front().copied().into_iter().for_each(|first| self.apply(first, Change::Ready));
+        self.short_of_memory.first().into_iter().for_each(|first| self.apply(first, Change::Ready));
     }
 
-    /// Keeps the order in which mailboxes get memory, after one has had its turn. One with a short backlog goes
-    /// ahead of the rest, so slow readers that always want more do not hold up the others.
+    /// Keeps the order in which mailboxes get memory, after one has had its turn.
     fn note_memory(&mut self, mailbox: MailboxId, needs_more: bool, has_sent: bool, now: i64) {
         let Some(reader) = self.by_mailbox.get_mut(&mailbox) else { return };
-        let is_served = self.short_of_memory.front() == Some(&mailbox) && (has_sent || !needs_more);
+        let is_served = self.short_of_memory.first() == Some(mailbox) && (has_sent || !needs_more);
         if is_served {
-            (reader.is_short, _) = (false, self.short_of_memory.pop_front());
+            reader.is_short = false;
+            self.short_of_memory.remove(mailbox);
         }
         if needs_more && !std::mem::replace(&mut reader.is_short, true) {
-            if reader.backlog_sent < SHORT_BACKLOG {
-                self.short_of_memory.push_front(mailbox);
-            } else {
-                self.short_of_memory.push_back(mailbox);
-            }
+            self.short_of_memory.add(mailbox, reader.backlog_sent < SHORT_BACKLOG);
         }
         if is_served {
             self.wake_first_short();
         }
         self.timers.extend(
-            self.short_of_memory.front().map(|&first| (next_multiple(now, MEMORY_PAUSE), first, None)),
+            self.short_of_memory.first().map(|first| (next_multiple(now, MEMORY_PAUSE), first, None)),
         );
     }
 
@@ -169,17 +170,17 @@ impl Readers {
             else {
                 continue;
             };
-            let Some(Attachment { client, revision }) = attachments.last() else { continue };
+            let Some(Attachment { client, revision, .. }) = attachments.last() else { continue };
             let mut turn = Turn {
                 entries,
                 mailbox,
                 endpoint,
                 revision: *revision,
                 now,
-                room: if self.short_of_memory.front().is_none_or(|&first| first == mailbox) {
+                room: if self.short_of_memory.first().is_none_or(|first| first == mailbox) {
                     client.room(endpoint)
                 } else {
-                    client.room(endpoint).for_small_mail()
+                    client.room(endpoint).out_of_turn(SHORT_BACKLOG.saturating_sub(*backlog_sent))
                 },
                 writer: client.writer(endpoint),
                 messages,
@@ -198,7 +199,7 @@ impl Readers {
             *backlog_sent = backlog_sent.saturating_add(turn.sent_bytes);
             drop(turn);
             // One that waits for its message to be fetched keeps its place among those that are short of memory.
-            let is_first = self.short_of_memory.front() == Some(&mailbox);
+            let is_first = self.short_of_memory.first() == Some(mailbox);
             let needs_memory = matches!(result, Ok(Some(Stop::NoMemory)))
                 || (is_first && matches!(result, Ok(Some(Stop::NotFetched))));
             *is_due = matches!(result, Ok(Some(Stop::TurnOver)));
@@ -229,7 +230,7 @@ fn next_multiple(now: i64, pause: i64) -> i64 {
 
 impl Reader {
     fn apply(&mut self, change: Change) {
-        let Self { endpoint, attachments, position, .. } = self;
+        let Self { endpoint, attachments, position, backlog_sent, .. } = self;
         let newest = attachments.last().map(|newest| newest.client.id());
         let tell = |attachment: &Attachment, reason| {
             if attachment.revision > 0 {
@@ -246,6 +247,9 @@ impl Reader {
                         .for_each(|replaced| tell(replaced, MailboxIndication::REPLACED));
                 }
                 attachments.retain(|other| other.client.id() != opened.client.id());
+                if opened.backlog > SHORT_BACKLOG as i64 {
+                    *backlog_sent = SHORT_BACKLOG;
+                }
                 attachments.push(opened);
                 *position = Position::default();
             }

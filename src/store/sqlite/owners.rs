@@ -41,7 +41,8 @@ impl Engine {
         self.record_roles(client, owner, id)?;
         self.note_seen(id);
         self.mailboxes.write_entries(&self.tables, id)?;
-        let attachment = Attachment { client: client.clone(), revision: request.revision };
+        let backlog = self.mailboxes.by_id.get(&id).map_or(0, |mailbox| mailbox.row.bytes);
+        let attachment = Attachment { client: client.clone(), revision: request.revision, backlog };
         self.pending.changes.push((id, Change::Opened(request.endpoint.as_str().into(), attachment)));
         self.pending.opened.insert(id);
         Ok(Ok(Answer::Done))

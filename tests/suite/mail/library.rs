@@ -394,8 +394,10 @@ async fn owners_that_read_nothing_of_their_large_mail_do_not_hold_up_the_smaller
     for _ in 0..5 {
         soon(inbox.recv()).await.unwrap().done();
     }
+    let (other, _inbox) = open(&hub, &Key::generate()).await;
+    let (smaller, larger) = (sender.to(&to).keep(), sender.to(&other.address()).keep());
     for _ in 0..3 {
-        sender.to(&to).keep().send(vec![0; 200_000]).await.unwrap();
+        tokio::try_join!(smaller.send(vec![0; 200_000]), larger.send(vec![0; 1 << 20])).unwrap();
         soon(inbox.recv()).await.unwrap().done();
     }
 }

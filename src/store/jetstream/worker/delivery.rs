@@ -137,8 +137,11 @@ impl Delivery {
                     ConnectionState::Freed
                 }
                 (ConnectionState::New | ConnectionState::Replaced, true) => {
-                    let attachment =
-                        Attachment { client: connection.client.clone(), revision: connection.revision };
+                    let attachment = Attachment {
+                        client: connection.client.clone(),
+                        revision: connection.revision,
+                        backlog: mailbox.bytes,
+                    };
                     self.readers.apply(id, Change::Opened(endpoint.clone(), attachment));
                     ConnectionState::Reading
                 }
