@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::store::message::MailboxId;
 
 /// Every other turn goes to the newest mailbox with a short backlog, so that it need not wait for thousands of
-/// slow owners. The rest go to the one that has waited longest, so that none waits for ever.
+/// slow owners. The rest go to the one that has waited longest, so that newcomers cannot take every turn.
 #[derive(Default)]
 pub(super) struct Line {
     first: Option<MailboxId>,

@@ -84,7 +84,7 @@ struct Reader {
     /// It is among those that are short of memory.
     is_short: bool,
     /// The bytes that it has been sent since it last had all its mail. A long backlog at opening counts at once,
-    /// so that an owner gains nothing by reconnecting.
+    /// so that its owner cannot skip the wait by reconnecting.
     backlog_sent: usize,
     position: Position,
 }
